@@ -1,0 +1,47 @@
+"""Multiple-access protocols as Gymnasium environments. Importing this package registers them."""
+
+import importlib
+from typing import Any
+
+from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
+from freshma_env.registry import register, register_built_ins
+from freshma_env.tasks import TASKS
+
+__all__ = [
+    "TASKS",
+    "FreshmaError",
+    "FreshmaWarning",
+    "MatrixResolver",
+    "Model",
+    "ModelTooLargeError",
+    "binomial",
+    "compiled",
+    "flip",
+    "integer",
+    "pick",
+    "poisson_odds",
+    "real",
+    "register",
+]
+
+# These need numba, which takes longer to import than everything else here.
+_HOME_MODULES = {
+    "MatrixResolver": "resolvers",
+    "Model": "model",
+    "binomial": "chance",
+    "compiled": "compiling",
+    "flip": "chance",
+    "integer": "parameters",
+    "pick": "chance",
+    "poisson_odds": "chance",
+    "real": "parameters",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOME_MODULES[name]}"), name)
+
+
+register_built_ins()

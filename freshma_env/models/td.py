@@ -1,0 +1,173 @@
+"""TD: each frame has reservation slots, then blocks of data slots."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from freshma_env.chance import pick, poisson_odds
+from freshma_env.compiling import compiled
+from freshma_env.features import linear_scale, log_count, log_scale
+from freshma_env.model import COST, Model, Rule, always, loss_share, per_admitted
+from freshma_env.parameters import integer, slots_per_packet, total_arrival_rate
+from freshma_env.resolvers import (
+    SUCCESS,
+    MatrixResolver,
+    Resolver,
+    depth_parameter,
+    observe_resolver,
+    resolve,
+    resolver_parameter,
+)
+
+SLOT, BLOCKS, CONTENDING, RESERVED, RESOLVER = range(5)
+ADMITTED, LOST = range(1, 3)
+_OWN_FEATURES = 7
+
+
+@compiled
+def allowed(state: np.ndarray, action: int, p: Any) -> bool:
+    return (state[SLOT] == 0) | (action == state[BLOCKS])
+
+
+@compiled
+def use_slot(state: np.ndarray, blocks: int, p: Any, chance: Any, tally: np.ndarray) -> None:
+    tally[COST] += state[CONTENDING] + state[RESERVED]
+    slots_after = p.frame_slots - 1 - state[SLOT]
+    if slots_after < blocks * p.packet_size:
+        state[RESERVED] = max(state[RESERVED] - p.ends_block[slots_after], 0)
+    elif state[RESERVED] < p.queue_limit:
+        succeeded = resolve(state, RESOLVER, state[CONTENDING], p, chance) == SUCCESS
+        state[CONTENDING] -= succeeded
+        state[RESERVED] += succeeded
+    state[SLOT] = (state[SLOT] + 1) * (slots_after > 0)
+    state[BLOCKS] = blocks * (slots_after > 0)
+
+
+@compiled
+def arrive(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+    offered = pick(chance, p.arrivals)
+    admitted = min(offered, p.queue_limit - state[CONTENDING])
+    state[CONTENDING] += admitted
+    tally[ADMITTED] += admitted
+    tally[LOST] += offered - admitted
+
+
+@compiled
+def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+    out[0] = np.float32(state[SLOT]) * p.slot_scale
+    out[1] = np.float32(state[BLOCKS]) * p.block_scale
+    out[2] = log_count(state[CONTENDING]) * p.queue_scale
+    out[3] = log_count(state[RESERVED]) * p.queue_scale
+    out[4] = np.float32(state[SLOT] == 0)
+    out[5] = np.float32(min(state[CONTENDING], 1))
+    out[6] = np.float32(min(state[RESERVED], 1))
+    observe_resolver(state, RESOLVER, p, out, _OWN_FEATURES)
+
+
+def _demand_rule(spare: int, share: float, most: int, states: np.ndarray) -> np.ndarray:
+    """A block for each reserved packet, for `share` of the contending ones, and `spare` more."""
+    wanted = states[:, RESERVED] + np.ceil(share * states[:, CONTENDING]).astype(np.int64) + spare
+    # A frame with no reservation slot is of use only if reserved packets can fill it.
+    return np.minimum(wanted, np.maximum(most, states[:, RESERVED]))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TD(Model):
+    """Time division.
+
+    Observation: the place in the frame, its block count, both queues and the resolver's state.
+    Action: at a frame's first slot, how many data blocks end the frame.
+    Reward: minus the packets in both queues.
+    Ending: by the time limit only.
+    """
+
+    arrival_rate: float = total_arrival_rate(0.1)
+    packet_size: int = slots_per_packet()
+    reservation_slots: int = integer(3, "reservation slots in the fixed frame (Z₁)", most=1000)
+    data_blocks: int = integer(1, "data blocks in the fixed frame (Z₂)", most=1000)
+    queue_limit: int = integer(5, "cap on each queue (N)")
+    max_depth: int = depth_parameter()
+    resolver: str | MatrixResolver = resolver_parameter("tree")
+
+    stages = (use_slot, arrive)
+    allowed = allowed
+    observe = observe
+    tallies = ("cost", "admitted", "lost")
+    size_parameters = ("queue_limit", "max_depth", "reservation_slots", "data_blocks")
+    loss_parameters = ("queue_limit",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._resolver()
+
+    @property
+    def frame_slots(self) -> int:
+        return self.reservation_slots + self.packet_size * self.data_blocks
+
+    @property
+    def most_blocks(self) -> int:
+        return self.frame_slots // self.packet_size
+
+    def _resolver(self) -> Resolver:
+        return Resolver(self.resolver, self.max_depth, self.queue_limit)
+
+    def fields(self) -> dict[str, int]:
+        return {
+            "slot": self.frame_slots - 1,
+            "blocks": self.most_blocks,
+            "contending": self.queue_limit,
+            "reserved": self.queue_limit,
+            **self._resolver().fields,
+        }
+
+    def action_names(self) -> list[str]:
+        return [f"{blocks} block{'s' * (blocks != 1)}" for blocks in range(self.most_blocks + 1)]
+
+    def feature_names(self) -> list[str]:
+        flags = ["frame_start", "any_contending", "any_reserved"]
+        return ["slot", "blocks", "contending", "reserved", *flags, *self._resolver().fields]
+
+    def constants(self) -> dict[str, Any]:
+        return {
+            **super().constants(),
+            **self._resolver().constants,
+            "frame_slots": self.frame_slots,
+            "ends_block": (np.arange(self.frame_slots) % self.packet_size == 0).astype(np.int32),
+            "arrivals": poisson_odds(self.arrival_rate),
+            "slot_scale": linear_scale(self.frame_slots - 1),
+            "block_scale": linear_scale(self.most_blocks),
+            "queue_scale": log_scale(self.queue_limit),
+        }
+
+    def rules(self) -> dict[str, Rule]:
+        return {"fixed": always(self.data_blocks)}
+
+    def rule_variants(self) -> dict[str, Rule]:
+        def demand(spare: int, share: float, most: int) -> Rule:
+            return lambda states: np.minimum(_demand_rule(spare, share, most, states), self.most_blocks)
+
+        variants: dict[str, Rule] = {}
+        for blocks in range(1, self.most_blocks + 1):
+            variants[f"fixed:{blocks}"] = always(blocks)
+            for spare in range(min(blocks, 2) + 1):
+                for share in (0, 0.5, 1):
+                    variants[f"demand:{spare},{share},{blocks}"] = demand(spare, share, blocks)
+        return variants
+
+    def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
+        delay = per_admitted(means["cost"], means["admitted"])
+        return {"peak_aoii": delay, "packet_delay": delay, "loss_rate": loss_share(means)}
+
+    def overload(self) -> str | None:
+        if self.arrival_rate * (self.packet_size + 1) < 1:
+            return None
+        return f"Keep arrival_rate below 1/(packet_size + 1) = {1 / (self.packet_size + 1):.4g}."
+
+    def fewest_states(self) -> float:
+        frame_places = 1 + (self.frame_slots - 1) * (self.most_blocks + 1)
+        return frame_places * self.queue_limit**2 * min(self._resolver().fewest_states, 1e100) / 2
+
+    def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return {"reserved packets": states[:, RESERVED], "contending packets": states[:, CONTENDING]}

@@ -1,0 +1,269 @@
+"""XD: the band is split between reservations and data afresh in every slot."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from freshma_env.chance import binomial, flip, newly_filled, pick, poisson_table
+from freshma_env.compiling import compiled
+from freshma_env.features import linear_scale, log_count, log_scale
+from freshma_env.model import COST, Model, Rule, loss_share, per_admitted
+from freshma_env.parameters import choice, integer, real, slots_per_packet, total_arrival_rate
+from freshma_env.resolvers import (
+    NO_RESERVATION_SLOT,
+    SUCCESS,
+    MatrixResolver,
+    Resolver,
+    depth_parameter,
+    observe_resolver,
+    resolve,
+    resolver_parameter,
+)
+
+# The paper's q₀, q₁ and q₂ are BACKLOG, CONTENDING and RESERVED; its q₃ is SENDING less the part SENT.
+BACKLOG, CONTENDING, RESERVED, SENDING, SENT, INTERVAL, ELAPSED, BURST, RESOLVER = range(9)
+WORK, PACKETS, ADMITTED, LOST = range(1, 5)
+_OWN_FEATURES = 11
+
+
+@compiled
+def allowed(state: np.ndarray, action: int, p: Any) -> bool:
+    # Bitwise, since branches on a random state are what a step spends its time on.
+    has_room = (state[SENDING] == 0) | (state[RESERVED] < p.max_reserved)
+    return (action == state[INTERVAL]) | ((state[INTERVAL] == 0) & has_room)
+
+
+@compiled
+def serve_and_listen(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> int:
+    """Send data, and run the reservation slot if an interval ends. Returns that slot's feedback."""
+    packets = state[BACKLOG] + state[SENDING]
+    sent = state[SENT] + p.units_served[action]
+    finished = sent >= p.packet_units
+    sending = max(state[SENDING] - finished, 0)
+    sent = (sent - finished * p.packet_units) * (sending > 0)
+    state[SENDING], state[SENT] = sending, sent
+
+    work = state[BACKLOG] + sending - sent * p.unit_size
+    tally[COST] += (work if p.cost_is_work else packets) + p.prices[action]
+    tally[WORK] += work
+    tally[PACKETS] += packets
+
+    elapsed = state[ELAPSED] + 1
+    goes_on = elapsed < action
+    state[INTERVAL], state[ELAPSED] = action * goes_on, elapsed * goes_on
+    if elapsed != action:
+        return NO_RESERVATION_SLOT
+    heard = resolve(state, RESOLVER, state[CONTENDING], p, chance)
+    state[CONTENDING] -= heard == SUCCESS
+    state[RESERVED] += heard == SUCCESS
+    return heard
+
+
+@compiled
+def serve(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
+    serve_and_listen(state, action, p, chance, tally)
+
+
+@compiled
+def promote(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+    if (state[SENDING] == 0) & (state[RESERVED] > 0):
+        waiting = state[CONTENDING] + state[RESERVED]
+        batch = 1 + binomial(chance, state[BACKLOG] - waiting, 1.0 / waiting)
+        state[SENDING] = batch
+        state[BACKLOG] -= batch
+        state[RESERVED] -= 1
+
+
+@compiled
+def arrive(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+    offered = pick(chance, p.arrivals[state[BURST]])
+    if offered > 0:
+        admitted = min(offered, p.max_packets - state[BACKLOG] - state[SENDING])
+        empty_nodes = p.num_nodes - state[CONTENDING] - state[RESERVED]
+        state[CONTENDING] += newly_filled(chance, admitted, empty_nodes, p.num_nodes)
+        state[BACKLOG] += admitted
+        tally[ADMITTED] += admitted
+        tally[LOST] += offered - admitted
+    if p.bursty:
+        state[BURST] ^= flip(chance, p.phase_change[state[BURST]])
+
+
+@compiled
+def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+    out[0] = log_count(state[BACKLOG]) * p.packet_scale
+    out[1] = log_count(state[CONTENDING]) * p.node_scale
+    out[2] = log_count(state[RESERVED]) * p.node_scale
+    out[3] = log_count(state[SENDING]) * p.packet_scale
+    out[4] = np.float32(state[SENT]) * p.unit_scale
+    out[5] = np.float32(min(state[CONTENDING], 1))
+    out[6] = np.float32(min(state[RESERVED], 1))
+    out[7] = np.float32(min(state[SENDING], 1))
+    out[8] = np.float32(state[INTERVAL]) * p.interval_scale
+    out[9] = np.float32(state[ELAPSED]) * p.interval_scale
+    out[10] = np.float32(state[BURST])
+    observe_resolver(state, RESOLVER, p, out, _OWN_FEATURES)
+
+
+def _threshold_rule(idle: int, busy: float, burst_shift: int, states: np.ndarray) -> np.ndarray:
+    """Reserve once `idle` nodes contend if nobody sends, or `busy` nodes if somebody does."""
+    needed = np.where(states[:, SENDING] == 0, idle, busy + burst_shift * states[:, BURST])
+    return (states[:, CONTENDING] >= needed).astype(np.int64)
+
+
+def _batching_rule(backlog: int, busy: float, states: np.ndarray) -> np.ndarray:
+    """As the threshold rule, but an idle channel waits for `backlog` packets."""
+    wanted = np.where(states[:, SENDING] == 0, states[:, BACKLOG] >= backlog, states[:, CONTENDING] >= busy)
+    return wanted.astype(np.int64)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class XD(Model):
+    """Dynamic bandwidth allocation.
+
+    Observation: the queues, the sender's progress and the running interval.
+    Action: 0 gives the band to data; i ≥ 1 gives reservations 1/i of it for i slots.
+    Reward: minus the work or the packets in the system, and minus the price of reserving.
+    Ending: by the time limit only.
+    """
+
+    num_nodes: int = integer(5, "transmitters (M)")
+    arrival_rate: float = total_arrival_rate(0.2)
+    packet_size: int = slots_per_packet()
+    max_reserved: int = integer(None, "nodes that may wait behind the sender (N₂); default M", least=0)
+    max_interval: int = integer(2, "longest reservation interval (i_max)", most=16)
+    max_packets: int = integer(30, "cap on the packets in the system", most=10**9)
+    cost: str = choice(("work", "packets"), "unsent work (the paper's), or whole packets", transferable=True)
+    resolver: str | MatrixResolver = resolver_parameter("aloha")
+    max_depth: int = depth_parameter()
+    reservation_price: float = real(
+        0.0, "cost of each reservation slot", least=0, most=1e6, transferable=True
+    )
+    burst_factor: float = real(1.0, "arrival rate in a burst over that outside; 1 is off", least=1, most=1e3)
+    burst_length: float = real(20.0, "mean slots of a burst", least=1, most=1e6, transferable=True)
+    burst_gap: float = real(80.0, "mean slots between bursts", least=1, most=1e6, transferable=True)
+
+    stages = (serve, promote, arrive)
+    allowed = allowed
+    observe = observe
+    tallies = ("cost", "work", "packets", "admitted", "lost")
+    size_parameters = ("max_packets", "num_nodes", "max_interval")
+    loss_parameters = ("max_packets",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.default_to("max_reserved", self.num_nodes)
+        self._resolver()
+
+    @property
+    def most_waiting(self) -> int:
+        return min(self.num_nodes, self.max_packets)
+
+    @property
+    def packet_units(self) -> int:
+        """The parts into which a packet is cut, so that every action serves a whole number of them."""
+        return self.packet_size * math.lcm(*range(1, self.max_interval + 1))
+
+    def _resolver(self) -> Resolver:
+        return Resolver(self.resolver, self.max_depth, self.most_waiting)
+
+    def fields(self) -> dict[str, int]:
+        return {
+            "backlog": self.max_packets,
+            "contending": self.most_waiting,
+            "reserved": min(self.max_reserved + 1, self.most_waiting),
+            "sending": self.max_packets,
+            "sent": self.packet_units - 1,
+            "interval": self.max_interval,
+            "elapsed": self.max_interval - 1,
+            "burst": int(self.burst_factor > 1),
+            **self._resolver().fields,
+        }
+
+    def action_names(self) -> list[str]:
+        return ["data", "reserve", *(f"split 1/{i}" for i in range(2, self.max_interval + 1))]
+
+    def feature_names(self) -> list[str]:
+        counts = ["backlog", "contending", "reserved", "sending", "sent"]
+        flags = ["any_contending", "any_reserved", "any_sending"]
+        return [*counts, *flags, "interval", "elapsed", "burst", *self._resolver().fields]
+
+    def constants(self) -> dict[str, Any]:
+        slot_units = self.packet_units // self.packet_size
+        intervals = range(1, self.max_interval + 1)
+        burst_share = self.burst_length / (self.burst_length + self.burst_gap)
+        calm_rate = self.arrival_rate / (1 + burst_share * (self.burst_factor - 1))
+        return {
+            **super().constants(),
+            **self._resolver().constants,
+            "packet_units": self.packet_units,
+            "unit_size": 1 / self.packet_units,
+            "units_served": np.array([slot_units, *(slot_units - slot_units // i for i in intervals)]),
+            "prices": np.array([0.0, *(self.reservation_price / i for i in intervals)]),
+            "cost_is_work": self.cost == "work",
+            "bursty": self.burst_factor > 1,
+            "arrivals": poisson_table([calm_rate, calm_rate * self.burst_factor]),
+            "phase_change": np.array([1 / self.burst_gap, 1 / self.burst_length]),
+            "packet_scale": log_scale(self.max_packets),
+            "node_scale": log_scale(self.most_waiting),
+            "unit_scale": linear_scale(self.packet_units),
+            "interval_scale": linear_scale(self.max_interval),
+        }
+
+    def rules(self) -> dict[str, Rule]:
+        return {
+            "transmit-first": functools.partial(_threshold_rule, 0, math.inf, 0),
+            "reserve-first": functools.partial(_threshold_rule, 0, 1, 0),
+        }
+
+    def rule_variants(self) -> dict[str, Rule]:
+        variants: dict[str, Rule] = {}
+        counts = range(1, min(self.most_waiting, 5) + 1)
+        for busy in [*counts, math.inf]:
+            for idle in [0, *counts]:
+                variants[f"threshold:{idle},{busy}"] = functools.partial(_threshold_rule, idle, busy, 0)
+                for shift in (-1, 1) if self.burst_factor > 1 and busy < math.inf else ():
+                    rule = functools.partial(_threshold_rule, idle, busy, shift)
+                    variants[f"threshold:{idle},{busy},{busy + shift}"] = rule
+            for backlog in range(2, min(self.max_packets, 8) + 1):
+                variants[f"batching:{backlog},{busy}"] = functools.partial(_batching_rule, backlog, busy)
+        return variants
+
+    def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
+        return {
+            "peak_aoii": per_admitted(means["work"], means["admitted"]),
+            "packet_delay": per_admitted(means["packets"], means["admitted"]),
+            "loss_rate": loss_share(means),
+        }
+
+    def overload(self) -> str | None:
+        if self.arrival_rate * self.packet_size < 1:
+            return None
+        return f"Keep arrival_rate below 1/packet_size = {1 / self.packet_size:.4g}."
+
+    def fewest_states(self) -> float:
+        # For n waiting nodes: their splits into contending and reserved, by the (backlog, sending) pairs.
+        waiting = np.arange(1.0, self.most_waiting + 1)
+        room = self.max_packets - waiting
+        splits = np.minimum(waiting, self.max_reserved) + 1
+        # Split actions reach a growing share of the finer fractions of a packet, and add their timers.
+        finer = 1 if self.max_reserved == 0 else self.max_interval**2 / 2 + 0.5
+        stacks = math.sqrt(self._resolver().fewest_states)
+        return float(splits @ (room * (room - 1) / 2)) * self.packet_size * finer * stacks / 2
+
+    def flow_rank(self, states: np.ndarray) -> np.ndarray:
+        # Until the next sender starts, packets only arrive, the sender only progresses and nodes only reserve.
+        rank = states[:, BACKLOG].astype(np.int64) * (self.max_packets + 1) - states[:, SENDING]
+        rank = (rank * self.packet_units + states[:, SENT]) * (self.most_waiting + 1) + states[:, RESERVED]
+        return rank * self.max_interval + states[:, ELAPSED]
+
+    def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return {"sender's packets left": states[:, SENDING], "contending nodes": states[:, CONTENDING]}
+
+    def receiver_view(self) -> Model:
+        from freshma_env.models.receivers import XDReceiver
+
+        return XDReceiver.from_values(self.parameters())

@@ -1,0 +1,30 @@
+"""Turn a batch's states into the kind of observation that the user asked for."""
+
+import numpy as np
+from gymnasium import spaces
+
+from freshma_env.exploring import StateSpace, state_space
+from freshma_env.problem import Problem
+
+
+class Observer:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.indexed = problem.observation == "index"
+        self._states: StateSpace | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_states": None}
+
+    def _state_space(self) -> StateSpace:
+        if self._states is None:
+            self._states = state_space(self.problem.model, self.problem.max_states)
+        return self._states
+
+    def space(self) -> spaces.Space:
+        if self.indexed:
+            return spaces.Discrete(self._state_space().num_states)
+        return spaces.Box(0.0, 1.0, (len(self.problem.stepped_model.feature_names()),), np.float32)
+
+    def __call__(self, states: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return self._state_space().index_of(states) if self.indexed else features

@@ -1,0 +1,136 @@
+"""Declared parameters: each has a default, a meaning and a check that also normalises its value."""
+
+import dataclasses
+import math
+import numbers
+import reprlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError, unknown
+
+Check = Callable[[str, Any], Any]
+
+
+def refuse(name: str, value: object, allowed: str) -> FreshmaError:
+    shown = value.item() if isinstance(value, np.generic) else value
+    return FreshmaError(f"{name}={reprlib.repr(shown)} is not allowed: it must be {allowed}.")
+
+
+def check_integer(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise refuse(name, value, f"an integer {limits}")
+    return int(value)
+
+
+def check_real(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+    most: float | None = None,
+) -> float:
+    if not isinstance(value, bool) and isinstance(value, numbers.Real) and abs(value) < math.inf:
+        # Through text, so that float32(0.2) means 0.2.
+        number = float(str(value)) if isinstance(value, np.floating | int) else float(value)
+        if (
+            math.isfinite(number)
+            and (above is None or number > above)
+            and (least is None or number >= least)
+            and (below is None or number < below)
+            and (most is None or number <= most)
+        ):
+            return number
+    limits = {"above": above, "at least": least, "below": below, "at most": most}
+    wording = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if limit is not None)
+    raise refuse(name, value, f"a finite number {wording}".strip())
+
+
+def check_choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise unknown(name, value, options)
+    return str(value)
+
+
+def parameter(default: Any, meaning: str, check: Check, *, transferable: bool = False) -> Any:
+    """A dataclass field. A policy still fits when only `transferable` parameters differ."""
+    metadata = {"meaning": meaning, "check": check, "transferable": transferable}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def integer(default: int | None, meaning: str, *, least: int = 1, most: int = 10**6) -> Any:
+    """An integer parameter of a model."""
+    return parameter(default, meaning, lambda name, value: check_integer(name, value, least, most))
+
+
+def real(default: float | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
+    """A real parameter of a model, with any of the limits `above`, `least`, `below` and `most`."""
+    return parameter(
+        default, meaning, lambda name, value: check_real(name, value, **limits), transferable=transferable
+    )
+
+
+def reals(
+    default: tuple[float, ...] | None, meaning: str, *, transferable: bool = False, **limits: float
+) -> Any:
+    def check(name: str, values: Any) -> tuple[float, ...]:
+        listed = values.tolist() if isinstance(values, np.ndarray) else values
+        if not isinstance(listed, list | tuple) or not listed:
+            raise refuse(name, values, "a list of one or more numbers")
+        return tuple(check_real(f"{name}[{place}]", value, **limits) for place, value in enumerate(listed))
+
+    return parameter(default, meaning, check, transferable=transferable)
+
+
+def choice(options: Sequence[str], meaning: str, *, transferable: bool = False) -> Any:
+    """One of `options`; the first is the default."""
+    return parameter(
+        options[0], meaning, lambda name, value: check_choice(name, value, options), transferable=transferable
+    )
+
+
+def total_arrival_rate(default: float) -> Any:
+    return real(default, "Poisson packets per slot, over all nodes (λ)", above=0, most=100, transferable=True)
+
+
+def slots_per_packet() -> Any:
+    return integer(3, "slots that a packet takes at full bandwidth (c)", most=1000)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """A frozen set of declared parameters, checked when it is made."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "check" in field.metadata and not (value is None and field.default is None):
+                object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
+
+    @classmethod
+    def from_values(cls, values: Mapping[str, Any]) -> Self:
+        names = [field.name for field in dataclasses.fields(cls)]
+        for name in values:
+            if name not in names:
+                raise unknown("parameter", name, names)
+        return cls(**values)
+
+    def default_to(self, name: str, value: Any) -> None:
+        """Fill in a parameter whose default depends on the others; for `__post_init__`."""
+        if getattr(self, name) is None:
+            object.__setattr__(self, name, value)
+
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter as plain JSON data, which `from_values` takes back."""
+        return {field.name: _plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    return value.to_json() if hasattr(value, "to_json") else value

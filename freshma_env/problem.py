@@ -1,0 +1,87 @@
+"""What an environment, or an ID with parameters, stands for."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+
+from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
+from freshma_env.model import Model
+from freshma_env.parameters import check_choice, check_integer
+from freshma_env.registry import find_entry
+
+OBSERVATIONS = ("features", "index", "receiver")
+MAX_STATES = 10_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    env_id: str
+    protocol: str
+    model: Model
+    observation: str = "features"
+    max_states: int = MAX_STATES
+
+    @property
+    def fully_observed(self) -> bool:
+        return self.observation != "receiver"
+
+    @property
+    def stepped_model(self) -> Model:
+        """The model that the environment steps, and whose rules apply."""
+        return self.model if self.fully_observed else self.model.receiver_view()
+
+    def observed_as(self, observation: str) -> "Problem":
+        return dataclasses.replace(self, observation=observation)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"env_id": self.env_id, "parameters": self.model.parameters(), "observation": self.observation}
+
+
+Source = str | gymnasium.Env | gymnasium.vector.VectorEnv | Problem
+
+
+def _from_id(env_id: str, values: Mapping[str, Any]) -> Problem:
+    env_id, entry = find_entry(env_id)
+    model_type = entry.model_type()
+    known = [*(field.name for field in dataclasses.fields(model_type)), "observation", "max_states"]
+    for name in values:
+        if name not in known:
+            raise unknown("parameter", name, known)
+    values = {**entry.presets, **values}
+    observation = check_choice("observation", values.pop("observation", "features"), OBSERVATIONS)
+    max_states = check_integer("max_states", values.pop("max_states", MAX_STATES), 1, 10**9)
+    model = model_type(**values)
+    if observation == "receiver":
+        model.receiver_view()
+    if advice := model.overload():
+        message = f"{env_id} is overloaded: no policy can keep up, so its queues fill to their caps. {advice}"
+        warnings.warn(message, FreshmaWarning, stacklevel=4)
+    return Problem(env_id, entry.protocol, model, observation, max_states)
+
+
+def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
+    """The problem behind an ID with parameters, or behind a freshma environment, however wrapped."""
+    parameters = parameters or {}
+    if isinstance(source, str):
+        return _from_id(source, parameters)
+    problem = source if isinstance(source, Problem) else getattr(_innermost(source), "problem", None)
+    if not isinstance(problem, Problem):
+        raise FreshmaError(
+            f"{source!r} is not a freshma environment. Pass one from gym.make, or an ID such as 'freshma/XD-v0'."
+        )
+    if set(parameters) - {"max_states"}:
+        raise FreshmaError(
+            f"An environment has its parameters already, so {', '.join(parameters)} cannot be set here. "
+            "Pass them to gym.make, or pass the ID in place of the environment."
+        )
+    max_states = check_integer("max_states", parameters.get("max_states", problem.max_states), 1, 10**9)
+    return dataclasses.replace(problem, max_states=max_states)
+
+
+def _innermost(env: Any) -> Any:
+    env = getattr(env, "unwrapped", env)
+    # Gymnasium's and Stable-Baselines3's lists of single environments.
+    return _innermost(env.envs[0]) if hasattr(env, "envs") else env

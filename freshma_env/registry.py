@@ -1,0 +1,79 @@
+"""The environment IDs. This module imports no model, so that listing them is quick."""
+
+import dataclasses
+import pkgutil
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from freshma_env.errors import FreshmaError, unknown
+from freshma_env.tasks import TASKS
+
+if TYPE_CHECKING:
+    from freshma_env.model import Model
+
+TIME_LIMIT = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    model: "str | type[Model]"
+    summary: str
+    protocol: str
+    """The ID of the plain environment: the entry's own, unless it is a task."""
+    presets: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def model_type(self) -> "type[Model]":
+        return pkgutil.resolve_name(self.model) if isinstance(self.model, str) else self.model
+
+
+ENTRIES: dict[str, Entry] = {}
+
+
+def _add(env_id: str, entry: Entry) -> None:
+    if env_id in ENTRIES and entry != ENTRIES[env_id] and env_id.startswith("freshma/"):
+        raise FreshmaError(f"{env_id!r} is taken. Register your protocol under a namespace of your own.")
+    ENTRIES[env_id] = entry
+    gymnasium.register(
+        env_id,
+        entry_point="freshma_env.environment:AccessEnv",
+        vector_entry_point="freshma_env.vector:AccessVectorEnv",
+        max_episode_steps=TIME_LIMIT,
+        kwargs={"env_id": env_id},
+    )
+
+
+def register(env_id: str, model: "str | type[Model]", summary: str = "") -> None:
+    """Make a `Model` subclass, or its "module:Class" path, an environment that all of freshma works on."""
+    _add(env_id, Entry(model, summary, env_id))
+
+
+def find_entry(env_id: str) -> tuple[str, Entry]:
+    """The ID without any "module:" prefix, which is imported as Gymnasium does, and its entry."""
+    module, _, name = env_id.rpartition(":")
+    if module:
+        try:
+            pkgutil.resolve_name(f"{module}:")
+        except (ImportError, ValueError) as error:
+            raise FreshmaError(f"The module in {env_id!r} cannot be imported: {error}") from None
+    if name not in ENTRIES:
+        full_names = {known.partition("/")[2].rpartition("-v")[0].lower(): known for known in ENTRIES}
+        if name.lower() in full_names:
+            raise FreshmaError(f"Unknown environment {name!r}. Did you mean {full_names[name.lower()]!r}?")
+        raise unknown("environment", name, ENTRIES)
+    return name, ENTRIES[name]
+
+
+def register_built_ins() -> None:
+    models = "freshma_env.models."
+    register("freshma/XD-v0", models + "xd:XD", "dynamic bandwidth allocation")
+    register("freshma/TD-v0", models + "td:TD", "time division")
+    register("freshma/FD-v0", models + "fd:FD", "frequency division")
+    register("freshma/Polling-v0", models + "polling:Polling", "AoII per node, polled")
+    register("freshma/Aloha-v0", models + "aloha:Aloha", "AoII per node, Aloha with an age threshold")
+    register(
+        "freshma/TreeSplitting-v0", models + "tree_splitting:TreeSplitting", "AoII per node, tree splitting"
+    )
+    for task in TASKS:
+        _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))

@@ -1,0 +1,106 @@
+"""A model as a native Gymnasium vector environment: one compiled call steps every copy."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from freshma_env import rendering
+from freshma_env.errors import FreshmaError
+from freshma_env.observing import Observer
+from freshma_env.parameters import check_integer
+from freshma_env.problem import Source, problem_of
+from freshma_env.registry import TIME_LIMIT
+from freshma_env.stepping import Batch
+
+
+class AccessVectorEnv(VectorEnv):
+    """Copies of `AccessEnv`. Only the time limit ends an episode, so all of them restart together."""
+
+    metadata = {  # noqa: RUF012
+        "render_modes": list(rendering.MODES),
+        "render_fps": 4,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        env_id: Source,
+        num_envs: int = 1,
+        max_episode_steps: int | None = TIME_LIMIT,
+        render_mode: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        self.problem = problem_of(env_id, parameters)
+        self.num_envs = check_integer("num_envs", num_envs, 1, 10**7)
+        if max_episode_steps is not None:
+            max_episode_steps = check_integer("max_episode_steps", max_episode_steps, 1)
+        self.max_episode_steps = max_episode_steps
+        self.render_mode = rendering.check_mode(render_mode)
+        self.batch = Batch(self.problem.stepped_model, self.num_envs)
+        self._observer = Observer(self.problem)
+        self.single_observation_space = self._observer.space()
+        self.single_action_space = gymnasium.spaces.Discrete(self.batch.num_actions)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._masks = self.batch.restart()[1]
+        self._steps: int | None = None
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict]:
+        """One seed seeds the whole batch. With a list, copy i runs as a single environment with seed i."""
+        if options and not np.all(options.get("reset_mask", True)):
+            raise FreshmaError("The copies share one clock, so reset_mask must select all of them.")
+        if isinstance(seed, Sequence):
+            if len(seed) != self.num_envs:
+                raise FreshmaError(
+                    f"seed has {len(seed)} values: give one, or one for each of {self.num_envs}."
+                )
+            for copy, own_seed in enumerate(seed):
+                self.batch.seed(seeding.np_random(own_seed)[0], slice(copy, copy + 1))
+        else:
+            super().reset(seed=seed)
+            self.batch.seed(self.np_random)
+        return self.restart()
+
+    def restart(self) -> tuple[np.ndarray, dict]:
+        """Empty every copy, and let the random streams run on."""
+        features, self._masks = self.batch.restart()
+        self._steps = 0
+        return self._observer(self.batch.states, features), self._info()
+
+    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
+        if self._steps is None:
+            raise gymnasium.error.ResetNeeded("Call reset() before step().")
+        actions = np.asarray(actions)
+        if actions.shape != (self.num_envs,) or actions.dtype.kind not in "iub":
+            raise FreshmaError(
+                f"actions has shape {actions.shape} and type {actions.dtype}: it must be {self.num_envs} integers."
+            )
+        if self._steps == self.max_episode_steps:
+            (observations, info), rewards = self.restart(), np.zeros(self.num_envs)
+        else:
+            features, rewards, self._masks = self.batch.step(np.ascontiguousarray(actions, np.int64))
+            self._steps += 1
+            observations, info = self._observer(self.batch.states, features), self._info()
+        truncated = np.full(self.num_envs, self._steps == self.max_episode_steps)
+        return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
+
+    def _info(self) -> dict[str, np.ndarray]:
+        return {"action_mask": self._masks.copy(), "_action_mask": np.ones(self.num_envs, bool)}
+
+    def action_masks(self) -> np.ndarray:
+        """Booleans of shape (num_envs, actions)."""
+        return self._masks.astype(bool)
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        return tuple(
+            rendering.render(self.batch.model, state, self.render_mode) for state in self.batch.states
+        )

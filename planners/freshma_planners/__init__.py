@@ -1,0 +1,20 @@
+"""Exact solving and evaluation of freshma's environments, and the analyses for many nodes."""
+
+from freshma_planners.analyses import analyze
+from freshma_planners.evaluation import Evaluation, best_rule, evaluate
+from freshma_planners.kernel import Kernel, build_kernel
+from freshma_planners.solving import Solution, solve
+from freshma_planners.table_policy import TablePolicy, load_policy
+
+__all__ = [
+    "Evaluation",
+    "Kernel",
+    "Solution",
+    "TablePolicy",
+    "analyze",
+    "best_rule",
+    "build_kernel",
+    "evaluate",
+    "load_policy",
+    "solve",
+]

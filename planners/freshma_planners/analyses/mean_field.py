@@ -1,0 +1,108 @@
+"""The paper's mean fields: one node, which wins a reservation in each slot with a constant chance α."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
+from freshma_env.parameters import integer
+from freshma_planners.analyses.aloha import Crowd, exact_aoii
+from freshma_planners.evaluation import TOLERATED_LOSS
+from freshma_planners.long_run import long_run_shares
+
+_TOO_LIGHT = (
+    "The load is too light for the mean field, which then takes every reservation to succeed at once."
+)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FreshmaWarning, stacklevel=4)
+
+
+def _wins_per_slot(crowd: Crowd, batch: float) -> float:
+    """ηγ/M: one node's share of the reservations, when each covers `batch` packets."""
+    return 1 / ((math.e + batch * crowd.packet_size) * crowd.num_nodes)
+
+
+def mean_field_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
+    crowd = Crowd.from_values(values)
+    size, idle_slots = crowd.packet_size, crowd.num_nodes / crowd.arrival_rate
+    wins = _wins_per_slot(crowd, 1)
+    waiting_share = 1 - wins * (size + idle_slots)
+    wait = max(waiting_share / wins, 1.0)
+    aoii = (wait**2 + size * wait + size * (size + 1) / 2) / (wait + size + idle_slots)
+    if waiting_share <= wins:
+        _warn(f"{_TOO_LIGHT} Use aloha-aoii.")
+    try:
+        exact = exact_aoii(crowd)
+    except ModelTooLargeError:
+        exact = None
+    if exact is not None and abs(aoii / exact - 1) > 0.1:
+        _warn(
+            f"The mean field gives {aoii:.4g} for an exact {exact:.4g}: it is outside its range. Use aloha-aoii."
+        )
+    return {
+        "average_aoii": aoii,
+        "exact_average_aoii": exact,
+        "success_probability": 1 / wait,
+        "parameters": crowd.parameters(),
+    }
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BufferedCrowd(Crowd):
+    buffer_size: int = integer(40, "cap on a node's buffer (N)", most=1000)
+    max_iterations: int = integer(2000, "cap on the steps towards the fixed point")
+
+
+def _node_shares(crowd: BufferedCrowd, success: float) -> np.ndarray:
+    """Shape (N + 1, c + 1): the stationary distribution of (packets, slot of the running transmission)."""
+    shape, rate = (crowd.buffer_size + 1, crowd.packet_size + 1), crowd.arrival_rate / crowd.num_nodes
+    packets, slot, arrives, wins = np.indices((*shape, 2, 2)).reshape(4, -1)
+    odds = np.where(arrives, rate, 1 - rate) * np.where(wins, success, 1 - success)
+    finishes = slot == crowd.packet_size
+    next_packets = np.clip(packets + arrives - finishes, 0, crowd.buffer_size)
+    next_slot = np.select([slot == 0, finishes], [wins * (packets > 0), next_packets > 0], slot + 1)
+    moves = (
+        np.ravel_multi_index((packets, slot), shape),
+        np.ravel_multi_index((next_packets, next_slot), shape),
+    )
+    chain = sparse.csr_array((odds, moves), shape=(math.prod(shape),) * 2)
+    chain.eliminate_zeros()
+    costs = np.repeat(np.arange(shape[0], dtype=float), shape[1])
+    return long_run_shares(chain, costs, np.zeros(len(costs)))[0].reshape(shape)
+
+
+def mean_field_peak_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
+    crowd = BufferedCrowd.from_values(values)
+    if crowd.arrival_rate * crowd.packet_size >= 1:
+        raise FreshmaError(
+            f"arrival_rate={crowd.arrival_rate} is unstable: the stable range is "
+            f"0 < arrival_rate < 1/packet_size = {1 / crowd.packet_size:.4g}."
+        )
+    success, converged = 1.0, False
+    for _ in range(crowd.max_iterations):
+        shares = _node_shares(crowd, success)
+        busy_share, mean_packets = shares[1:].sum(), shares.sum(axis=1) @ np.arange(len(shares))
+        previous, success = success, min(_wins_per_slot(crowd, mean_packets / busy_share) / busy_share, 1.0)
+        if converged := bool(abs(success - previous) <= 1e-11 * success):
+            break
+    loss = float(shares[-1, :-1].sum())
+    if not converged:
+        _warn(f"The fixed point did not converge in max_iterations={crowd.max_iterations}. Raise it.")
+    if success == 1:
+        _warn(f"{_TOO_LIGHT} Use freshma simulate.")
+    if loss > TOLERATED_LOSS:
+        _warn(f"loss_rate is {loss:.2%}, so peak_aoii is too low. Raise buffer_size, or lower arrival_rate.")
+    return {
+        "peak_aoii": float(mean_packets) * crowd.num_nodes / crowd.arrival_rate,
+        "loss_rate": loss,
+        "success_probability": float(success),
+        "converged": converged,
+        "parameters": crowd.parameters(),
+    }

@@ -1,0 +1,100 @@
+"""A problem's transition probabilities and costs."""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from freshma_env.exploring import StateSpace, state_space
+from freshma_env.model import COST
+from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.stepping import look_at
+
+
+def space_of(problem: Problem) -> StateSpace:
+    return state_space(problem.model, problem.max_states)
+
+
+@njit(cache=True, nogil=True)
+def _rows_of(actions: np.ndarray, first_row: np.ndarray, row_action: np.ndarray) -> np.ndarray:
+    rows = first_row[:-1].copy()
+    for state in range(len(actions)):
+        for row in range(first_row[state], first_row[state + 1]):
+            if row_action[row] == actions[state]:
+                rows[state] = row
+    return rows
+
+
+def rows_of(space: StateSpace, actions: np.ndarray | int) -> np.ndarray:
+    """Each state's row under these actions. A forbidden action gets the row of the lowest allowed one."""
+    every_state = np.full(space.num_states, actions, np.int64)
+    return _rows_of(every_state, space.first_row, space.row_action)
+
+
+def row_weights(space: StateSpace, table: np.ndarray) -> sparse.csr_array:
+    """Shape (states, rows): how often each state uses each of its rows, under actions or probabilities."""
+    count = len(space.row_action)
+    if table.ndim == 1:
+        weights = np.zeros(count)
+        weights[rows_of(space, table)] = 1.0
+    else:
+        uses = (np.bincount(rows_of(space, action), odds, count) for action, odds in enumerate(table.T))
+        weights = functools.reduce(operator.iadd, uses)
+    entries = (weights, np.arange(count, dtype=np.int32), space.first_row.copy())
+    matrix = sparse.csr_array(entries, shape=(space.num_states, count))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def chain_of(space: StateSpace, weights: sparse.csr_array) -> sparse.csr_array:
+    """Shape (states, states): the transition matrix when rows are used with these weights."""
+    return functools.reduce(operator.matmul, space.stages, weights)
+
+
+class Kernel:
+    """The MDP as NumPy and SciPy arrays, over the reachable states. State 0 is the empty one.
+
+    The numbering is that of `observation="index"` and of policy tables. A forbidden action has the
+    transitions and cost of the lowest allowed one, as in the environment.
+    """
+
+    def __init__(self, space: StateSpace) -> None:
+        self._space = space
+        self.num_states = space.num_states
+        self.num_actions = space.model.num_actions
+        self.fields = list(space.model.fields())
+
+    @property
+    def states(self) -> np.ndarray:
+        """Shape (states, fields), in the order of `fields`."""
+        return self._space.states.copy()
+
+    @functools.cached_property
+    def features(self) -> np.ndarray:
+        """Shape (states, features): each state's default observation."""
+        return look_at(self._space.model, self._space.states)[0]
+
+    @functools.cached_property
+    def masks(self) -> np.ndarray:
+        """Shape (states, actions): True where the action is allowed."""
+        return look_at(self._space.model, self._space.states)[1]
+
+    @functools.cached_property
+    def costs(self) -> np.ndarray:
+        """Shape (states, actions): the expected cost of one step."""
+        rows = [rows_of(self._space, action) for action in range(self.num_actions)]
+        return self._space.tallies[np.stack(rows, axis=1), COST]
+
+    @functools.cached_property
+    def transitions(self) -> list[sparse.csr_array]:
+        """For each action, the (states, states) matrix of transition probabilities."""
+        actions = (np.full(self.num_states, action) for action in range(self.num_actions))
+        return [chain_of(self._space, row_weights(self._space, table)).sorted_indices() for table in actions]
+
+
+def build_kernel(env: Source, **parameters: Any) -> Kernel:
+    """The kernel of an environment, or of an ID with parameters."""
+    return Kernel(space_of(problem_of(env, parameters)))

@@ -1,0 +1,155 @@
+"""The long-run share of time in each state, for any finite chain that starts in state 0.
+
+The chain is split into its closed classes. Each gets its stationary distribution, weighted by the chance
+of ending in it. An iterative answer is accepted only inside a narrow span bound on the class's cost;
+otherwise elimination takes over.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from freshma_planners.elimination import stationary_by_elimination
+from freshma_planners.krylov import dot, gmres
+from freshma_planners.moves import Moves
+
+RELATIVE_ERROR = 1e-7
+_SMALL_CLASS = 500
+_QUICK_ROUNDS, _PATIENT_ROUNDS = 3, 25
+
+
+def long_run_shares(
+    chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The shares, and whether they are certain. `values` is a guess at the relative values, for speed."""
+    reached = np.sort(csgraph.breadth_first_order(chain, 0, return_predecessors=False))
+    chain = _restricted(chain, reached)
+    count, labels = csgraph.connected_components(chain, connection="strong")
+    row_labels, row_starts = labels[chain.indices], chain.indptr[:-1]
+    leaks = np.minimum.reduceat(row_labels, row_starts) != labels
+    leaks |= np.maximum.reduceat(row_labels, row_starts) != labels
+    closed = np.bincount(labels[leaks], minlength=count) == 0
+
+    chances, certain = closed.astype(float), True
+    if closed.sum() > 1:
+        chances, certain = _ending_chances(chain, labels, closed)
+    shares = np.zeros(len(costs))
+    shares[reached] = chances[labels]
+    sizes = np.bincount(labels)
+    by_label, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
+    for label in np.flatnonzero((chances > 0) & (sizes > 1)):
+        members = by_label[ends[label] - sizes[label] : ends[label]]
+        states = reached[members]
+        stationary, sure = _stationary(_restricted(chain, members), costs[states], values[states])
+        shares[states] *= stationary
+        certain &= sure
+    return shares, certain
+
+
+def _restricted(chain: sparse.csr_array, states: np.ndarray) -> sparse.csr_array:
+    """The chain on a closed set of states."""
+    if len(states) == chain.shape[0]:
+        return chain
+    rows, numbers = chain[states], np.empty(chain.shape[0], np.int32)
+    numbers[states] = np.arange(len(states))
+    return sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), shape=(len(states),) * 2)
+
+
+def _stationary(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
+    moves = Moves(chain)
+    if len(costs) > _SMALL_CLASS:
+        shares, certain = _iterate(chain, moves, costs, values, _QUICK_ROUNDS)
+        if certain:
+            return shares, True
+    exact = stationary_by_elimination(moves)
+    return _iterate(chain, moves, costs, values, _PATIENT_ROUNDS) if exact is None else (exact, True)
+
+
+def _iterate(
+    chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int
+) -> tuple[np.ndarray, bool]:
+    shares = _settle(moves, rounds)
+    cost, rows = dot(shares, costs), np.arange(len(costs), dtype=np.uint32)
+    allowed = RELATIVE_ERROR * max(abs(cost), 1e-3)
+    for _ in range(rounds + 1):
+        # The true cost lies in the range of this, whatever the values are.
+        change = costs + chain @ values - values
+        error = float(np.abs(change - cost).max())
+        if not error > allowed or np.ptp(change) < allowed / 100:
+            break
+        values = values + moves.correction(rows, change, 1e-14, 0.1 * allowed / error)[0]
+    return shares, error <= allowed
+
+
+def _settle(moves: Moves, rounds: int) -> np.ndarray:
+    """Find the mass that a sweep leaves unchanged."""
+    visits, mass = np.empty(len(moves.leaving)), np.zeros(len(moves.leaving))
+    mass[0] = 1.0
+
+    def what_leaves(x: np.ndarray, out: np.ndarray) -> None:
+        out[:] = x
+        moves.push(out, visits)
+        np.subtract(x, out, out=out)
+
+    moves.push(mass, visits)
+    imbalance = np.empty(len(mass))
+    for _ in range(rounds):
+        what_leaves(mass, imbalance)
+        target = 1e-13 * math.sqrt(dot(mass, mass))
+        if math.sqrt(dot(imbalance, imbalance)) <= 10 * target:
+            break
+        mass = np.maximum(mass - gmres(what_leaves, imbalance, target)[0], 0.0)
+    moves.push(mass, visits)
+    return visits / visits.sum()
+
+
+def _ending_chances(
+    chain: sparse.csr_array, labels: np.ndarray, closed: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """For each label, the chance that the chain ends in that class, and whether these are certain."""
+    transient = np.flatnonzero(~closed[labels])
+    size, classes = len(transient), int(closed.sum())
+    # Each closed class becomes a single state, after the transient ones.
+    numbers = (size + np.cumsum(closed) - 1)[labels].astype(np.int32)
+    numbers[transient] = np.arange(size)
+    rows = chain[transient]
+    onward = sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), shape=(size, size + classes))
+    trapping = Moves(sparse.vstack([onward, sparse.eye_array(classes, size + classes, k=size)], format="csr"))
+    mass, visits = np.zeros(size + classes), np.empty(size + classes)
+    mass[0] = 1.0
+
+    def absorb(sweeps: int) -> np.ndarray:
+        before = mass[size:].copy()
+        mass[size:] = 0.0
+        for _ in range(sweeps):
+            trapping.push(mass, visits)
+            if mass[:size].sum() < 1e-13:
+                break
+        gained = mass[size:].copy()
+        mass[size:] += before
+        return gained
+
+    absorb(8)
+    if mass[:size].sum() < 0.1:
+        absorb(100)
+    ended, certain = mass[size:], True
+    if mass[:size].sum() >= 1e-13:
+        # If every class leads back to the start, the classes are visited in proportion to their chances.
+        back = sparse.csr_array(
+            (np.ones(classes), (np.arange(classes), np.zeros(classes, int))), (classes, len(mass))
+        )
+        exact = stationary_by_elimination(Moves(sparse.vstack([onward, back], format="csr")))
+        if exact is not None:
+            ended = exact[size:]
+        else:
+            # What has not ended yet will leak away in the proportions that it has settled into.
+            _, earlier, later = (
+                gained / max(gained.sum(), 1e-300) for gained in map(absorb, (500, 250, 250))
+            )
+            left = mass[:size].sum()
+            ended, certain = mass[size:] + left * later, bool(left * np.abs(later - earlier).max() < 1e-9)
+    chances = np.zeros(len(closed))
+    chances[closed] = ended / ended.sum()
+    return chances, certain and bool(np.isfinite(chances).all())

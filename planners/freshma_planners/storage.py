@@ -1,0 +1,102 @@
+"""The file of a saved policy or agent: a NumPy .npz archive of plain arrays and a JSON header."""
+
+import dataclasses
+import importlib.metadata
+import io
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.files import PathLike, check_format, to_json, write_atomically
+from freshma_env.problem import Problem, problem_of
+
+FORMAT_VERSION = 1
+KINDS = ("agent", "policy")
+
+
+def file_in(place: PathLike, kind: str) -> Path:
+    """A path that ends in .npz is the file; any other is the folder that holds it."""
+    place = Path(place)
+    return place if place.suffix == ".npz" else place / f"{kind}.npz"
+
+
+def save(
+    place: PathLike,
+    kind: str,
+    problem: Problem,
+    details: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    overwrite: bool,
+) -> Path:
+    header = {
+        "format_version": FORMAT_VERSION,
+        "freshma_version": importlib.metadata.version("freshma"),
+        "kind": kind,
+        **problem.to_json(),
+        **details,
+    }
+    contents: dict[str, Any] = {"header": np.frombuffer(to_json(header).encode(), np.uint8), **arrays}
+    archive = io.BytesIO()
+    np.savez_compressed(archive, **contents)
+    return write_atomically(file_in(place, kind), archive.getvalue(), overwrite)
+
+
+@dataclasses.dataclass(frozen=True)
+class Saved:
+    path: Path
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    problem: Problem
+
+
+def damaged(path: Path, reason: object) -> FreshmaError:
+    return FreshmaError(f"{path} is damaged or not from freshma ({reason}). Restore it, or save it again.")
+
+
+def load(place: PathLike, kinds: tuple[str, ...] = KINDS) -> Saved:
+    candidates = [Path(place), *(file_in(place, kind) for kind in kinds)]
+    path = next((candidate for candidate in candidates if candidate.is_file()), None)
+    if path is None:
+        raise FreshmaError(f"There is no saved {' or '.join(kinds)} at {place}.")
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = json.loads(arrays.pop("header").tobytes())
+    except Exception as error:  # Broken archives fail in a dozen ways, all of which mean the same.
+        raise damaged(path, f"it cannot be read as an archive of arrays: {type(error).__name__}") from None
+    check_format(path, header, FORMAT_VERSION)
+    if header.get("kind") not in kinds:
+        raise FreshmaError(f"{path} holds a {header.get('kind')}, not a {' or '.join(kinds)}.")
+    try:
+        problem = problem_of(header["env_id"], {**header["parameters"], "observation": header["observation"]})
+    except (KeyError, TypeError) as error:
+        raise damaged(path, f"its header lacks {error}") from None
+    except FreshmaError as error:
+        raise FreshmaError(f"{path} is for an environment that cannot be made here. {error}") from None
+    return Saved(path, header, arrays, problem)
+
+
+def check_fit(made_for: Problem, used_on: Problem) -> None:
+    """Refuse a policy whose states or actions mean something else; warn if only load or cost differs."""
+    if made_for.protocol != used_on.protocol:
+        raise FreshmaError(f"This policy was made for {made_for.env_id} and does not fit {used_on.env_id}.")
+    if made_for.fully_observed != used_on.fully_observed:
+        raise FreshmaError(
+            f"This policy does not fit observation={used_on.observation!r}. "
+            f"Set observation={made_for.observation}."
+        )
+    own, other = made_for.model.parameters(), used_on.model.parameters()
+    differing = [
+        field for field in dataclasses.fields(made_for.model) if own[field.name] != other[field.name]
+    ]
+    if not differing:
+        return
+    listed = ", ".join(f"{field.name}={own[field.name]} (here {other[field.name]})" for field in differing)
+    if not all(field.metadata.get("transferable") for field in differing):
+        raise FreshmaError(f"This policy does not fit: it was made for {listed}. Set the same values.")
+    warnings.warn(f"This policy was made for {listed}.", FreshmaWarning, stacklevel=3)
