@@ -101,13 +101,18 @@ def distribution(sample: Callable[..., int], write_odds: Callable[..., int]) -> 
 
 
 @compiled
-def uniform(stream: np.ndarray) -> float:
-    """The next number in [0, 1) of a SplitMix64 stream, whose whole state is `stream[0]`."""
-    bits = stream[0] + np.uint64(0x9E3779B97F4A7C15)
-    stream[0] = bits
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+def next_uniform(position: Any) -> tuple[Any, Any]:
+    """SplitMix64: the stream's next position, and a number in [0, 1)."""
+    position += np.uint64(0x9E3779B97F4A7C15)
+    bits = (position ^ (position >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return position, np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@compiled
+def uniform(stream: np.ndarray) -> float:
+    stream[0], number = next_uniform(stream[0])
+    return number
 
 
 def _sample_flip(stream: np.ndarray, probability: float) -> int:

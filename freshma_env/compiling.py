@@ -60,6 +60,10 @@ def _no_more_stages(only: int, state: Any, p: Any, chance: Any, tally: Any) -> N
     pass
 
 
+def is_built_in(model_type: type) -> bool:
+    return model_type.__module__.startswith("freshma_env.models.")
+
+
 @functools.cache
 def specialise(template: Callable[..., Any], model_type: Any) -> Any:
     """Compile `template` with this module's placeholders bound to the functions of `model_type`.
@@ -78,7 +82,7 @@ def specialise(template: Callable[..., Any], model_type: Any) -> Any:
         "observe": model_type.observe,
     }
     # The hash does not cover a user's model, so that is compiled afresh, and with its indexing checked.
-    built_in = model_type.__module__.startswith("freshma_env.models.")
+    built_in = is_built_in(model_type)
     return njit(cache=built_in, boundscheck=not built_in, nogil=True, **OPTIONS)(
         _copy(template, suffix, names)
     )

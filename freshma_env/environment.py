@@ -39,7 +39,7 @@ class AccessEnv(gymnasium.Env):
         super().reset(seed=seed)
         self._batch.seed(self.np_random)
         features, self._masks = self._batch.restart()
-        return self._observer(self._batch.states, features)[0], {"action_mask": self._masks[0].copy()}
+        return self._observer.of_batch(self._batch, features)[0], {"action_mask": self._masks[0].copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
         try:
@@ -47,7 +47,7 @@ class AccessEnv(gymnasium.Env):
         except (TypeError, OverflowError):
             raise outside_the_space(action, self._batch.num_actions) from None
         features, rewards, self._masks = self._batch.step(self._action)
-        observation = self._observer(self._batch.states, features)[0]
+        observation = self._observer.of_batch(self._batch, features)[0]
         return observation, rewards.item(), False, False, {"action_mask": self._masks[0].copy()}
 
     def action_masks(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from numba import njit
 from scipy import sparse
 
 from freshma_env.chance import Trace, new_trace, next_path, path_probability
-from freshma_env.compiling import allowed, first_stage, later_stages, specialise
+from freshma_env.compiling import allowed, first_stage, is_built_in, later_stages, specialise
 from freshma_env.errors import FreshmaError, ModelTooLargeError
 from freshma_env.model import Model
 from freshma_env.problem import MAX_STATES
@@ -257,10 +257,9 @@ def _too_large(model: Model, reason: str, remedy: str = ", or raise max_states")
     )
 
 
-def _search(model: Model, max_states: int) -> list[_Layer]:
+def _search(model: Model, max_states: int, most_transitions: int) -> list[_Layer]:
     expand, p, shifts = specialise(_expand, type(model)), model.record(), _field_shifts(model)
     num_actions = model.num_actions
-    most_transitions = min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1 - _PATHS_AT_ONCE)
     most_rows = max(_PATHS_AT_ONCE // 8, num_actions)
     scratch = (new_trace(), np.empty(len(shifts) - 1, np.int32), np.empty(len(model.tallies)))
     node_rows, row_action, row_end = np.empty((3, most_rows), np.int32)
@@ -281,7 +280,7 @@ def _search(model: Model, max_states: int) -> list[_Layer]:
             try:
                 done, rows = expand(p, stage, num_actions, nodes, shifts, *scratch, *buffers)
             except IndexError:
-                if not type(model).__module__.startswith("freshma_env."):
+                if not is_built_in(type(model)):
                     raise
                 done = rows = 0
             _check_expansion(model, done, scratch[1])
@@ -345,7 +344,7 @@ def _assemble(model: Model, layers: list[_Layer], started: float) -> StateSpace:
     return StateSpace(model, keys[state_order], first_row, row_action, tuple(stages), tallies, seconds)
 
 
-def explore(model: Model, max_states: int = MAX_STATES) -> StateSpace:
+def explore(model: Model, max_states: int = MAX_STATES, most_transitions: int | None = None) -> StateSpace:
     """Enumerate `model`, or raise `ModelTooLargeError` before it outgrows `max_states`."""
     started = time.perf_counter()
     fewest = model.fewest_states()
@@ -354,7 +353,11 @@ def explore(model: Model, max_states: int = MAX_STATES) -> StateSpace:
         raise _too_large(model, f"at least {shown} states, and max_states={max_states:,}")
     if _field_shifts(model)[-1] > 63:
         raise _too_large(model, "a state of more than 63 bits", "")
-    return _assemble(model, _search(model, max_states), started)
+    if most_transitions is None:
+        most_transitions = min(
+            TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1 - _PATHS_AT_ONCE
+        )
+    return _assemble(model, _search(model, max_states, most_transitions), started)
 
 
 @functools.lru_cache(maxsize=1)

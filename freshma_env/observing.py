@@ -4,7 +4,9 @@ import numpy as np
 from gymnasium import spaces
 
 from freshma_env.exploring import StateSpace, state_space
+from freshma_env.lookup import LookupBatch
 from freshma_env.problem import Problem
+from freshma_env.stepping import Batch
 
 
 class Observer:
@@ -28,3 +30,8 @@ class Observer:
 
     def __call__(self, states: np.ndarray, features: np.ndarray) -> np.ndarray:
         return self._state_space().index_of(states) if self.indexed else features
+
+    def of_batch(self, batch: Batch, features: np.ndarray) -> np.ndarray:
+        if not self.indexed:
+            return features
+        return batch.numbers.copy() if isinstance(batch, LookupBatch) else self(batch.states, features)

@@ -68,7 +68,7 @@ class Batch:
     def __init__(self, model: Model, size: int) -> None:
         self.model = model
         self.num_actions = model.num_actions
-        self.states = np.zeros((size, len(model.fields())), np.int32)
+        self._states = np.zeros((size, len(model.fields())), np.int32)
         self.streams = np.zeros((size, 1), np.uint64)
         self.tallies = np.zeros((size, len(model.tallies)))
         """Each copy's last cost, and its running sum of every other tally."""
@@ -76,6 +76,10 @@ class Batch:
         self._mask_shape = (size, self.num_actions)
         self._record: Any = None
         self._step: Any = None
+
+    @property
+    def states(self) -> np.ndarray:
+        return self._states
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_record": None, "_step": None}
@@ -97,7 +101,7 @@ class Batch:
         if self._step is None:
             self._record, self._step = self.model.record(), specialise(_step, type(self.model))
         refused = self._step(
-            self._record, self.states, self.streams, self.tallies, actions, rewards, features, masks
+            self._record, self._states, self.streams, self.tallies, actions, rewards, features, masks
         )
         if refused >= 0:
             raise outside_the_space(actions[refused], self.num_actions)

@@ -11,11 +11,11 @@ from gymnasium.vector.utils import batch_space
 
 from freshma_env import rendering
 from freshma_env.errors import FreshmaError
+from freshma_env.lookup import fastest_batch
 from freshma_env.observing import Observer
 from freshma_env.parameters import check_integer
 from freshma_env.problem import Source, problem_of
 from freshma_env.registry import TIME_LIMIT
-from freshma_env.stepping import Batch
 
 
 class AccessVectorEnv(VectorEnv):
@@ -41,7 +41,7 @@ class AccessVectorEnv(VectorEnv):
             max_episode_steps = check_integer("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps
         self.render_mode = rendering.check_mode(render_mode)
-        self.batch = Batch(self.problem.stepped_model, self.num_envs)
+        self.batch = fastest_batch(self.problem, self.num_envs)
         self._observer = Observer(self.problem)
         self.single_observation_space = self._observer.space()
         self.single_action_space = gymnasium.spaces.Discrete(self.batch.num_actions)
@@ -53,7 +53,7 @@ class AccessVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict]:
-        """One seed seeds the whole batch. With a list, copy i runs as a single environment with seed i."""
+        """One seed seeds the whole batch; a list seeds each copy."""
         if options and not np.all(options.get("reset_mask", True)):
             raise FreshmaError("The copies share one clock, so reset_mask must select all of them.")
         if isinstance(seed, Sequence):
@@ -72,7 +72,7 @@ class AccessVectorEnv(VectorEnv):
         """Empty every copy, and let the random streams run on."""
         features, self._masks = self.batch.restart()
         self._steps = 0
-        return self._observer(self.batch.states, features), self._info()
+        return self._observer.of_batch(self.batch, features), self._info()
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
         if self._steps is None:
@@ -87,7 +87,7 @@ class AccessVectorEnv(VectorEnv):
         else:
             features, rewards, self._masks = self.batch.step(np.ascontiguousarray(actions, np.int64))
             self._steps += 1
-            observations, info = self._observer(self.batch.states, features), self._info()
+            observations, info = self._observer.of_batch(self.batch, features), self._info()
         truncated = np.full(self.num_envs, self._steps == self.max_episode_steps)
         return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
 

@@ -1,7 +1,6 @@
 """The Bellman operator (T v)(s) = min over a of c(s, a) + γ · Σ P(s' | s, a) v(s'), stage by stage."""
 
 import itertools
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
@@ -10,23 +9,12 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from freshma_env.errors import FreshmaError
 from freshma_env.exploring import StateSpace
 from freshma_env.model import COST
+from freshma_planners.threads import thread_count
 
 # Below this, waking a thread costs more than it saves.
 _ENTRIES_PER_THREAD = 500_000
-
-
-def thread_count() -> int:
-    """FRESHMA_THREADS, or else the cores that this process may use, up to the 8 that memory can feed."""
-    wanted = os.environ.get("FRESHMA_THREADS")
-    if not wanted:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return min(cores or 1, 8)
-    if not wanted.isdecimal() or int(wanted) < 1:
-        raise FreshmaError(f"FRESHMA_THREADS={wanted!r} is not allowed: it must be an integer of at least 1.")
-    return int(wanted)
 
 
 def unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -35,7 +23,7 @@ def unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return starts.view(np.uint32), columns.view(np.uint32), matrix.data
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@njit(cache=True, nogil=True, fastmath={"contract"})
 def _multiply(
     low: int,
     high: int,

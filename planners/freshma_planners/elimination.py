@@ -5,14 +5,17 @@ iterative method is blind. Only the states with a backward move, the cut, can cl
 watched on those alone is small and dense, and is solved by Grassmann-Taksar-Heyman elimination.
 """
 
+import functools
+
 import numpy as np
 from numba import njit
 
+from freshma_env.instructions import LANES, add_scaled
 from freshma_planners.moves import Moves
+from freshma_planners.threads import side_by_side, thread_count
 
 # The dense matrix then takes 290 MB and up to a minute.
 LARGEST_CUT = 6000
-_LANES = 32
 
 
 @njit(cache=True, nogil=True)
@@ -30,57 +33,66 @@ def _cut_numbers(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _watch_cut(
-    starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, leaving: np.ndarray, numbers: np.ndarray
-) -> np.ndarray:
-    """The chance that each state of the cut is the next one entered after each other one."""
-    cut = np.flatnonzero(numbers >= 0)
-    watched = np.zeros((len(cut), len(cut)))
-    mass, touched = np.zeros((len(numbers), _LANES)), np.zeros(len(numbers), np.bool_)
-    moving = np.empty(_LANES)
-    for first in range(0, len(cut), _LANES):
-        lanes = min(_LANES, len(cut) - first)
-        for lane in range(lanes):
-            state = cut[first + lane]
-            for entry in range(starts[state], starts[state + 1]):
+    starts: np.ndarray,
+    columns: np.ndarray,
+    odds: np.ndarray,
+    leaving: np.ndarray,
+    numbers: np.ndarray,
+    blocks: np.ndarray,
+    mass: np.ndarray,
+    watched: np.ndarray,
+) -> None:
+    """Fill in the chance that each state of the cut is the next one entered after each other one.
+
+    Each row of `blocks` lists states of the cut, or -1, whose mass moves together, one to a lane.
+    """
+    touched, moving = np.zeros(len(numbers), np.bool_), np.zeros(blocks.shape[1])
+    for block in blocks:
+        for lane, state in enumerate(block):
+            for entry in range(starts[state], starts[state + 1] if state >= 0 else 0):
                 mass[columns[entry], lane] += odds[entry] / leaving[state]
                 touched[columns[entry]] = True
         for state in range(len(numbers)):
             if not touched[state]:
                 continue
-            touched[state] = False
-            for lane in range(_LANES):
-                moving[lane], mass[state, lane] = mass[state, lane], 0.0
+            touched[state], scale = False, 1.0 if numbers[state] >= 0 else 1 / leaving[state]
+            for lane in range(len(moving)):
+                moving[lane], mass[state, lane] = mass[state, lane] * scale, 0.0
             if numbers[state] >= 0:
-                watched[first : first + lanes, numbers[state]] = moving[:lanes]
+                for lane, source in enumerate(block):
+                    if source >= 0:
+                        watched[numbers[source], numbers[state]] = moving[lane]
                 continue
             for entry in range(starts[state], starts[state + 1]):
-                target, share = mass[columns[entry]], odds[entry] / leaving[state]
                 touched[columns[entry]] = True
-                for lane in range(len(target)):
-                    target[lane] += share * moving[lane]
-    return watched
+                add_scaled(mass, np.int64(columns[entry]) * LANES, odds[entry], moving)
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def _eliminate(matrix: np.ndarray) -> np.ndarray:
+    """Flows into the states, up to a factor. Plain loops compile several times faster than slices."""
     size = len(matrix)
-    exits = np.ones(size)
+    exits, flows = np.ones(size), np.zeros(size)
     for last in range(size - 1, 0, -1):
-        pivot = matrix[last, :last]
-        exits[last] = max(pivot.sum(), 1e-150)
-        pivot /= exits[last]
+        pivot, total = matrix[last], 0.0
+        for column in range(last):
+            total += pivot[column]
+        exits[last] = max(total, 1e-150)
         for row in range(last):
-            share, target = matrix[row, last], matrix[row]
+            share, target = matrix[row, last] / exits[last], matrix[row]
             if share > 0.0:
                 for column in range(last):
                     target[column] += share * pivot[column]
-    flows = np.zeros(size)
     flows[0] = 1.0
     for state in range(1, size):
-        flows[state] = (flows[:state] * matrix[:state, state]).sum() / exits[state]
-        if flows[state] > 1e100:
-            flows /= flows[state]
-    return flows / flows.sum()
+        flow = 0.0
+        for source in range(state):
+            flow += flows[source] * matrix[source, state]
+        flows[state] = flow = flow / exits[state]
+        if flow > 1.0:
+            for source in range(state + 1):
+                flows[source] /= flow
+    return flows
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -99,14 +111,23 @@ def _spread(
                 visits[state] = (flows[numbers[state]] if in_cut else entering[state]) / leaving[state]
                 for entry in range(starts[state], starts[state + 1]):
                     entering[columns[entry]] += visits[state] * odds[entry]
-    return visits / visits.sum()
+    return visits
 
 
 def stationary_by_elimination(moves: Moves) -> np.ndarray | None:
     """None if the chain is too large for this method."""
     numbers = _cut_numbers(moves.starts, moves.columns)
     cut_size = int(numbers.max()) + 1
-    if cut_size > LARGEST_CUT or cut_size * len(moves.odds) > 2e11 or len(numbers) > 2e6:
+    if cut_size > LARGEST_CUT or cut_size * len(moves.odds) > 2e11 or len(numbers) > 1e6:
         return None
     arrays = (moves.starts, moves.columns, moves.odds, moves.leaving, numbers)
-    return _spread(*arrays, _eliminate(_watch_cut(*arrays)))
+    blocks = np.append(np.flatnonzero(numbers >= 0), np.full(-cut_size % LANES, -1)).reshape(-1, LANES)
+    watched = np.zeros((cut_size, cut_size))
+
+    def watch(own_blocks: np.ndarray) -> None:
+        _watch_cut(*arrays, own_blocks.copy(), np.zeros((len(numbers), LANES)), watched)
+
+    threads = min(thread_count(), len(blocks), 4)
+    side_by_side(*(functools.partial(watch, blocks[part::threads]) for part in range(threads)))
+    visits = _spread(*arrays, _eliminate(watched))
+    return visits / visits.sum()

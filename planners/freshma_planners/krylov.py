@@ -38,9 +38,10 @@ def _extend(
         _add_multiple(new, -column[earlier], basis[earlier])
     length = math.sqrt(dot(new, new))
     if length > 0:
-        new *= 1 / length
+        for place in range(len(new)):
+            new[place] *= 1 / length
     for earlier in range(step):
-        cosine, sine = rotations[earlier]
+        cosine, sine = rotations[earlier, 0], rotations[earlier, 1]
         upper, lower = column[earlier], column[earlier + 1]
         column[earlier], column[earlier + 1] = cosine * upper + sine * lower, cosine * lower - sine * upper
     radius = math.hypot(column[step], length)
@@ -55,7 +56,7 @@ def _combine(basis: np.ndarray, steps: int, triangle: np.ndarray, goal: np.ndarr
     solution = np.zeros(basis.shape[1])
     for step in range(steps - 1, -1, -1):
         weight = goal[step] / triangle[step, step] if triangle[step, step] > 0 else 0.0
-        goal[:step] -= weight * triangle[step, :step]
+        _add_multiple(goal[:step], -weight, triangle[step])
         _add_multiple(solution, weight, basis[step])
     return solution
 

@@ -14,10 +14,11 @@ from scipy.sparse import csgraph
 from freshma_planners.elimination import stationary_by_elimination
 from freshma_planners.krylov import dot, gmres
 from freshma_planners.moves import Moves
+from freshma_planners.threads import side_by_side
 
 RELATIVE_ERROR = 1e-7
 _SMALL_CLASS = 500
-_QUICK_ROUNDS, _PATIENT_ROUNDS = 3, 25
+_QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
 
 
 def long_run_shares(
@@ -70,17 +71,30 @@ def _stationary(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) 
 def _iterate(
     chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, bool]:
-    shares = _settle(moves, rounds)
-    cost, rows = dot(shares, costs), np.arange(len(costs), dtype=np.uint32)
-    allowed = RELATIVE_ERROR * max(abs(cost), 1e-3)
-    for _ in range(rounds + 1):
-        # The true cost lies in the range of this, whatever the values are.
-        change = costs + chain @ values - values
-        error = float(np.abs(change - cost).max())
-        if not error > allowed or np.ptp(change) < allowed / 100:
+    shares, change = side_by_side(
+        lambda: _settle(moves, rounds), lambda: _level(chain, moves, costs, values, rounds)
+    )
+    cost = dot(shares, costs)
+    return shares, bool(np.abs(change - cost).max() <= _allowed_error(cost))
+
+
+def _allowed_error(cost: float) -> float:
+    return RELATIVE_ERROR * max(abs(cost), 1e-3)
+
+
+def _level(
+    chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int
+) -> np.ndarray:
+    """c + P v − v, made as level as possible. The true cost lies in its range, whatever v is."""
+    rows = np.arange(len(costs), dtype=np.uint32)
+    change = costs + chain @ values - values
+    for _ in range(rounds):
+        span, allowed = np.ptp(change), 0.9 * _allowed_error(change.min())
+        if not span > allowed:
             break
-        values = values + moves.correction(rows, change, 1e-14, 0.1 * allowed / error)[0]
-    return shares, error <= allowed
+        values = values + moves.correction(rows, change, 1e-14, 0.3 * allowed / span)[0]
+        change = costs + chain @ values - values
+    return change
 
 
 def _settle(moves: Moves, rounds: int) -> np.ndarray:
@@ -97,7 +111,7 @@ def _settle(moves: Moves, rounds: int) -> np.ndarray:
     imbalance = np.empty(len(mass))
     for _ in range(rounds):
         what_leaves(mass, imbalance)
-        target = 1e-13 * math.sqrt(dot(mass, mass))
+        target = 1e-12 * math.sqrt(dot(mass, mass))
         if math.sqrt(dot(imbalance, imbalance)) <= 10 * target:
             break
         mass = np.maximum(mass - gmres(what_leaves, imbalance, target)[0], 0.0)
@@ -115,8 +129,14 @@ def _ending_chances(
     numbers = (size + np.cumsum(closed) - 1)[labels].astype(np.int32)
     numbers[transient] = np.arange(size)
     rows = chain[transient]
-    onward = sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), shape=(size, size + classes))
-    trapping = Moves(sparse.vstack([onward, sparse.eye_array(classes, size + classes, k=size)], format="csr"))
+
+    def with_exits(exits: np.ndarray) -> Moves:
+        """The chain in which the state of each class leads to its exit."""
+        row_starts = np.append(rows.indptr, rows.nnz + 1 + np.arange(classes, dtype=np.int32))
+        entries = np.append(rows.data, np.ones(classes)), np.append(numbers[rows.indices], exits), row_starts
+        return Moves(sparse.csr_array(entries, shape=(size + classes,) * 2))
+
+    trapping = with_exits(np.arange(size, size + classes, dtype=np.int32))
     mass, visits = np.zeros(size + classes), np.empty(size + classes)
     mass[0] = 1.0
 
@@ -137,10 +157,7 @@ def _ending_chances(
     ended, certain = mass[size:], True
     if mass[:size].sum() >= 1e-13:
         # If every class leads back to the start, the classes are visited in proportion to their chances.
-        back = sparse.csr_array(
-            (np.ones(classes), (np.arange(classes), np.zeros(classes, int))), (classes, len(mass))
-        )
-        exact = stationary_by_elimination(Moves(sparse.vstack([onward, back], format="csr")))
+        exact = stationary_by_elimination(with_exits(np.zeros(classes, np.int32)))
         if exact is not None:
             ended = exact[size:]
         else:

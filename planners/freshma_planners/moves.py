@@ -13,7 +13,7 @@ from scipy import sparse
 from freshma_planners.bellman import unsigned
 from freshma_planners.krylov import dot, gmres
 
-_FAST = {"reassoc", "contract"}
+_FAST = {"contract"}
 
 
 @njit(cache=True, nogil=True)
@@ -44,12 +44,18 @@ def _pull(
     shift: float,
     values: np.ndarray,
 ) -> None:
+    one, two = np.uint64(1), np.uint64(2)
     for state in range(len(rows) - 1, -1, -1):
-        row = rows[state]
-        total = right[state] + shift
-        for entry in range(starts[row], starts[row + np.uint32(1)]):
-            total += odds[entry] * values[columns[entry]]
-        values[state] = total * staying[state]
+        # Backwards like the rows, which the prefetcher needs, and in two sums, which can overlap.
+        first, entry = np.uint64(starts[rows[state]]), np.uint64(starts[rows[state] + one])
+        total, other = right[state], shift
+        while entry > first + one:
+            total += odds[entry - one] * values[columns[entry - one]]
+            other += odds[entry - two] * values[columns[entry - two]]
+            entry -= two
+        if entry > first:
+            total += odds[first] * values[columns[first]]
+        values[state] = (total + other) * staying[state]
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")

@@ -22,7 +22,7 @@ from freshma_planners.moves import Moves
 
 # A plain sweep moves only this far: the same as mixing the kernel with I, which periodic chains need.
 STEP_SIZE = 0.9
-_THINNING = 1e-6
+_THINNING = 5e-5
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
 _ACCURACY = 0.03
 _PATIENCE = 12
