@@ -36,6 +36,11 @@ class Problem:
     def observed_as(self, observation: str) -> "Problem":
         return dataclasses.replace(self, observation=observation)
 
+    def notes_on_optimum(self) -> list[str]:
+        if not self.fully_observed:
+            return ["The optimum sees the whole state, so it is a lower bound that a receiver may not reach."]
+        return [self.model.optimum_note] if self.model.optimum_note else []
+
     def to_json(self) -> dict[str, Any]:
         return {"env_id": self.env_id, "parameters": self.model.parameters(), "observation": self.observation}
 

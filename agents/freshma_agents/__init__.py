@@ -1,0 +1,20 @@
+"""Train agents on freshma's environments, and measure how far they are from the optimum."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from freshma_agents.agent import Agent, load_agent
+from freshma_agents.comparison import Comparison, compare
+from freshma_agents.training import train
+
+if TYPE_CHECKING:
+    from freshma_agents.vec_env import make_vec_env
+
+__all__ = ["Agent", "Comparison", "compare", "load_agent", "make_vec_env", "train"]
+
+
+def __getattr__(name: str) -> Any:
+    # It needs torch, which takes seconds to import.
+    if name == "make_vec_env":
+        return importlib.import_module("freshma_agents.vec_env").make_vec_env
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -80,15 +81,23 @@ def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
     out[3] = np.float32(min(state[RESERVED], 1))
 
 
-def _switching_rule(low: int, high: int, states: np.ndarray) -> np.ndarray:
-    """The wider reservation channel while its queue is the longer one."""
-    return np.where(states[:, CONTENDING] > states[:, RESERVED], high, low)
+def _levels_rule(idle: int, low: int, high: int, states: np.ndarray) -> np.ndarray:
+    """One action when empty; otherwise the wider reservation channel while its queue is the longer one."""
+    busy = np.where(states[:, CONTENDING] > states[:, RESERVED], high, low)
+    return np.where(states.any(axis=1), busy, idle)
 
 
 def _proportional_rule(bandwidths: np.ndarray, weight: float, idle: float, states: np.ndarray) -> np.ndarray:
     """The band in proportion to the queues, the first weighted and counted `idle` longer than it is."""
     demand = weight * (states[:, CONTENDING] + idle)
     share = demand / (demand + states[:, RESERVED] + idle)
+    return np.abs(share[:, None] - bandwidths).argmin(axis=1)
+
+
+def _linear_rule(bandwidths: np.ndarray, base: float, up: float, down: float, states: np.ndarray) -> np.ndarray:
+    """`base`, with `up` more for each contending batch and `down` less for each reserved one, up to three."""
+    queues = np.minimum(states, 3)
+    share = base + up * queues[:, CONTENDING] - down * queues[:, RESERVED]
     return np.abs(share[:, None] - bandwidths).argmin(axis=1)
 
 
@@ -187,14 +196,19 @@ class FD(Model):
 
     def rule_variants(self) -> dict[str, Rule]:
         variants: dict[str, Rule] = {}
-        for high, wide in enumerate(self.choices):
+        shares = list(enumerate(self.choices))
+        for high, wide in shares:
             variants[f"fixed:{wide:g}"] = always(high)
-            for low, narrow in enumerate(self.choices[:high]):
-                variants[f"switching:{narrow:g},{wide:g}"] = functools.partial(_switching_rule, low, high)
+            for (low, narrow), (idle, resting) in itertools.product(shares[: high + 1], shares):
+                rule = functools.partial(_levels_rule, idle, low, high)
+                variants[f"levels:{resting:g},{narrow:g},{wide:g}"] = rule
         for weight in (0.25, 0.35, 0.5, 0.7, 1, 1.5):
             for idle in (0.25, 0.5, 1, 2, 4):
                 rule = functools.partial(_proportional_rule, self.choices, weight, idle)
                 variants[f"proportional:{weight},{idle}"] = rule
+        bases = [twentieths / 20 for twentieths in range(5, 17)]
+        for setting in itertools.product(bases, (0, 0.02, 0.04, 0.06, 0.09), (0.08, 0.11, 0.14, 0.18, 0.24)):
+            variants["linear:{},{},{}".format(*setting)] = functools.partial(_linear_rule, self.choices, *setting)
         return variants
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:

@@ -1,6 +1,8 @@
 """TD: each frame has reservation slots, then blocks of data slots."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -66,11 +68,22 @@ def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
     observe_resolver(state, RESOLVER, p, out, _OWN_FEATURES)
 
 
-def _demand_rule(spare: int, share: float, most: int, states: np.ndarray) -> np.ndarray:
-    """A block for each reserved packet, for `share` of the contending ones, and `spare` more."""
-    wanted = states[:, RESERVED] + np.ceil(share * states[:, CONTENDING]).astype(np.int64) + spare
-    # A frame with no reservation slot is of use only if reserved packets can fill it.
-    return np.minimum(wanted, np.maximum(most, states[:, RESERVED]))
+def _linear_blocks(base: float, up: float, down: float, states: np.ndarray) -> np.ndarray:
+    """`base`, with `up` more for each reserved packet and `down` fewer for each contending one."""
+    return np.floor(base + up * states[:, RESERVED] - down * states[:, CONTENDING])
+
+
+def _hopeful_blocks(idle: int, spare: int, few: int, states: np.ndarray) -> np.ndarray:
+    """`idle` if empty. Else `spare` more than are reserved, and another if 1 to `few` are about to be."""
+    contending, reserved = states[:, CONTENDING], states[:, RESERVED]
+    return np.where(contending + reserved == 0, idle, reserved + spare + ((contending > 0) & (contending <= few)))
+
+
+def _tree_blocks(idle: int, spare: int, states: np.ndarray) -> np.ndarray:
+    """As the hopeful rule, but the extra block is for when the tree's next slot is sure to succeed."""
+    layers = states[:, RESOLVER]
+    on_top = np.where(layers > 0, states[np.arange(len(states)), RESOLVER + layers], states[:, CONTENDING])
+    return _hopeful_blocks(idle, spare, 0, states) + (on_top == 1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -144,16 +157,32 @@ class TD(Model):
     def rules(self) -> dict[str, Rule]:
         return {"fixed": always(self.data_blocks)}
 
-    def rule_variants(self) -> dict[str, Rule]:
-        def demand(spare: int, share: float, most: int) -> Rule:
-            return lambda states: np.minimum(_demand_rule(spare, share, most, states), self.most_blocks)
+    def _bounded(self, wanted: Rule, usual: int, flush: int, states: np.ndarray) -> np.ndarray:
+        """At least one block if a packet is reserved, and more than `usual` only for reserved packets.
 
-        variants: dict[str, Rule] = {}
-        for blocks in range(1, self.most_blocks + 1):
-            variants[f"fixed:{blocks}"] = always(blocks)
-            for spare in range(min(blocks, 2) + 1):
-                for share in (0, 0.5, 1):
-                    variants[f"demand:{spare},{share},{blocks}"] = demand(spare, share, blocks)
+        With `flush`, reserved packets get the whole frame when nobody contends, and so leave sooner.
+        """
+        filled = np.minimum(states[:, RESERVED], self.most_blocks)
+        blocks = np.clip(wanted(states), np.minimum(filled, 1), np.maximum(filled, usual)).astype(np.int64)
+        return np.where((flush * filled > 0) & (states[:, CONTENDING] == 0), self.most_blocks, blocks)
+
+    def rule_variants(self) -> dict[str, Rule]:
+        variants = {f"fixed:{blocks}": always(blocks) for blocks in range(1, self.most_blocks + 1)}
+        # Every variant leaves a reservation slot, unless reserved packets fill the frame.
+        usual_most = (self.frame_slots - 1) // self.packet_size
+        counts = range(min(usual_most, 7) + 1)
+        bases = [halves / 2 for halves in range(2 * counts[-1] + 2)]
+        families: dict[str, tuple[Any, ...]] = {
+            "linear": (_linear_blocks, bases, (0.5, 1), (-1, -0.5, 0, 0.25, 0.5, 1)),
+            "hopeful": (_hopeful_blocks, counts, counts, (0, 1, 2, 3)),
+        }
+        if self.resolver == "tree":
+            families["tree"] = (_tree_blocks, counts, counts)
+        for name, (blocks, *grids) in families.items():
+            usual_counts = range(max(usual_most - 5, 1), usual_most + 1)
+            for setting in itertools.product(*grids, usual_counts, (0, 1)):
+                rule = functools.partial(self._bounded, functools.partial(blocks, *setting[:-2]), *setting[-2:])
+                variants[f"{name}:{','.join(f'{value:g}' for value in setting)}"] = rule
         return variants
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:

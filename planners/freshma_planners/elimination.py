@@ -114,11 +114,11 @@ def _spread(
     return visits
 
 
-def stationary_by_elimination(moves: Moves) -> np.ndarray | None:
+def stationary_by_elimination(moves: Moves, largest_cut: int = LARGEST_CUT) -> np.ndarray | None:
     """None if the chain is too large for this method."""
     numbers = _cut_numbers(moves.starts, moves.columns)
     cut_size = int(numbers.max()) + 1
-    if cut_size > LARGEST_CUT or cut_size * len(moves.odds) > 2e11 or len(numbers) > 1e6:
+    if cut_size > largest_cut or cut_size * len(moves.odds) > 2e11 or len(numbers) > 1e6:
         return None
     arrays = (moves.starts, moves.columns, moves.odds, moves.leaving, numbers)
     blocks = np.append(np.flatnonzero(numbers >= 0), np.full(-cut_size % LANES, -1)).reshape(-1, LANES)

@@ -1,6 +1,7 @@
 """The long-run figures of a stationary policy, from the empty state."""
 
 import dataclasses
+import hashlib
 import warnings
 from typing import Any
 
@@ -114,12 +115,20 @@ def evaluate(
     return result
 
 
+def _digest(table: np.ndarray) -> bytes:
+    return hashlib.blake2b(table.tobytes()).digest()
+
+
 def best_rule(env: Source, **parameters: Any) -> tuple[str, Evaluation]:
     """The cheapest of the model's simple rules, with each rule's own parameters tuned on a grid."""
     problem = problem_of(env, parameters)
-    names = [*problem.stepped_model.rules(), *problem.stepped_model.rule_variants()]
+    names = known = [*problem.stepped_model.rules(), *problem.stepped_model.rule_variants()]
     if not names:
         raise FreshmaError(f"{problem.env_id} has no rules. Give its model a rules() method.")
+    if problem.fully_observed:
+        # Many settings act alike; the first name of each is kept.
+        names = list({_digest(tabulate(problem, name)): name for name in reversed(names)}.values())
+        names.sort(key=known.index)
     results = ((name, evaluate_quietly(problem, name)) for name in names)
     # Rounded, so that the standard rule wins a tie with a variant that acts the same.
     name, result = min(results, key=lambda pair: float(f"{pair[1].average_cost:.7g}"))

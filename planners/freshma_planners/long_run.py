@@ -17,7 +17,7 @@ from freshma_planners.moves import Moves
 from freshma_planners.threads import side_by_side
 
 RELATIVE_ERROR = 1e-7
-_SMALL_CLASS = 500
+_SMALL_CLASS, _QUICK_CUT = 500, 1500
 _QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
 
 
@@ -137,36 +137,37 @@ def _ending_chances(
         return Moves(sparse.csr_array(entries, shape=(size + classes,) * 2))
 
     trapping = with_exits(np.arange(size, size + classes, dtype=np.int32))
-    mass, visits = np.zeros(size + classes), np.empty(size + classes)
-    mass[0] = 1.0
-
-    def absorb(sweeps: int) -> np.ndarray:
-        before = mass[size:].copy()
-        mass[size:] = 0.0
-        for _ in range(sweeps):
-            trapping.push(mass, visits)
-            if mass[:size].sum() < 1e-13:
-                break
-        gained = mass[size:].copy()
-        mass[size:] += before
-        return gained
-
-    absorb(8)
-    if mass[:size].sum() < 0.1:
-        absorb(100)
-    ended, certain = mass[size:], True
-    if mass[:size].sum() >= 1e-13:
+    ended, certain = _follow_mass(trapping, size, 1)
+    if not certain:
         # If every class leads back to the start, the classes are visited in proportion to their chances.
-        exact = stationary_by_elimination(with_exits(np.zeros(classes, np.int32)))
+        returning = with_exits(np.zeros(classes, np.int32))
+        exact = stationary_by_elimination(returning, _QUICK_CUT)
+        if exact is None:
+            ended, certain = _follow_mass(trapping, size, 200)
+            exact = None if certain else stationary_by_elimination(returning)
         if exact is not None:
-            ended = exact[size:]
-        else:
-            # What has not ended yet will leak away in the proportions that it has settled into.
-            _, earlier, later = (
-                gained / max(gained.sum(), 1e-300) for gained in map(absorb, (500, 250, 250))
-            )
-            left = mass[:size].sum()
-            ended, certain = mass[size:] + left * later, bool(left * np.abs(later - earlier).max() < 1e-9)
+            ended, certain = exact[size:], True
     chances = np.zeros(len(closed))
     chances[closed] = ended / ended.sum()
     return chances, certain and bool(np.isfinite(chances).all())
+
+
+def _follow_mass(trapping: Moves, size: int, rounds: int) -> tuple[np.ndarray, bool]:
+    """Where mass from state 0 ends, among the traps after the first `size` states; and if that is certain.
+
+    Once no state's mass grows and the leak into the traps is steady, the rest will follow that leak.
+    """
+    mass, visits = np.zeros(len(trapping.leaving)), np.empty(len(trapping.leaving))
+    mass[0] = 1.0
+    ended = leak = np.zeros(len(mass) - size)
+    for _ in range(rounds):
+        before, earlier_leak = mass[:size].copy(), leak
+        for _ in range(10):
+            trapping.push(mass, visits)
+        ended, leak = ended + mass[size:], mass[size:] / max(mass[size:].sum(), 1e-300)
+        mass[size:] = 0.0
+        left = mass.sum()
+        steady = leak.any() and left * np.abs(leak - earlier_leak).max() < 1e-10
+        if left < 1e-13 or (steady and (mass[:size] <= before * (1 + 1e-8) + 1e-280).all()):
+            return ended + left * leak, True
+    return ended + left * leak, False

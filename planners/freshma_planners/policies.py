@@ -1,5 +1,6 @@
 """Every kind of policy that users bring, as one function from states to actions or probabilities."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaError, unknown
+from freshma_env.model import Model, Rule
 from freshma_env.observing import Observer
 from freshma_env.problem import Problem
 from freshma_env.stepping import look_at
@@ -20,6 +22,11 @@ Decide = Callable[[np.ndarray], np.ndarray]
 _STATES_AT_ONCE = 1 << 15
 
 
+@functools.lru_cache(maxsize=1)
+def _variants(model: Model) -> dict[str, Rule]:
+    return model.rule_variants()
+
+
 def _named(problem: Problem, name: str) -> Decide:
     model = problem.stepped_model
 
@@ -28,7 +35,7 @@ def _named(problem: Problem, name: str) -> Decide:
         return masks / masks.sum(axis=1, keepdims=True)
 
     rules = {**model.rules(), "random": uniform}
-    rule = rules.get(name) or model.rule_variants().get(name)
+    rule = rules.get(name) or _variants(model).get(name)
     if rule is None:
         raise unknown(f"rule for {problem.env_id}:", name, rules)
     return rule

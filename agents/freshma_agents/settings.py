@@ -1,0 +1,97 @@
+"""Each algorithm's settings. The defaults are the tuned ones; docs/training.md says how they were chosen."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+from freshma_env.errors import FreshmaError
+from freshma_env.parameters import Parameters, check_choice, integer, real
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings(Parameters):
+    num_envs: int = integer(256, "copies of the environment")
+    episode_steps: int = integer(2000, "steps after which the copies restart empty", most=10**9)
+
+    @property
+    def rollout_steps(self) -> int:
+        """The steps between updates."""
+        return self.num_envs * getattr(self, "n_steps", 1)
+
+    def fitted_to(self, steps: int) -> Self:
+        """With fewer copies and smaller batches if a short run would otherwise see too few updates."""
+        length = self.rollout_steps // self.num_envs
+        if steps < length:
+            raise FreshmaError(f"steps={steps} is less than one rollout. Use at least {length}.")
+        if steps >= 8 * self.rollout_steps:
+            return self
+        # A power of two, so that batches divide a rollout evenly.
+        copies = 2 ** (max(steps // (8 * length), 1).bit_length() - 1)
+        changes: dict[str, Any] = {"num_envs": copies}
+        if isinstance(self, PPOSettings):
+            changes["batch_size"] = min(self.batch_size, copies * length)
+        return dataclasses.replace(self, **changes)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NetworkSettings(Settings):
+    width: int = integer(64, "units in each of the two hidden layers", most=4096)
+    learning_rate: float = real(3e-3, "the first rate, which falls linearly to zero", above=0)
+    gamma: float = real(0.99, "discount", above=0, most=1)
+    reward_scale: float = real(0.04, "the centred reward is divided by the mean cost, times this", above=0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class A2CSettings(NetworkSettings):
+    n_steps: int = integer(16, "steps of each copy in a rollout", least=2)
+    gae_lambda: float = real(0.9, "GAE's λ", least=0, most=1)
+    ent_coef: float = real(0.02, "weight of the entropy bonus", least=0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PPOSettings(A2CSettings):
+    n_steps: int = integer(64, "steps of each copy in a rollout", least=2)
+    batch_size: int = integer(1024, "samples in a gradient step", least=2)
+    n_epochs: int = integer(3, "passes over a rollout")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DQNSettings(NetworkSettings):
+    learning_rate: float = real(1e-3, "the first rate, which falls linearly to zero", above=0)
+    batch_size: int = integer(512, "samples in a gradient step")
+    buffer_size: int = integer(500_000, "steps kept for replay", most=10**8)
+    target_update_interval: int = integer(4096, "steps between copies to the target network")
+    exploration_fraction: float = real(0.3, "share of training over which ε falls", above=0, most=1)
+    exploration_final_eps: float = real(0.03, "the last ε", least=0, most=1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class QLearningSettings(Settings):
+    exploration: float = real(0.2, "chance of a random allowed action", above=0, most=1)
+    patience: float = real(10.0, "updates of a state and action before their weight falls off", least=1)
+    pessimism: float = real(1.5, "a new state starts this many steps' cost below the one before it", least=0)
+    trusted_visits: int = integer(5, "visits at which the result trusts a state's greedy action by half")
+
+
+SETTINGS: dict[str, type[Settings]] = {
+    "ppo": PPOSettings,
+    "maskable-ppo": PPOSettings,
+    "dqn": DQNSettings,
+    "a2c": A2CSettings,
+    "q-learning": QLearningSettings,
+}
+DEFAULT_STEPS = {"ppo": 4_000_000, "maskable-ppo": 4_000_000, "dqn": 2_000_000, "a2c": 4_000_000, "q-learning": 5_000_000}
+
+
+def check_algorithm(name: Any) -> str:
+    """The algorithm's name; case, hyphens and underscores do not matter."""
+    by_letters = {known.replace("-", ""): known for known in SETTINGS}
+    letters = str(name).lower().replace("-", "").replace("_", "")
+    return by_letters.get(letters) or check_choice("algorithm", name, list(SETTINGS))
+
+
+def settings_for(algorithm: str, changes: Mapping[str, Any] | None) -> Settings:
+    try:
+        return SETTINGS[algorithm].from_values(changes or {})
+    except FreshmaError as error:
+        raise FreshmaError(f"In the settings of {algorithm}: {error}") from None

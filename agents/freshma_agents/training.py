@@ -1,0 +1,113 @@
+"""Train an agent, and record its exact cost on the way."""
+
+import contextlib
+import importlib.util
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+from freshma_agents.agent import Agent
+from freshma_agents.q_learning import QLearner
+from freshma_agents.settings import DEFAULT_STEPS, check_algorithm, settings_for
+from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
+from freshma_env.files import PathLike
+from freshma_env.parameters import check_integer
+from freshma_env.problem import Problem, Source, problem_of
+from freshma_planners.evaluation import evaluate_quietly
+from freshma_planners.kernel import space_of
+
+LARGEST_SEED = 2**32 - 1
+_CHECKPOINT_SIMULATION_STEPS = 500_000
+
+
+@contextlib.contextmanager
+def _progress_bar(shown: bool, title: str, steps: int) -> Iterator[Callable[..., None]]:
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=4) as progress:
+        task = progress.add_task(title, total=steps)
+        yield (lambda **changes: progress.update(task, **changes)) if shown else lambda **changes: None
+
+
+def _can_be_scored(problem: Problem) -> bool:
+    try:
+        return not problem.fully_observed or space_of(problem) is not None
+    except ModelTooLargeError:
+        return False
+
+
+def _make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
+    folder = None if tensorboard is None else os.fspath(tensorboard)
+    if folder is not None and algorithm == "q-learning":
+        raise FreshmaError("TensorBoard logging is for the Stable-Baselines3 algorithms, not for q-learning.")
+    if folder is not None and importlib.util.find_spec("tensorboard") is None:
+        raise FreshmaError("TensorBoard logging needs a package that is not installed: pip install tensorboard")
+    if algorithm == "q-learning":
+        return QLearner(problem, settings, seed)
+
+    from freshma_agents.networks import NetworkLearner
+
+    return NetworkLearner(problem, algorithm, settings, seed, folder)
+
+
+def train(
+    env: Source,
+    algorithm: str = "ppo",
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    checkpoints: int = 20,
+    tensorboard: PathLike | None = None,
+    progress: bool = False,
+    **parameters: Any,
+) -> Agent:
+    """Train "ppo", "maskable-ppo", "dqn", "a2c" or "q-learning" on an environment, or an ID with parameters.
+
+    Training runs on a native batch with the environment's parameters, so wrappers around it have no effect.
+    At each of `checkpoints` even intervals the policy's cost goes into `agent.curve`; the learner never sees
+    it, and the agent returned is always the last one. After Ctrl-C that is the one trained so far, with
+    `interrupted` set.
+    """
+    problem, algorithm = problem_of(env, parameters), check_algorithm(algorithm)
+    chosen = settings_for(algorithm, settings)
+    seed = check_integer("seed", seed, 0, LARGEST_SEED)
+    steps = DEFAULT_STEPS[algorithm] if steps is None else check_integer("steps", steps, 1)
+    checkpoints = check_integer("checkpoints", checkpoints, 0, 10_000)
+    chosen = chosen.fitted_to(steps)
+    learner = _make_learner(problem, algorithm, chosen, seed, tensorboard)
+    agent = Agent(learner.problem, algorithm, seed, chosen.parameters(), learner.policy())
+    if checkpoints and not _can_be_scored(problem):
+        checkpoints = 0
+
+    def record_cost() -> float:
+        agent.policy = learner.policy()
+        cost = evaluate_quietly(problem, agent, steps=_CHECKPOINT_SIMULATION_STEPS).average_cost
+        agent.curve.append((agent.steps, cost))
+        return cost
+
+    started = time.perf_counter()
+    try:
+        with _progress_bar(progress, f"Training {algorithm}", steps) as show:
+
+            def carry_on(done: int) -> None:
+                agent.steps = done
+                show(completed=done)
+                due = done * checkpoints >= (len(agent.curve) + 1) * steps
+                if due and len(agent.curve) < checkpoints - 1 and done < steps:
+                    show(description=f"Training {algorithm}, cost {record_cost():.4f}")
+
+            learner.learn(steps, carry_on)
+            if checkpoints:
+                record_cost()
+            show(completed=steps)
+    except KeyboardInterrupt:
+        agent.interrupted = True
+        message = f"Training was interrupted after {agent.steps:,} of {steps:,} steps; the agent so far is kept."
+        warnings.warn(message, FreshmaWarning, stacklevel=2)
+    agent.policy, agent.seconds = learner.policy(), time.perf_counter() - started
+    return agent

@@ -1,0 +1,29 @@
+"""The commands. Each imports its own needs when it runs, so that `--help` and `list` start at once."""
+
+import typer
+
+from freshma_cli import learning, listing, planning, studies
+from freshma_cli.output import command
+
+app = typer.Typer(
+    help="Solve multiple-access protocols exactly, train agents on them, and measure the gap.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for name, function in {
+    "list": listing.list_environments,
+    "solve": planning.solve,
+    "evaluate": planning.evaluate,
+    "train": learning.train,
+    "compare": learning.compare,
+    "simulate": planning.simulate,
+    "analyze": planning.analyze,
+    "figures": studies.figures,
+    "benchmark": studies.benchmark,
+    "sweep": studies.sweep,
+    "report": studies.report,
+}.items():
+    app.command(name)(command(function))
