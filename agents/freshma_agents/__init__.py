@@ -4,13 +4,28 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from freshma_agents.agent import Agent, load_agent
+from freshma_agents.benchmarking import benchmark
 from freshma_agents.comparison import Comparison, compare
+from freshma_agents.records import load_results
+from freshma_agents.study import Study
+from freshma_agents.sweeping import sweep
 from freshma_agents.training import train
 
 if TYPE_CHECKING:
     from freshma_agents.vec_env import make_vec_env
 
-__all__ = ["Agent", "Comparison", "compare", "load_agent", "make_vec_env", "train"]
+__all__ = [
+    "Agent",
+    "Comparison",
+    "Study",
+    "benchmark",
+    "compare",
+    "load_agent",
+    "load_results",
+    "make_vec_env",
+    "sweep",
+    "train",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from freshma_agents.settings import settings_for
 from freshma_env.errors import FreshmaError
-from freshma_env.files import PathLike
+from freshma_env.files import PathLike, write_atomically
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners import storage
 from freshma_planners.policies import sample_actions
@@ -50,7 +50,10 @@ class Agent:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write `path` if it ends in .npz, or else `path`/agent.npz."""
-        return storage.save(path, "agent", self.problem, self.summary(), self.policy.arrays(), overwrite)
+        return write_atomically(storage.file_in(path, "agent"), self.to_bytes(), overwrite)
+
+    def to_bytes(self) -> bytes:
+        return storage.pack("agent", self.problem, self.summary(), self.policy.arrays())
 
 
 _DETAILS = ("algorithm", "seed", "settings", "steps", "seconds", "curve", "interrupted")

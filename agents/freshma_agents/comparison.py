@@ -30,6 +30,18 @@ def format_figure(name: str, value: float | None) -> str:
     return f"{value:.1e}" if name == "loss_rate" and value > 0 else f"{value:.4f}"
 
 
+def figure_table(policies: list[dict[str, Any]]) -> list[list[str]]:
+    """A row of headings, then each policy's figures as text."""
+    names = [name for name in policies[0] if name not in ("name", "exact", "converged", "intervals")]
+    rows = [["policy", *names]]
+    for policy in policies:
+        label = policy["name"] + ("" if policy["converged"] else " (not converged)")
+        rows.append([label, *(format_figure(name, policy[name]) for name in names)])
+        if "intervals" in policy:
+            rows[-1][1] += f" ± {policy['intervals']['average_cost'][1] - policy['average_cost']:.4f}"
+    return rows
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Comparison:
     """`print` it for a table. `policies` has one dict of figures for each, the optimum first."""
@@ -49,7 +61,9 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
-        simulated = [] if self.problem.fully_observed else ["The other rows are simulated; ± gives the 95% interval."]
+        simulated = (
+            [] if self.problem.fully_observed else ["The other rows are simulated; ± gives the 95% interval."]
+        )
         return [*self.problem.notes_on_optimum(), *simulated]
 
     def with_entrant(self, name: str, policy: Any) -> "Comparison":
@@ -61,21 +75,11 @@ class Comparison:
         evaluations, entrants = {**self.evaluations, name: result}, {**self.entrants, name: policy}
         return dataclasses.replace(self, evaluations=evaluations, entrants=entrants)
 
-    def cells(self) -> list[list[str]]:
-        """The table as text: a row of headings, then one row for each policy."""
-        names = ["average_cost", *self.solution.metrics, "gap"]
-        rows = [["policy", *names]]
-        for policy in self.policies:
-            rows.append([policy["name"], *(format_figure(name, policy[name]) for name in names)])
-            if "intervals" in policy:
-                rows[-1][1] += f" ± {policy['intervals']['average_cost'][1] - policy['average_cost']:.4f}"
-        return rows
-
     def to_json(self) -> dict[str, Any]:
         return {**self.problem.to_json(), "policies": self.policies, "notes": self.notes}
 
     def __str__(self) -> str:
-        rows = self.cells()
+        rows = figure_table(self.policies)
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([name.ljust(first), *map(str.rjust, figures, widths)]) for name, *figures in rows]
         return "\n".join([*lines, *self.notes])
@@ -95,9 +99,13 @@ def compare(env: Source, policies: Iterable[Any] | Mapping[str, Any] = (), **par
     problem = problem_of(env, parameters)
     if isinstance(policies, str | np.ndarray) or not isinstance(policies, Iterable):
         policies = [policies]
-    pairs = policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
+    pairs = (
+        policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
+    )
     rules = list(problem.stepped_model.rules())
-    others = [(str(name), each) for name, each in pairs if not (isinstance(each, str) and each == name in rules)]
+    others = [
+        (str(name), each) for name, each in pairs if not (isinstance(each, str) and each == name in rules)
+    ]
     comparison = Comparison(problem, solve(problem), {}, {})
     for name, policy in [*zip(rules, rules, strict=True), *others]:
         comparison = comparison.with_entrant(name, policy)

@@ -106,7 +106,13 @@ class QLearner:
         pending["state"], average = -1, 0.0
         for done in range(copies, steps + 1, copies):
             seen = (states, info["action_mask"], rewards, generator.random(copies))
-            rates = (10 / (10_000 + done), min(2.01 - 2 * done / steps, 1.0), settings.patience, settings.exploration, settings.pessimism)
+            rates = (
+                10 / (10_000 + done),
+                min(2.01 - 2 * done / steps, 1.0),
+                settings.patience,
+                settings.exploration,
+                settings.pessimism,
+            )
             average = _learn_and_choose(self.values, self.visits, pending, *seen, actions, average, *rates)
             states, rewards, _, truncated, info = self.env.step(actions)
             if truncated[0]:

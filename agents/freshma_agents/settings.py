@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from freshma_env.errors import FreshmaError
 from freshma_env.parameters import Parameters, check_choice, integer, real
+from freshma_env.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -80,18 +81,38 @@ SETTINGS: dict[str, type[Settings]] = {
     "a2c": A2CSettings,
     "q-learning": QLearningSettings,
 }
-DEFAULT_STEPS = {"ppo": 4_000_000, "maskable-ppo": 4_000_000, "dqn": 2_000_000, "a2c": 4_000_000, "q-learning": 5_000_000}
+_STEPS = {
+    "ppo": 4_000_000,
+    "maskable-ppo": 4_000_000,
+    "dqn": 2_000_000,
+    "a2c": 4_000_000,
+    "q-learning": 5_000_000,
+}
+
+# Where one protocol needs other settings than the classes' defaults.
+_TUNED: dict[tuple[type[Settings], str], dict[str, Any]] = {}
+
+
+def canonical_name(name: Any) -> Any:
+    """A learner's name however its case, hyphens and underscores are written; anything else as it is."""
+    by_letters = {known.replace("-", ""): known for known in SETTINGS}
+    return by_letters.get(str(name).lower().replace("-", "").replace("_", ""), name)
 
 
 def check_algorithm(name: Any) -> str:
-    """The algorithm's name; case, hyphens and underscores do not matter."""
-    by_letters = {known.replace("-", ""): known for known in SETTINGS}
-    letters = str(name).lower().replace("-", "").replace("_", "")
-    return by_letters.get(letters) or check_choice("algorithm", name, list(SETTINGS))
+    return check_choice("algorithm", canonical_name(name), list(SETTINGS))
 
 
-def settings_for(algorithm: str, changes: Mapping[str, Any] | None) -> Settings:
+def default_steps(algorithm: str, problem: Problem) -> int:
+    return _STEPS[algorithm]
+
+
+def settings_for(
+    algorithm: str, changes: Mapping[str, Any] | None, problem: Problem | None = None
+) -> Settings:
+    kind = SETTINGS[algorithm]
+    tuned = _TUNED.get((kind, problem.protocol), {}) if problem else {}
     try:
-        return SETTINGS[algorithm].from_values(changes or {})
+        return kind.from_values({**tuned, **(changes or {})})
     except FreshmaError as error:
         raise FreshmaError(f"In the settings of {algorithm}: {error}") from None

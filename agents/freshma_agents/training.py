@@ -13,7 +13,7 @@ from rich.progress import Progress, TimeElapsedColumn
 
 from freshma_agents.agent import Agent
 from freshma_agents.q_learning import QLearner
-from freshma_agents.settings import DEFAULT_STEPS, check_algorithm, settings_for
+from freshma_agents.settings import check_algorithm, default_steps, settings_for
 from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
 from freshma_env.files import PathLike
 from freshma_env.parameters import check_integer
@@ -23,29 +23,39 @@ from freshma_planners.kernel import space_of
 
 LARGEST_SEED = 2**32 - 1
 _CHECKPOINT_SIMULATION_STEPS = 500_000
+_STATES_SCORED_IN_ALL = 10_000_000
 
 
 @contextlib.contextmanager
-def _progress_bar(shown: bool, title: str, steps: int) -> Iterator[Callable[..., None]]:
+def progress_bar(shown: bool, title: str, steps: int) -> Iterator[Callable[..., None]]:
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=4) as progress:
+    with Progress(
+        *columns, console=Console(stderr=True), disable=not shown, refresh_per_second=4
+    ) as progress:
         task = progress.add_task(title, total=steps)
         yield (lambda **changes: progress.update(task, **changes)) if shown else lambda **changes: None
 
 
-def _can_be_scored(problem: Problem) -> bool:
+def _affordable_checkpoints(problem: Problem) -> int:
+    """Few for a large model, where they would take longer than the training; none if it cannot be solved."""
+    if not problem.fully_observed:
+        return 20
     try:
-        return not problem.fully_observed or space_of(problem) is not None
+        return max(_STATES_SCORED_IN_ALL // space_of(problem).num_states, 2)
     except ModelTooLargeError:
-        return False
+        return 0
 
 
-def _make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
+def _make_learner(
+    problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None
+) -> Any:
     folder = None if tensorboard is None else os.fspath(tensorboard)
     if folder is not None and algorithm == "q-learning":
         raise FreshmaError("TensorBoard logging is for the Stable-Baselines3 algorithms, not for q-learning.")
     if folder is not None and importlib.util.find_spec("tensorboard") is None:
-        raise FreshmaError("TensorBoard logging needs a package that is not installed: pip install tensorboard")
+        raise FreshmaError(
+            "TensorBoard logging needs a package that is not installed: pip install tensorboard"
+        )
     if algorithm == "q-learning":
         return QLearner(problem, settings, seed)
 
@@ -74,15 +84,14 @@ def train(
     `interrupted` set.
     """
     problem, algorithm = problem_of(env, parameters), check_algorithm(algorithm)
-    chosen = settings_for(algorithm, settings)
+    chosen = settings_for(algorithm, settings, problem)
     seed = check_integer("seed", seed, 0, LARGEST_SEED)
-    steps = DEFAULT_STEPS[algorithm] if steps is None else check_integer("steps", steps, 1)
+    steps = default_steps(algorithm, problem) if steps is None else check_integer("steps", steps, 1)
     checkpoints = check_integer("checkpoints", checkpoints, 0, 10_000)
     chosen = chosen.fitted_to(steps)
     learner = _make_learner(problem, algorithm, chosen, seed, tensorboard)
     agent = Agent(learner.problem, algorithm, seed, chosen.parameters(), learner.policy())
-    if checkpoints and not _can_be_scored(problem):
-        checkpoints = 0
+    checkpoints = checkpoints and min(checkpoints, _affordable_checkpoints(problem))
 
     def record_cost() -> float:
         agent.policy = learner.policy()
@@ -92,7 +101,7 @@ def train(
 
     started = time.perf_counter()
     try:
-        with _progress_bar(progress, f"Training {algorithm}", steps) as show:
+        with progress_bar(progress, f"Training {algorithm}", steps) as show:
 
             def carry_on(done: int) -> None:
                 agent.steps = done
@@ -107,7 +116,9 @@ def train(
             show(completed=steps)
     except KeyboardInterrupt:
         agent.interrupted = True
-        message = f"Training was interrupted after {agent.steps:,} of {steps:,} steps; the agent so far is kept."
+        message = (
+            f"Training was interrupted after {agent.steps:,} of {steps:,} steps; the agent so far is kept."
+        )
         warnings.warn(message, FreshmaWarning, stacklevel=2)
     agent.policy, agent.seconds = learner.policy(), time.perf_counter() - started
     return agent

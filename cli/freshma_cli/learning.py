@@ -55,7 +55,8 @@ def compare(
         list[str] | None, typer.Option(help=f"Train {ALGORITHMS}; repeat for more, or none. Default: ppo.")
     ] = None,
     policy: Annotated[
-        list[str] | None, typer.Option(help="Add a rule, or a saved agent or policy, in place of training ppo.")
+        list[str] | None,
+        typer.Option(help="Add a rule, or a saved agent or policy, in place of training ppo."),
     ] = None,
     seed: Seed = 0,
     steps: Steps = None,
@@ -67,7 +68,8 @@ def compare(
 ) -> None:
     """Solve, train, and set the agents beside the rules and the optimum, with pictures and a report."""
     import freshma_agents as agents
-    from freshma_agents.records import comparison_files, store_comparison
+    from freshma_agents.comparison import figure_table
+    from freshma_agents.records import COMPARISON_FILE, store_comparison
     from freshma_agents.settings import check_algorithm, settings_for
     from freshma_cli.report import comparison_pictures, write_report
 
@@ -77,8 +79,13 @@ def compare(
     algorithms = list(dict.fromkeys(check_algorithm(name) for name in wanted if name != "none"))
     for name in algorithms:
         settings_for(name, settings)
-    files = ["report.html", "learning_curve.png", "policies.png", *(f"{name}/agent.npz" for name in algorithms)]
-    out = options.output_folder(out, env_id, [*files, *comparison_files()], overwrite)
+    files = [
+        "report.html",
+        "learning_curve.png",
+        "policies.png",
+        *(f"{name}/agent.npz" for name in algorithms),
+    ]
+    out = options.output_folder(out, env_id, [*files, COMPARISON_FILE], overwrite)
     entrants = {name: options.policy_from(name, problem) for name in policy or [] if name != "optimal"}
     say(f"Solving {problem.env_id} …")
     # Before training, so that a model or policy that cannot be evaluated fails at once.
@@ -92,11 +99,14 @@ def compare(
         if interrupted := agent.interrupted:
             break
     records = store_comparison(comparison, out, overwrite)
-    saved = [*comparison_pictures(records, out, overwrite), write_report(records, out / "report.html", overwrite)]
+    saved = [
+        *comparison_pictures(records, out, overwrite),
+        write_report(records, out / "report.html", overwrite),
+    ]
     if as_json:
         print_json({**comparison.to_json(), "out": str(out)})
     else:
-        print_table(comparison.cells(), problem.env_id)
+        print_table(figure_table(comparison.policies), problem.env_id)
         print("\n".join([*comparison.notes, f"Saved in {out}: {', '.join(path.name for path in saved)}"]))
     if interrupted:
         raise typer.Exit(INTERRUPTED)

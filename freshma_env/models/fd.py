@@ -94,7 +94,9 @@ def _proportional_rule(bandwidths: np.ndarray, weight: float, idle: float, state
     return np.abs(share[:, None] - bandwidths).argmin(axis=1)
 
 
-def _linear_rule(bandwidths: np.ndarray, base: float, up: float, down: float, states: np.ndarray) -> np.ndarray:
+def _linear_rule(
+    bandwidths: np.ndarray, base: float, up: float, down: float, states: np.ndarray
+) -> np.ndarray:
     """`base`, with `up` more for each contending batch and `down` less for each reserved one, up to three."""
     queues = np.minimum(states, 3)
     share = base + up * queues[:, CONTENDING] - down * queues[:, RESERVED]
@@ -208,7 +210,9 @@ class FD(Model):
                 variants[f"proportional:{weight},{idle}"] = rule
         bases = [twentieths / 20 for twentieths in range(5, 17)]
         for setting in itertools.product(bases, (0, 0.02, 0.04, 0.06, 0.09), (0.08, 0.11, 0.14, 0.18, 0.24)):
-            variants["linear:{},{},{}".format(*setting)] = functools.partial(_linear_rule, self.choices, *setting)
+            variants["linear:{},{},{}".format(*setting)] = functools.partial(
+                _linear_rule, self.choices, *setting
+            )
         return variants
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:

@@ -32,7 +32,7 @@ _MEMORY_NAMES = [
 
 
 @compiled
-def _remember(state: np.ndarray, heard: int, p: Any) -> None:
+def remember(state: np.ndarray, heard: int, arrival_rate: float, num_nodes: int) -> None:
     """Record the slot, and update the estimate by Rivest's pseudo-Bayesian rule."""
     estimate = state[ESTIMATE] / _ESTIMATE_UNITS
     if heard == NO_RESERVATION_SLOT:
@@ -42,8 +42,8 @@ def _remember(state: np.ndarray, heard: int, p: Any) -> None:
             state[back] = state[back - 1]
         state[0], state[SILENCE] = heard, 0
         estimate = max(estimate + 1 / (math.e - 2), 2.0) if heard == COLLISION else max(estimate - 1, 0.0)
-    estimate += p.arrival_rate * max(1 - estimate / p.num_nodes, 0.0)
-    state[ESTIMATE] = round(min(estimate, p.num_nodes) * _ESTIMATE_UNITS)
+    estimate += arrival_rate * max(1 - estimate / num_nodes, 0.0)
+    state[ESTIMATE] = round(min(estimate, num_nodes) * _ESTIMATE_UNITS)
 
 
 @compiled
@@ -71,7 +71,9 @@ def _xd_allowed(state: np.ndarray, action: int, p: Any) -> bool:
 
 @compiled
 def _xd_slot(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    _remember(state, xd.serve_and_listen(state[MEMORY:], action, p, chance, tally), p)
+    remember(
+        state, xd.serve_and_listen(state[MEMORY:], action, p, chance, tally), p.arrival_rate, p.num_nodes
+    )
     xd.promote(state[MEMORY:], p, chance, tally)
     xd.arrive(state[MEMORY:], p, chance, tally)
 
@@ -123,7 +125,9 @@ def _aloha_allowed(state: np.ndarray, action: int, p: Any) -> bool:
 
 @compiled
 def _aloha_slot(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    _remember(state, aloha.contend_and_listen(state[MEMORY:], action, p, chance, tally), p)
+    remember(
+        state, aloha.contend_and_listen(state[MEMORY:], action, p, chance, tally), p.arrival_rate, p.num_nodes
+    )
     per_node.grow_older(state[MEMORY:], p, chance, tally)
 
 
@@ -168,7 +172,12 @@ def _polling_slot(state: np.ndarray, node: int, p: Any, chance: Any, tally: np.n
     known, waits = state[MEMORY:], state[MEMORY + AGES + p.num_nodes :]
     polled = known[BUSY] == 0
     polling.poll(known, node, p, chance, tally)
-    _remember(state, (SUCCESS if known[BUSY] > 0 else IDLE) if polled else NO_RESERVATION_SLOT, p)
+    remember(
+        state,
+        (SUCCESS if known[BUSY] > 0 else IDLE) if polled else NO_RESERVATION_SLOT,
+        p.arrival_rate,
+        p.num_nodes,
+    )
     # A sender can have nothing new before its transmission ends, so its wait starts then.
     waits[known[SENDER]] = 0
     for other in range(p.num_nodes):

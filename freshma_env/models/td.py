@@ -76,7 +76,9 @@ def _linear_blocks(base: float, up: float, down: float, states: np.ndarray) -> n
 def _hopeful_blocks(idle: int, spare: int, few: int, states: np.ndarray) -> np.ndarray:
     """`idle` if empty. Else `spare` more than are reserved, and another if 1 to `few` are about to be."""
     contending, reserved = states[:, CONTENDING], states[:, RESERVED]
-    return np.where(contending + reserved == 0, idle, reserved + spare + ((contending > 0) & (contending <= few)))
+    return np.where(
+        contending + reserved == 0, idle, reserved + spare + ((contending > 0) & (contending <= few))
+    )
 
 
 def _tree_blocks(idle: int, spare: int, states: np.ndarray) -> np.ndarray:
@@ -181,7 +183,9 @@ class TD(Model):
         for name, (blocks, *grids) in families.items():
             usual_counts = range(max(usual_most - 5, 1), usual_most + 1)
             for setting in itertools.product(*grids, usual_counts, (0, 1)):
-                rule = functools.partial(self._bounded, functools.partial(blocks, *setting[:-2]), *setting[-2:])
+                rule = functools.partial(
+                    self._bounded, functools.partial(blocks, *setting[:-2]), *setting[-2:]
+                )
                 variants[f"{name}:{','.join(f'{value:g}' for value in setting)}"] = rule
         return variants
 

@@ -3,12 +3,14 @@
 from freshma_planners.analyses import analyze
 from freshma_planners.evaluation import Evaluation, best_rule, evaluate
 from freshma_planners.kernel import Kernel, build_kernel
+from freshma_planners.simulation import Simulation, simulate, simulate_network
 from freshma_planners.solving import Solution, solve
 from freshma_planners.table_policy import TablePolicy, load_policy
 
 __all__ = [
     "Evaluation",
     "Kernel",
+    "Simulation",
     "Solution",
     "TablePolicy",
     "analyze",
@@ -16,5 +18,7 @@ __all__ = [
     "build_kernel",
     "evaluate",
     "load_policy",
+    "simulate",
+    "simulate_network",
     "solve",
 ]

@@ -80,9 +80,13 @@ def warn_of_doubts(problem: Problem, result: Evaluation, subject: str) -> None:
     if not result.converged:
         message = f"The evaluation of {subject} did not converge: its chain mixes too slowly for its size."
         warnings.warn(f"{message} {problem.model.advice_on_size()}.", FreshmaWarning, stacklevel=3)
-    loss = result.metrics.get("loss_rate", 0.0)
+    warn_of_loss(problem.model.loss_parameters, result.metrics, subject)
+
+
+def warn_of_loss(cap_names: tuple[str, ...], metrics: dict[str, float], subject: str) -> None:
+    loss = metrics.get("loss_rate", 0.0)
     if loss > TOLERATED_LOSS:
-        caps = " or ".join(problem.model.loss_parameters) or "the model's cap"
+        caps = " or ".join(cap_names) or "the model's cap"
         warnings.warn(
             f"Under {subject}, loss_rate is {loss:.2%}, so the costs understate those of an unbounded system. "
             f"Raise {caps}, or lower arrival_rate.",

@@ -118,7 +118,14 @@ def decider(problem: Problem, policy: Any, vectorized: bool = False) -> Decide:
     if table is None:
         return _function(problem, policy, vectorized)
     space = space_of(problem)
-    return lambda states: table[space.index_of(states)]
+
+    def look_up(states: np.ndarray) -> np.ndarray:
+        numbers = space.index_of(states)
+        if (numbers < 0).any():
+            raise FreshmaError(f"The policy's table has no entry for the state {states[numbers < 0][0]}.")
+        return table[numbers]
+
+    return look_up
 
 
 def tabulate(problem: Problem, policy: Any, vectorized: bool = False) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Estimate a policy's long-run figures by stepping the chain, for policies that have no finite table."""
 
 import numpy as np
-from scipy import special
 
+from freshma_env.intervals import margin_of_mean
 from freshma_env.model import COST, Model
 from freshma_env.stepping import Batch
 from freshma_planners.policies import Decide, sample_actions
@@ -36,8 +36,6 @@ def estimate(
     groups = [figures_of(model, means) for means in group_means]
     intervals = {}
     for name, figure in figures.items():
-        values = np.array([group[name] for group in groups])
-        spread = values.std(ddof=1) if np.isfinite(values).all() else np.inf
-        margin = float(special.stdtrit(_GROUPS - 1, 0.975) * spread / np.sqrt(_GROUPS))
+        margin = margin_of_mean(np.array([group[name] for group in groups]))
         intervals[name] = (figure - margin, figure + margin)
     return figures, intervals

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
-from freshma_env.files import PathLike, check_format, to_json, write_atomically
+from freshma_env.files import PathLike, check_format, to_json
 from freshma_env.problem import Problem, problem_of
 
 FORMAT_VERSION = 1
@@ -25,14 +25,7 @@ def file_in(place: PathLike, kind: str) -> Path:
     return place if place.suffix == ".npz" else place / f"{kind}.npz"
 
 
-def save(
-    place: PathLike,
-    kind: str,
-    problem: Problem,
-    details: Mapping[str, Any],
-    arrays: Mapping[str, np.ndarray],
-    overwrite: bool,
-) -> Path:
+def pack(kind: str, problem: Problem, details: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
     header = {
         "format_version": FORMAT_VERSION,
         "freshma_version": importlib.metadata.version("freshma"),
@@ -43,7 +36,7 @@ def save(
     contents: dict[str, Any] = {"header": np.frombuffer(to_json(header).encode(), np.uint8), **arrays}
     archive = io.BytesIO()
     np.savez_compressed(archive, **contents)
-    return write_atomically(file_in(place, kind), archive.getvalue(), overwrite)
+    return archive.getvalue()
 
 
 @dataclasses.dataclass(frozen=True)

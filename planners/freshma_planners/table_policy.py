@@ -8,7 +8,7 @@ import numpy as np
 
 from freshma_env.errors import FreshmaError
 from freshma_env.exploring import StateSpace
-from freshma_env.files import PathLike
+from freshma_env.files import PathLike, write_atomically
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping import look_at
 from freshma_planners import storage
@@ -98,7 +98,8 @@ class TablePolicy:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write `path` if it ends in .npz, or else `path`/policy.npz."""
-        return storage.save(path, "policy", self.problem, {}, self.arrays(), overwrite)
+        content = storage.pack("policy", self.problem, {}, self.arrays())
+        return write_atomically(storage.file_in(path, "policy"), content, overwrite)
 
 
 def policy_from(saved: storage.Saved) -> TablePolicy:

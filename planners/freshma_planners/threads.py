@@ -8,12 +8,15 @@ from typing import Any
 from freshma_env.errors import FreshmaError
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
     """FRESHMA_THREADS, or else the cores that this process may use, up to the 8 that memory can feed."""
     wanted = os.environ.get("FRESHMA_THREADS")
     if not wanted:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return min(cores or 1, 8)
+        return min(core_count(), 8)
     if not wanted.isdecimal() or int(wanted) < 1:
         raise FreshmaError(f"FRESHMA_THREADS={wanted!r} is not allowed: it must be an integer of at least 1.")
     return int(wanted)

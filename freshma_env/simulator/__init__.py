@@ -1,0 +1,8 @@
+"""A network of separate nodes, with every packet's arrival time.
+
+It checks the chains, so it shares none of their dynamics. A packet waits in its node's buffer. Enough
+packets trigger a request, which contends in the reservation queue, waits in the transmission queue, and at
+the head takes the node's oldest packets along.
+
+Numba's cache watches only loop.py: touch it after changing a compiled function in another file here.
+"""

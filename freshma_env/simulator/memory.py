@@ -1,0 +1,135 @@
+"""Everything that a simulation holds. Its size is fixed at the start, however long it runs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from freshma_env.resolvers import MatrixResolver
+from freshma_env.simulator.network import MULTIPLEXING, Network
+
+ALOHA, POLLING, TREE, MATRICES = range(4)
+XD, TD, FD, DIRECT = range(4)
+# Who decides: the network's own fixed rule, oldest-first, or a policy that is shown one of the chains' states.
+OWN_RULE, OLDEST_FIRST, SHOW_QUEUES, SHOW_AGES = range(4)
+
+MOST_PACKETS = 4_000_000
+ANSWER_SLOTS = 1 << 20
+# Delays are counted in eighths of a slot up to LINEAR_DELAY, and in steps of DELAY_RATIO beyond.
+BINS_PER_SLOT, LINEAR_DELAY, DELAY_RATIO, DELAY_BINS = 8, 1024, 1.002, 20_000
+
+_INTEGERS = """
+    nodes packet_size threshold max_batch reservation_limit transmission_limit max_packets max_age max_depth
+    access multiplexing control newest one_request reserve_first frame_slots data_blocks packet_units as_receiver
+    burst packets free_packet unused_packet contending open_layers resolver_state polled reserved first_reserved
+    sender sending sent batch interval elapsed slot blocks
+    offered lost delivered asked longest_wait winner
+"""
+_REALS = """
+    bandwidth arrival_rate now arrival_clock reservation_progress work price_slots delay_sum age_sum
+"""
+_SCALARS = np.dtype(
+    [(name, np.int64) for name in _INTEGERS.split()] + [(name, float) for name in _REALS.split()]
+)
+
+
+class Memory(NamedTuple):
+    scalars: np.ndarray
+    stream: np.ndarray
+    rates: np.ndarray  # outside and inside a burst
+    phase_change: np.ndarray
+    node_limits: np.ndarray  # running sums of the nodes' shares of the arrivals
+    # A buffer is a list of packets, oldest first.
+    arrival_time: np.ndarray
+    next_packet: np.ndarray
+    oldest: np.ndarray
+    newest: np.ndarray
+    buffered: np.ndarray
+    requests: np.ndarray  # of each node, in either queue
+    contending_requests: np.ndarray
+    stale_since: np.ndarray  # when each node's AoII started, or -1
+    # The nodes of the requests. Tree layer k is reservation_queue[layer_start[k]:layer_start[k + 1]].
+    reservation_queue: np.ndarray
+    layer_start: np.ndarray
+    transmission_queue: np.ndarray
+    round_starts: np.ndarray
+    slot_outcomes: np.ndarray
+    delays: np.ndarray
+    # What each action means, what a policy is shown, and the answers that it has given.
+    choices: np.ndarray
+    shown: np.ndarray
+    heard: np.ndarray
+    waits: np.ndarray
+    answer_keys: np.ndarray
+    answers: np.ndarray
+    answer_odds: np.ndarray
+
+
+def _settings(network: Network) -> dict[str, Any]:
+    access = {"aloha": ALOHA, "direct-aloha": ALOHA, "polling": POLLING, "tdma": POLLING, "tree": TREE}
+    copied = ("packet_size", "max_batch", "reservation_limit", "transmission_limit", "max_age", "max_depth")
+    return {
+        **{name: getattr(network, name) for name in (*copied, "data_blocks", "arrival_rate")},
+        "nodes": network.num_nodes,
+        "threshold": network.trigger_threshold,
+        "max_packets": min(
+            network.max_packets, network.num_nodes if network.buffer == "newest" else MOST_PACKETS
+        ),
+        "access": access[network.access] if isinstance(network.access, str) else MATRICES,
+        "multiplexing": MULTIPLEXING.index(network.multiplexing) if network.reserves else DIRECT,
+        "newest": network.buffer == "newest",
+        "one_request": network.access == "polling" or not network.reserves,
+        "reserve_first": network.priority == "reserve-first",
+        "frame_slots": network.reservation_slots + network.packet_size * network.data_blocks,
+        "packet_units": network.packet_size,
+        "bandwidth": network.reservation_bandwidth,
+        "free_packet": -1,
+    }
+
+
+def new_memory(network: Network, seed: int) -> Memory:
+    scalars = np.zeros(1, _SCALARS)
+    for name, value in _settings(network).items():
+        scalars[name] = value
+    generator = np.random.default_rng(seed)
+    scalars["arrival_clock"] = generator.exponential()
+    nodes, packets = network.num_nodes, int(scalars["max_packets"][0]) + 1
+    weights = np.cumsum(network.arrival_weights or np.ones(nodes))
+    cycle = network.burst_length + network.burst_gap
+    calm_rate = (
+        network.arrival_rate * cycle / (network.burst_gap + network.burst_factor * network.burst_length)
+    )
+    matrices = network.access if isinstance(network.access, MatrixResolver) else None
+
+    def integers(count: int) -> np.ndarray:
+        return np.zeros(count, np.int64)
+
+    return Memory(
+        scalars=scalars,
+        stream=generator.integers(2**64, size=1, dtype=np.uint64),
+        rates=np.array([calm_rate, calm_rate * network.burst_factor]),
+        phase_change=np.array([1 / network.burst_gap, 1 / network.burst_length]) * (network.burst_factor > 1),
+        node_limits=weights / weights[-1],
+        arrival_time=np.zeros(packets),
+        next_packet=integers(packets),
+        oldest=integers(nodes),
+        newest=integers(nodes),
+        buffered=integers(nodes),
+        requests=integers(nodes),
+        contending_requests=integers(nodes),
+        stale_since=np.full(nodes, -1.0),
+        reservation_queue=integers(packets),
+        layer_start=integers(network.max_depth + 2),
+        transmission_queue=integers(packets),
+        round_starts=np.cumsum(matrices.y, axis=2) if matrices else np.ones((1, 1, 1)),
+        slot_outcomes=np.cumsum(np.hstack([matrices.x0, matrices.x1]), axis=1)
+        if matrices
+        else np.ones((1, 1)),
+        delays=integers(DELAY_BINS),
+        choices=np.zeros(1),
+        shown=np.zeros(0, np.int32),
+        heard=np.zeros(0, np.int32),
+        waits=np.zeros(0, np.int32),
+        answer_keys=np.zeros(1, np.uint64),
+        answers=integers(1),
+        answer_odds=np.zeros((1, 1)),
+    )

@@ -1,0 +1,89 @@
+"""The parameters of a simulated network."""
+
+import dataclasses
+from typing import Any
+
+from freshma_env.errors import FreshmaError
+from freshma_env.parameters import (
+    Parameters,
+    check_choice,
+    choice,
+    integer,
+    parameter,
+    real,
+    reals,
+    slots_per_packet,
+    total_arrival_rate,
+)
+from freshma_env.resolvers import MatrixResolver, depth_parameter
+
+ACCESS = ("aloha", "polling", "tree", "tdma", "direct-aloha")
+MULTIPLEXING = ("xd", "td", "fd")
+UNLIMITED = 10**9
+
+
+def _limit(meaning: str, least: int = 1) -> Any:
+    return integer(UNLIMITED, meaning, least=least, most=UNLIMITED)
+
+
+def _check_access(name: str, value: Any) -> Any:
+    return value if isinstance(value, MatrixResolver) else check_choice(name, value, ACCESS)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Network(Parameters):
+    num_nodes: int = integer(5, "transmitters (M)")
+    arrival_rate: float = total_arrival_rate(0.2)
+    packet_size: int = slots_per_packet()
+    arrival_weights: tuple[float, ...] | None = reals(
+        None, "each node's share of the arrivals", above=0, most=1e9
+    )
+    burst_factor: float = real(1.0, "arrival rate in a burst over that outside", least=1, most=1e3)
+    burst_length: float = real(20.0, "mean slots of a burst", least=1)
+    burst_gap: float = real(80.0, "mean slots between bursts", least=1)
+    buffer: str = choice(("queue", "newest"), "keep every packet, or only the newest")
+    access: str | MatrixResolver = parameter("aloha", "how a node gets the channel", _check_access)
+    multiplexing: str = choice(MULTIPLEXING, "how reservations and data share the channel")
+    trigger_threshold: int = integer(1, "packets that trigger a request (K)")
+    max_batch: int = integer(
+        None, "packets sent for one request (N_max); default K, or all in xd", most=UNLIMITED
+    )
+    reservation_limit: int = _limit("cap on the reservation queue (N₁)")
+    transmission_limit: int = _limit("cap on the transmission queue (N₂)", least=0)
+    max_packets: int = _limit("cap on the packets in the system")
+    max_age: int = _limit("cap on a node's AoII")
+    max_depth: int = depth_parameter()
+    priority: str = choice(("reserve-first", "transmit-first"), "xd: the rule")
+    reservation_slots: int = integer(3, "td: reservation slots in a frame (Z₁)")
+    data_blocks: int = integer(1, "td: data blocks in a frame (Z₂)")
+    reservation_bandwidth: float = real(0.4, "fd: the reservation channel's share (w₁)", least=1e-3, below=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        takes_all = self.multiplexing == "xd" and self.reserves
+        self.default_to("max_batch", UNLIMITED if takes_all else self.trigger_threshold)
+        problems = {
+            "arrival_weights needs one weight for each of num_nodes": (
+                self.arrival_weights is not None and len(self.arrival_weights) != self.num_nodes
+            ),
+            "max_batch must be at least trigger_threshold": self.max_batch < self.trigger_threshold,
+            "buffer=newest holds one packet, so trigger_threshold must be 1": (
+                self.buffer == "newest" and self.trigger_threshold > 1
+            ),
+            "transmission_limit=0 needs multiplexing=xd": self.transmission_limit == 0
+            and self.multiplexing != "xd",
+            "multiplexing=fd sends one batch a frame, so max_batch must equal trigger_threshold": (
+                self.multiplexing == "fd" and self.max_batch != self.trigger_threshold
+            ),
+            "bursts need multiplexing=xd or td": self.multiplexing == "fd" and self.burst_factor > 1,
+            f"access={self.access} has no reservations: leave out multiplexing, trigger_threshold and max_batch": (
+                not self.reserves and (self.multiplexing != "xd" or self.max_batch > 1)
+            ),
+        }
+        for message, applies in problems.items():
+            if applies:
+                raise FreshmaError(f"{message}.")
+
+    @property
+    def reserves(self) -> bool:
+        return self.access not in ("tdma", "direct-aloha")

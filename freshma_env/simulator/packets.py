@@ -1,0 +1,159 @@
+"""A packet's life: arrival, the request that it triggers, and delivery. `s` is `net.scalars[0]`."""
+
+import math
+from typing import Any
+
+from numba.extending import register_jitable
+
+from freshma_env.chance import uniform
+from freshma_env.compiling import OPTIONS
+from freshma_env.simulator.memory import BINS_PER_SLOT, DELAY_BINS, DELAY_RATIO, FD, LINEAR_DELAY, Memory
+
+# Not forced inline, unlike the chains' stages: one copy of each keeps the loop quick to compile.
+routine = register_jitable(**OPTIONS)
+
+
+@routine
+def first_above(limits: Any, number: float) -> int:
+    low, high = 0, len(limits) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if limits[middle] > number else (middle + 1, high)
+    return low
+
+
+@routine
+def _trigger(net: Memory, s: Any, node: int) -> None:
+    """Open a request if enough packets are beyond the reach of the node's open ones."""
+    uncovered = net.buffered[node] - net.requests[node] * s.max_batch
+    if uncovered < s.threshold or (s.one_request and net.requests[node] > 0):
+        return
+    net.reservation_queue[s.contending] = node
+    s.contending += 1
+    net.requests[node] += 1
+    net.contending_requests[node] += 1
+    # FD cuts its queues when a frame ends.
+    if s.contending > s.reservation_limit and s.multiplexing != FD:
+        refuse_last_request(net, s)
+
+
+@routine
+def _release(net: Memory, s: Any, packet: int) -> int:
+    """Return a packet to the pool, and give the one behind it."""
+    behind = net.next_packet[packet]
+    net.next_packet[packet], s.free_packet = s.free_packet, packet
+    s.packets -= 1
+    return behind
+
+
+@routine
+def lose_request(net: Memory, s: Any, node: int) -> None:
+    """A request that finds no room takes the node's latest packets with it."""
+    net.requests[node] -= 1
+    net.buffered[node] -= s.threshold
+    s.lost += s.threshold
+    packet = net.oldest[node]
+    for _ in range(net.buffered[node]):
+        net.newest[node], packet = packet, net.next_packet[packet]
+    for _ in range(s.threshold):
+        packet = _release(net, s, packet)
+
+
+@routine
+def refuse_last_request(net: Memory, s: Any) -> None:
+    s.contending -= 1
+    node = net.reservation_queue[s.contending]
+    net.contending_requests[node] -= 1
+    if s.winner == s.contending:
+        s.winner = -1
+    for layer in range(s.open_layers + 1):
+        net.layer_start[layer] = min(net.layer_start[layer], s.contending)
+    lose_request(net, s, node)
+
+
+@routine
+def _arrive(net: Memory, s: Any, time: float) -> None:
+    node = first_above(net.node_limits, uniform(net.stream))
+    s.offered += 1
+    if s.newest:
+        if net.stale_since[node] < 0:
+            net.stale_since[node] = time
+        # The update replaces the one that waits or is being sent.
+        if net.buffered[node] > 0 or (s.sending > 0 and s.sender == node):
+            return
+    if s.packets == s.max_packets:
+        s.lost += 1
+        return
+    packet = s.free_packet
+    if packet >= 0:
+        s.free_packet = net.next_packet[packet]
+    else:
+        packet = s.unused_packet
+        s.unused_packet += 1
+    net.arrival_time[packet] = time
+    if net.buffered[node] == 0:
+        net.oldest[node] = packet
+    else:
+        net.next_packet[net.newest[node]] = packet
+    net.newest[node] = packet
+    net.buffered[node] += 1
+    s.packets += 1
+    _trigger(net, s, node)
+
+
+@routine
+def pass_time(net: Memory, s: Any, duration: float) -> None:
+    """Let packets arrive. In a slotted scheme they count as arriving at the slot's end."""
+    rate = net.rates[s.burst]
+    s.now += duration
+    s.arrival_clock -= rate * duration
+    while s.arrival_clock < 0:
+        _arrive(net, s, s.now + s.arrival_clock / rate * (s.multiplexing == FD))
+        s.arrival_clock -= math.log(1 - uniform(net.stream))
+    if net.phase_change[s.burst] > 0 and uniform(net.stream) < net.phase_change[s.burst]:
+        s.burst = 1 - s.burst
+
+
+@routine
+def start_next_sender(net: Memory, s: Any) -> None:
+    """If nobody sends, the head of the transmission queue closes its batch."""
+    if s.sending > 0 or s.reserved == 0:
+        return
+    node = s.sender = net.transmission_queue[s.first_reserved]
+    s.reserved -= 1
+    s.first_reserved = (s.first_reserved + 1) % len(net.transmission_queue) if s.reserved else 0
+    s.sending, s.batch = min(net.buffered[node], s.max_batch), net.oldest[node]
+    for _ in range(s.sending):
+        net.oldest[node] = net.next_packet[net.oldest[node]]
+    net.buffered[node] -= s.sending
+    net.requests[node] -= 1
+    _trigger(net, s, node)
+
+
+@routine
+def age_area(slots: Any, max_age: int, slotted: bool) -> Any:
+    """The AoII summed over a spell of this length. Also takes arrays."""
+    rising = slots - (slots > max_age) * (slots - max_age)
+    return rising * (rising + slotted) / 2 + (slots - rising) * max_age
+
+
+@routine
+def deliver(net: Memory, s: Any, time: float) -> None:
+    delay = time - net.arrival_time[s.batch]
+    s.batch = _release(net, s, s.batch)
+    s.sending -= 1
+    s.delivered += 1
+    s.delay_sum += delay
+    if delay < LINEAR_DELAY:
+        net.delays[int(delay * BINS_PER_SLOT)] += 1
+    else:
+        beyond = int(math.log(delay / LINEAR_DELAY) / math.log(DELAY_RATIO))
+        net.delays[min(LINEAR_DELAY * BINS_PER_SLOT + beyond, DELAY_BINS - 1)] += 1
+    if s.newest:
+        s.age_sum += age_area(time - net.stale_since[s.sender], s.max_age, s.multiplexing != FD)
+        net.stale_since[s.sender] = -1.0
+
+
+@routine
+def age_of(net: Memory, s: Any, node: int) -> int:
+    return 0 if net.stale_since[node] < 0 else min(int(s.now - net.stale_since[node]) + 1, s.max_age)

@@ -1,0 +1,105 @@
+"""One reservation slot. Each function returns the winner's place in the reservation queue, or a failure."""
+
+import math
+from typing import Any
+
+from freshma_env.chance import uniform
+from freshma_env.simulator.memory import ALOHA, OLDEST_FIRST, POLLING, SHOW_AGES, TREE, Memory
+from freshma_env.simulator.packets import age_of, first_above, routine
+
+NOBODY, SEVERAL = -1, -2
+
+
+@routine
+def _poll(net: Memory, s: Any, node: int) -> int:
+    s.polled = node
+    if net.contending_requests[node] > 0:
+        for place in range(s.contending):
+            if net.reservation_queue[place] == node:
+                return place
+    return NOBODY
+
+
+@routine
+def _aloha(net: Memory, s: Any, least_age: int, crowd: int) -> int:
+    """Each request sends with probability 1/crowd. Geometric jumps pass over those that keep silent."""
+    heard, place = NOBODY, -1
+    while heard != SEVERAL:
+        place += 1 if crowd <= 1 else 1 + int(math.log(1 - uniform(net.stream)) / math.log1p(-1 / crowd))
+        if place >= s.contending:
+            break
+        if least_age <= 1 or age_of(net, s, net.reservation_queue[place]) >= least_age:
+            heard = place if heard == NOBODY else SEVERAL
+    return heard
+
+
+@routine
+def _tree(net: Memory, s: Any, up: float) -> int:
+    if s.open_layers == 0:
+        s.open_layers, net.layer_start[1] = 1, s.contending
+    first, end = net.layer_start[s.open_layers - 1], net.layer_start[s.open_layers]
+    if end - first < 2 or s.open_layers > s.max_depth:
+        s.open_layers -= 1
+        return NOBODY if end == first else first if end - first == 1 else SEVERAL
+    queue, staying = net.reservation_queue, first
+    for place in range(first, end):
+        if uniform(net.stream) >= up:
+            queue[staying], queue[place] = queue[place], queue[staying]
+            staying += 1
+    net.layer_start[s.open_layers], net.layer_start[s.open_layers + 1] = staying, end
+    s.open_layers += 1
+    return SEVERAL
+
+
+@routine
+def _matrices(net: Memory, s: Any) -> int:
+    started = first_above(net.round_starts[s.contending, s.resolver_state], uniform(net.stream))
+    outcome = first_above(net.slot_outcomes[started], uniform(net.stream))
+    s.resolver_state = outcome % len(net.slot_outcomes)
+    if outcome < len(net.slot_outcomes) or s.contending == 0:
+        return NOBODY
+    return int(uniform(net.stream) * s.contending)
+
+
+@routine
+def _oldest(net: Memory, s: Any) -> tuple[int, int, int]:
+    """The greatest age, the lowest node that has it, and how many do."""
+    greatest = lowest = count = 0
+    for place in range(s.contending):
+        node = net.reservation_queue[place]
+        age = age_of(net, s, node)
+        if age > greatest:
+            greatest, lowest, count = age, node, 1
+        elif age == greatest:
+            lowest, count = min(lowest, node), count + 1
+    return greatest, lowest, count
+
+
+@routine
+def contend(net: Memory, s: Any, action: int) -> int:
+    """`action` counts only if a policy that is shown the ages has chosen it."""
+    chosen = s.control == SHOW_AGES
+    if s.control == OLDEST_FIRST:
+        age, node, count = _oldest(net, s)
+        return _poll(net, s, node) if s.access == POLLING else _aloha(net, s, age, count)
+    if s.access == POLLING:
+        return _poll(net, s, action if chosen else (s.polled + 1) % s.nodes)
+    if s.access == ALOHA:
+        least_age, crowd = (action // s.nodes + 1, action % s.nodes + 1) if chosen else (1, s.contending)
+        return _aloha(net, s, least_age, crowd)
+    if s.access == TREE:
+        return _tree(net, s, net.choices[action] if chosen else 0.5)
+    return _matrices(net, s)
+
+
+@routine
+def grant(net: Memory, s: Any, place: int) -> None:
+    """Move a winning request to the transmission queue."""
+    if place < 0:
+        return
+    node = net.reservation_queue[place]
+    s.contending -= 1
+    net.reservation_queue[place] = net.reservation_queue[s.contending]
+    net.contending_requests[node] -= 1
+    net.transmission_queue[(s.first_reserved + s.reserved) % len(net.transmission_queue)] = node
+    s.reserved += 1
