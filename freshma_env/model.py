@@ -114,7 +114,13 @@ class Model(Parameters):
 
     def advice_on_size(self) -> str:
         values = self.parameters()
-        named = ", ".join(f"{name} (now {values[name]})" for name in self.size_parameters)
+        # Only a tree has a depth.
+        names = [
+            name
+            for name in self.size_parameters
+            if name != "max_depth" or values.get("resolver", "tree") == "tree"
+        ]
+        named = ", ".join(f"{name} (now {values[name]})" for name in names)
         return f"Lower {named or 'the parameters that bound the state'}"
 
 

@@ -12,6 +12,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from freshma_agents.vec_env import make_vec_env
@@ -19,7 +20,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN, "a2c": A2C}
-_OUR_SETTINGS = ("num_envs", "episode_steps", "width", "reward_scale", "learning_rate")
+_OUR_SETTINGS = ("num_envs", "episode_steps", "width", "input_gain", "reward_scale", "learning_rate")
 
 
 class CentredRewards(VecEnvWrapper):
@@ -53,8 +54,24 @@ def _small_network_mode() -> Iterator[None]:
         torch.distributions.Distribution.set_default_validate_args(validating)
 
 
+class _Spread(FlattenExtractor):
+    """Centre the features and spread them out, so that a fresh tanh layer can tell neighbouring counts apart."""
+
+    def __init__(self, observation_space: spaces.Space, gain: float) -> None:
+        super().__init__(observation_space)
+        self.gain = gain
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return (observations - 0.25) * self.gain
+
+
 def _layers(settings: Any) -> dict[str, Any]:
-    return {"net_arch": [settings.width] * 2, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
+    return {
+        "net_arch": [settings.width] * 2,
+        "features_extractor_class": _Spread,
+        "features_extractor_kwargs": {"gain": settings.input_gain},
+        "optimizer_kwargs": {"eps": 1e-5, "fused": True},
+    }
 
 
 class Network:

@@ -17,8 +17,8 @@ from freshma_env.vector import AccessVectorEnv
 from freshma_planners.kernel import space_of
 from freshma_planners.table_policy import TablePolicy
 
-
 _DECAY = 0.6
+_SNAPSHOTS, _AVERAGED_PARTS = 200, 5
 # Each copy's last choice, and what has followed it.
 _PENDING = np.dtype([("state", np.int64), ("action", np.int64), ("reward", float), ("steps", np.int64)])
 
@@ -88,11 +88,13 @@ class QLearner:
         self.env = AccessVectorEnv(problem.observed_as("index"), settings.num_envs, settings.episode_steps)
         self._states = space_of(problem).states
         self.values = np.zeros((len(self._states), problem.model.num_actions))
+        self.averaged = self.values.copy()
+        """The values over the last part of the training, which are less noisy than the latest."""
         self.visits = np.zeros(self.values.shape, np.int64)
 
     def policy(self) -> TablePolicy:
         """Greedy, but random in proportion to its doubt: one wrong guess in a rare state can trap the system."""
-        greedy = np.where(self.visits > 0, self.values, -np.inf).argmax(axis=1)
+        greedy = np.where(self.visits > 0, self.averaged, -np.inf).argmax(axis=1)
         doubt = 1 / (1 + self.visits.sum(axis=1, keepdims=True) / self.settings.trusted_visits)
         num_actions = self.values.shape[1]
         table = doubt / num_actions + (1 - doubt) * (greedy[:, None] == np.arange(num_actions))
@@ -117,4 +119,8 @@ class QLearner:
             states, rewards, _, truncated, info = self.env.step(actions)
             if truncated[0]:
                 (states, info), pending["state"] = self.env.restart(), -1
+            if done // copies % max(steps // (copies * _SNAPSHOTS), 1) == 0:
+                self.averaged += (self.values - self.averaged) * min(
+                    _AVERAGED_PARTS * steps / (_SNAPSHOTS * done), 1
+                )
             carry_on(done)

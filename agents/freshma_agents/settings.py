@@ -37,16 +37,19 @@ class Settings(Parameters):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NetworkSettings(Settings):
     width: int = integer(64, "units in each of the two hidden layers", most=4096)
+    input_gain: float = real(6.0, "factor on the centred features", above=0)
     learning_rate: float = real(3e-3, "the first rate, which falls linearly to zero", above=0)
     gamma: float = real(0.99, "discount", above=0, most=1)
-    reward_scale: float = real(0.04, "the centred reward is divided by the mean cost, times this", above=0)
+    reward_scale: float = real(
+        0.1, "factor on the reward, after centring and dividing by the mean cost", above=0
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class A2CSettings(NetworkSettings):
     n_steps: int = integer(16, "steps of each copy in a rollout", least=2)
-    gae_lambda: float = real(0.9, "GAE's λ", least=0, most=1)
-    ent_coef: float = real(0.02, "weight of the entropy bonus", least=0)
+    gae_lambda: float = real(0.5, "GAE's λ", least=0, most=1)
+    ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -81,16 +84,20 @@ SETTINGS: dict[str, type[Settings]] = {
     "a2c": A2CSettings,
     "q-learning": QLearningSettings,
 }
-_STEPS = {
-    "ppo": 4_000_000,
-    "maskable-ppo": 4_000_000,
-    "dqn": 2_000_000,
-    "a2c": 4_000_000,
-    "q-learning": 5_000_000,
-}
+_XD = "freshma/XD-v0"
 
-# Where one protocol needs other settings than the classes' defaults.
-_TUNED: dict[tuple[type[Settings], str], dict[str, Any]] = {}
+# XD's queues take hundreds of slots to pay back an early reservation, so it needs a longer view.
+_TUNED: dict[tuple[type[Settings], str], dict[str, Any]] = {
+    (PPOSettings, _XD): {
+        "input_gain": 2.0,
+        "gamma": 0.995,
+        "gae_lambda": 0.85,
+        "ent_coef": 0.03,
+        "n_steps": 128,
+        "batch_size": 2048,
+        "n_epochs": 4,
+    }
+}
 
 
 def canonical_name(name: Any) -> Any:
@@ -104,7 +111,9 @@ def check_algorithm(name: Any) -> str:
 
 
 def default_steps(algorithm: str, problem: Problem) -> int:
-    return _STEPS[algorithm]
+    if algorithm == "q-learning":
+        return 5_000_000
+    return 4_000_000 if problem.protocol == _XD else 2_000_000
 
 
 def settings_for(

@@ -109,10 +109,12 @@ class XDReceiver(xd.XD):
         def transmit_first(states: np.ndarray) -> np.ndarray:
             return (states[:, MEMORY + xd.SENDING] == 0).astype(np.int64)
 
-        def estimate_first(states: np.ndarray) -> np.ndarray:
-            return transmit_first(states) | (states[:, ESTIMATE] >= min(self.num_nodes, 2) * _ESTIMATE_UNITS)
+        def listen_first(states: np.ndarray) -> np.ndarray:
+            """Reserve too after a recent collision, or once over a packet is due since the last look."""
+            collided = (states[:, :2] == COLLISION).any(axis=1)
+            return transmit_first(states) | collided | (states[:, SILENCE] * self.arrival_rate >= 1.2)
 
-        return {"transmit-first": transmit_first, "estimate-first": estimate_first}
+        return {"transmit-first": transmit_first, "listen-first": listen_first}
 
     def rule_variants(self) -> dict[str, Rule]:
         return {}

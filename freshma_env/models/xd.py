@@ -150,7 +150,7 @@ class XD(Model):
     allowed = allowed
     observe = observe
     tallies = ("cost", "work", "packets", "admitted", "lost")
-    size_parameters = ("max_packets", "num_nodes", "max_interval")
+    size_parameters = ("max_packets", "num_nodes", "max_interval", "max_depth")
     loss_parameters = ("max_packets",)
 
     def __post_init__(self) -> None:

@@ -66,8 +66,11 @@ def load(place: PathLike, kinds: tuple[str, ...] = KINDS) -> Saved:
     if header.get("kind") not in kinds:
         raise FreshmaError(f"{path} holds a {header.get('kind')}, not a {' or '.join(kinds)}.")
     try:
+        # Such a prefix or path would make a file import a module or read another file.
+        if ":" in header["env_id"] or str(header["parameters"].get("resolver")).lower().endswith(".json"):
+            raise KeyError("a plain environment")
         problem = problem_of(header["env_id"], {**header["parameters"], "observation": header["observation"]})
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, AttributeError) as error:
         raise damaged(path, f"its header lacks {error}") from None
     except FreshmaError as error:
         raise FreshmaError(f"{path} is for an environment that cannot be made here. {error}") from None

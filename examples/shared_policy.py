@@ -1,0 +1,120 @@
+"""Let every node run one learned policy, and compare it with tuned Aloha and the centralised bound."""
+
+import argparse
+import itertools
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecEnv
+
+from freshma_env.multiagent import NodeBatch, parallel_env
+from freshma_planners import solve
+
+NETWORK = {"num_nodes": 4, "arrival_rate": 0.3, "packet_size": 3, "max_age": 12}
+
+
+class SharedNodes(VecEnv):
+    """Each node of each network is one environment to Stable-Baselines3. It never resets."""
+
+    render_mode = None
+
+    def __init__(self, networks):
+        self.batch, self.mean_reward = NodeBatch(networks, **NETWORK), 0.0
+        super().__init__(
+            networks * NETWORK["num_nodes"], self.batch.observation_space, self.batch.action_space
+        )
+
+    def reset(self):
+        return self.batch.reset(self._seeds[0]).reshape(self.num_envs, -1)
+
+    def step_async(self, actions):
+        self.actions = actions.reshape(-1, NETWORK["num_nodes"])
+
+    def step_wait(self):
+        seen, rewards = self.batch.step(self.actions)
+        self.mean_reward += 0.01 * (rewards.mean() - self.mean_reward)
+        centred = np.repeat(0.05 * (rewards - self.mean_reward), NETWORK["num_nodes"])
+        return seen.reshape(self.num_envs, -1), centred, np.zeros(self.num_envs, bool), [{}] * self.num_envs
+
+    def get_attr(self, name, indices=None):
+        return [getattr(self, name)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class, indices=None):
+        return [False] * self.num_envs
+
+    def close(self):
+        pass
+
+    set_attr = env_method = None
+
+
+def score(sending_odds, slots, seed):
+    """The average AoII and its 95% margin, over 256 networks after a warm-up."""
+    batch, generator = NodeBatch(256, **NETWORK), np.random.default_rng([seed, 1])
+    seen, total = batch.reset(seed), 0.0
+    for slot in range(-100, slots):
+        seen, rewards = batch.step(generator.random(seen.shape[:2]) < sending_odds(seen))
+        total -= rewards * (slot >= 0) / slots
+    return total.mean(), 1.97 * total.std(ddof=1) / np.sqrt(len(total))
+
+
+def aloha(threshold, probability):
+    return lambda seen: probability * (np.rint(seen[..., 0] * NETWORK["max_age"]) >= threshold)
+
+
+def main(steps, seed):
+    torch.set_num_threads(1)
+    model = PPO(
+        "MlpPolicy",
+        SharedNodes(64),
+        learning_rate=lambda left: 3e-3 * max(left, 0),
+        n_steps=64,
+        batch_size=1024,
+        n_epochs=3,
+        gamma=0.97,
+        gae_lambda=0.8,
+        seed=seed,
+        device="cpu",
+    ).learn(steps)
+
+    def learned(seen):
+        with torch.no_grad():
+            odds = model.policy.get_distribution(torch.as_tensor(seen).flatten(0, 1)).distribution.probs
+        return odds[:, 1].reshape(seen.shape[:2]).numpy()
+
+    # The baselines are tuned on one seed, and everything is scored on another.
+    slots = max(steps // 500, 100)
+    grid = itertools.product(range(1, NETWORK["max_age"] + 1), np.arange(2, 20) / 20)
+    tuned = {setting: score(aloha(*setting), slots // 4, seed=1000)[0] for setting in grid}
+    fixed, threshold = min((each for each in tuned if each[0] == 1), key=tuned.get), min(tuned, key=tuned.get)
+    bound = solve("freshma/Aloha-v0", **NETWORK).average_cost
+    for name, odds in {
+        f"fixed-probability Aloha, p = {fixed[1]}": aloha(*fixed),
+        f"age-threshold Aloha, θ = {threshold[0]}, p = {threshold[1]}": aloha(*threshold),
+        "shared PPO policy": learned,
+    }.items():
+        mean, margin = score(odds, slots, seed=2000)
+        print(f"{name:42} {mean:.3f} ± {margin:.3f}")
+    print(f"{'best central choice of θ and m':42} {bound:.3f}")
+    # Only a controller that names the sender bounds every scheme that the nodes could run.
+    print(
+        f"{'centralised bound (optimal polling)':42} {solve('freshma/Polling-v0', **NETWORK).average_cost:.3f}"
+    )
+
+    # The same policy runs on the PettingZoo environment.
+    env = parallel_env(**NETWORK)
+    seen, costs = env.reset(seed=seed)[0], []
+    while env.agents:
+        seen, rewards, *_ = env.step(
+            dict(zip(seen, model.predict(np.stack(list(seen.values())))[0], strict=True))
+        )
+        costs.append(-rewards["node_0"])
+    print(f"One PettingZoo episode of the shared policy: {np.mean(costs):.3f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=3_000_000)
+    parser.add_argument("--seed", type=int, default=0)
+    main(**vars(parser.parse_args()))

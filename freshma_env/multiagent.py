@@ -1,0 +1,116 @@
+"""Aloha with no controller: each node decides for itself, as a PettingZoo parallel environment."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
+from pettingzoo import ParallelEnv
+
+from freshma_env import rendering
+from freshma_env.errors import FreshmaError
+from freshma_env.models.node_aloha import NodeAloha
+from freshma_env.parameters import check_integer
+from freshma_env.registry import TIME_LIMIT
+from freshma_env.stepping import Batch, outside_the_space
+
+__all__ = ["NodeBatch", "parallel_env"]
+
+
+class NodeBatch:
+    """Many networks at once, as arrays of shape (networks, nodes, ...), for training a shared policy."""
+
+    def __init__(self, num_networks: int, **parameters: Any) -> None:
+        self.model = NodeAloha.from_values(parameters)
+        self._shape = (check_integer("num_networks", num_networks, 1, 10**6), self.model.num_nodes)
+        self._batch, self._no_action = Batch(self.model, num_networks), np.zeros(num_networks, np.int64)
+        self._generator: np.random.Generator | None = None
+        self.observation_space = spaces.Box(0.0, 1.0, (len(self.model.node_features),), np.float32)
+        self.action_space = spaces.Discrete(2)
+
+    def reset(self, seed: int | None = None) -> np.ndarray:
+        if seed is not None or self._generator is None:
+            self._generator = seeding.np_random(seed)[0]
+        self._batch.seed(self._generator)
+        return self._batch.restart()[0].reshape(*self._shape, -1)
+
+    def step(self, sends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns each node's observation, and each network's reward: minus its mean AoII."""
+        if self._generator is None:
+            raise ResetNeeded("Call reset() before step().")
+        sends = np.asarray(sends)
+        if sends.shape != self._shape or not ((sends == 0) | (sends == 1)).all():
+            raise FreshmaError(
+                f"The actions must be 0 (wait) or 1 (send), in an array of shape {self._shape}."
+            )
+        self._batch.states[:, -self.model.num_nodes :] = sends
+        features, rewards, _ = self._batch.step(self._no_action)
+        return features.reshape(*self._shape, -1), rewards
+
+    def render(self, mode: str) -> Any:
+        """The first network."""
+        return rendering.render(self.model, self._batch.states[0], mode)
+
+
+class NodeEnv(ParallelEnv):
+    """Observation: the node's own age and what the channel tells everyone.
+    Action: 0 waits, 1 sends a reservation signal. It has no effect without a packet, or on a busy channel.
+    Reward: minus the mean AoII, the same for all nodes.
+    Ending: by `max_cycles` only.
+    """
+
+    metadata = {"name": "freshma_aloha_nodes_v0", "render_modes": list(rendering.MODES), "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self, max_cycles: int = TIME_LIMIT, render_mode: str | None = None, **parameters: Any
+    ) -> None:
+        self._network = NodeBatch(1, **parameters)
+        self.max_cycles = check_integer("max_cycles", max_cycles, 1)
+        self.render_mode = rendering.check_mode(render_mode)
+        self.possible_agents = [f"node_{node}" for node in range(self._network.model.num_nodes)]
+        self.agents: list[str] = []
+        self.observation_spaces = dict.fromkeys(self.possible_agents, self._network.observation_space)
+        self.action_spaces = {agent: spaces.Discrete(2) for agent in self.possible_agents}
+        self._cycles = 0
+
+    def observation_space(self, agent: str) -> spaces.Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
+        self.agents, self._cycles = list(self.possible_agents), 0
+        return dict(zip(self.agents, self._network.reset(seed)[0], strict=True)), {
+            name: {} for name in self.agents
+        }
+
+    def step(self, actions: dict[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        agents = self.agents
+        if not agents:
+            raise ResetNeeded("Call reset() before step().")
+        if set(actions) != set(agents):
+            raise FreshmaError(f"The actions are for {list(actions)}: give one for each of {agents}.")
+        for agent, action in actions.items():
+            if not self.action_spaces[agent].contains(action):
+                raise outside_the_space(action, 2)
+        observations, rewards = self._network.step(np.array([[actions[agent] for agent in agents]]))
+        self._cycles += 1
+        over = self._cycles >= self.max_cycles
+        self.agents = [] if over else agents
+        return (
+            dict(zip(agents, observations[0], strict=True)),
+            dict.fromkeys(agents, rewards.item()),
+            dict.fromkeys(agents, False),
+            dict.fromkeys(agents, over),
+            {agent: {} for agent in agents},
+        )
+
+    def render(self) -> Any:
+        return None if self.render_mode is None else self._network.render(self.render_mode)
+
+
+def parallel_env(**parameters: Any) -> ParallelEnv:
+    """The environment, with the parameters of freshma/Aloha-v0, `max_cycles` and `render_mode`."""
+    return NodeEnv(**parameters)

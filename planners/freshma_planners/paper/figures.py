@@ -1,0 +1,176 @@
+"""The ten plots of the paper's "Simulation Results", at its parameters, and its map of the best scheme."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from freshma_planners.analyses import analyze
+from freshma_planners.paper.measuring import Measurer, Plot, Point, Reading
+
+_RATE, _NODES = "arrival rate λ", "nodes M"
+_AOII, _PEAK = "average AoII (slots)", "average peak AoII (slots)"
+_XD_RATES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.225, 0.25, 0.275, 0.3)
+_CROWDS = (2, 5, 10, 20, 50, 100, 200, 500)
+
+
+def _between(low: float, high: float, count: int) -> list[float]:
+    return np.linspace(low, high, count).round(4).tolist()
+
+
+def _peaks(readings: list[Reading], series: str, x: float) -> list[Point]:
+    return [reading.at(series, x, "peak_aoii") for reading in readings]
+
+
+def _fd_rates(threshold: int) -> list[float]:
+    """Up to 92% of the highest stable rate."""
+    return _between(0.02, 0.92 * threshold / (math.e + 3 * threshold), 9)
+
+
+def aoii_by_rate(m: Measurer) -> Plot:
+    points = []
+    for size, rate in itertools.product(m.some((3, 4, 5)), m.some((0.02, 0.05, *_between(0.1, 1, 10)))):
+        for name, rule in (("Polling", "round-robin"), ("Aloha", "aloha")):
+            readings = m.rule(f"freshma/{name}-v0", rule, arrival_rate=rate, packet_size=size)
+            points += [reading.at(f"{name}, c = {size}", rate, "average_aoii") for reading in readings]
+    return Plot("Polling and Aloha, M = 2, N = 10", _RATE, _AOII, points)
+
+
+def _unbounded_td(m: Measurer, rate: float) -> Reading:
+    return m.network(multiplexing="td", access="tree", num_nodes=100_000, arrival_rate=rate)
+
+
+def td_by_rate(m: Measurer) -> Plot:
+    points = []
+    for rate in m.some((0.01, 0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.13, 0.14)):
+        for limit in m.some((3, 4, 5)):
+            points += _peaks(
+                m.rule("freshma/TD-v0", "fixed", arrival_rate=rate, queue_limit=limit), f"N = {limit}", rate
+            )
+        points += _peaks([_unbounded_td(m, rate)], "N = ∞", rate)
+    return Plot("TD with tree splitting, Z₁ = 3, Z₂ = 1", _RATE, _PEAK, points)
+
+
+def fd_by_bandwidth(m: Measurer) -> Plot:
+    points = []
+    for rate in m.some((0.05, 0.1, 0.15)):
+        for place, share in enumerate(m.some(_between(rate * math.e + 0.02, 1 - 3 * rate - 0.02, 21))):
+            readings = m.fd(place % 2 == 0, arrival_rate=rate, reservation_bandwidth=share)
+            points += _peaks(readings, f"λ = {rate}", share)
+    return Plot("FD, K = 1", "reservation bandwidth w₁", _PEAK, points, log_y=True)
+
+
+def fd_by_rate(m: Measurer) -> Plot:
+    points = []
+    for threshold in m.some((1, 2, 3, 4)):
+        for rate in m.some(_fd_rates(threshold)):
+            points += _peaks(m.fd(arrival_rate=rate, trigger_threshold=threshold), f"K = {threshold}", rate)
+    return Plot("FD at its best fixed bandwidth, M = 5", _RATE, _PEAK, points, log_y=True)
+
+
+def xd_by_rate(m: Measurer) -> Plot:
+    points = []
+    for reserved, rate in itertools.product(m.some((0, 1, 2, 5)), m.some(_XD_RATES)):
+        points += _peaks(m.xd(5, rate, reserved), f"N₂ = {reserved}", rate)
+    return Plot("XD at its optimum, M = 5", _RATE, _PEAK, points, log_y=True)
+
+
+def xd_by_queue_limit(m: Measurer) -> Plot:
+    points = []
+    for rate, reserved in itertools.product(m.some((0.15, 0.2, 0.25, 0.3)), m.some((0, 1, 2, 3, 4, 6, 10))):
+        points += _peaks(m.xd(10, rate, reserved), f"λ = {rate}", reserved)
+    return Plot("XD at its optimum, M = 10", "transmission queue limit N₂", _PEAK, points, log_y=True)
+
+
+def xd_by_nodes(m: Measurer) -> Plot:
+    points = []
+    for rate, nodes in itertools.product(m.some((0.1, 0.15, 0.2)), m.some((2, 3, 5, 10, 15, 20, 30))):
+        for label, reserved in (("0", 0), ("M", nodes)):
+            points += _peaks(m.xd(nodes, rate, reserved), f"λ = {rate}, N₂ = {label}", nodes)
+    return Plot("XD at its optimum", _NODES, _PEAK, points, log_y=True)
+
+
+def scheme_comparison(m: Measurer) -> Plot:
+    readings: list[tuple[str, float, list[Reading]]] = []
+    for rate in m.some((0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.14)):
+        chain = m.rule("freshma/TD-v0", "fixed", False, arrival_rate=rate, queue_limit=3 if m.quick else 11)
+        readings.append(("TD", rate, [*chain, _unbounded_td(m, rate)]))
+    for threshold in m.some((1, 2, 3)):
+        for rate in m.some(_fd_rates(threshold)):
+            readings.append(
+                (f"FD, K = {threshold}", rate, m.fd(arrival_rate=rate, trigger_threshold=threshold))
+            )
+    for reserved, rate in itertools.product((0, 5), m.some(_XD_RATES)):
+        readings.append((f"XD, N₂ = {reserved}", rate, m.xd(5, rate, reserved)))
+    panels = {
+        "peak_aoii": "peak_aoii, as in the paper",
+        "packet_delay": "packet_delay: whole packets in XD too",
+    }
+    points = [
+        reading.at(series, rate, metric, panel)
+        for metric, panel in panels.items()
+        for series, rate, pair in readings
+        for reading in pair
+    ]
+    return Plot("TD, FD and XD, M = 5", _RATE, "slots", points, log_y=True)
+
+
+def mean_field_aoii(m: Measurer) -> Plot:
+    points = []
+    for rate, nodes in itertools.product((0.2, 0.4), m.some(_CROWDS)):
+        result = analyze("mean-field-aoii", num_nodes=nodes, arrival_rate=rate)
+        readings = [
+            Reading("mean field", result),
+            Reading("chain", {"average_aoii": result["exact_average_aoii"]}),
+            m.network(num_nodes=nodes, arrival_rate=rate, buffer="newest", transmission_limit=0),
+        ]
+        points += [reading.at(f"λ = {rate}", nodes, "average_aoii") for reading in readings]
+    return Plot("The mean field of the AoII", _NODES, _AOII, points, log_x=True, log_y=True)
+
+
+def mean_field_peak_aoii(m: Measurer) -> Plot:
+    points = []
+    for rate, nodes in itertools.product((0.2, 0.25), m.some(_CROWDS)):
+        result = analyze("mean-field-peak-aoii", num_nodes=nodes, arrival_rate=rate)
+        simulated = m.network(num_nodes=nodes, arrival_rate=rate, transmission_limit=0)
+        # The mean field counts whole packets, so packet_delay is its counterpart.
+        points.append(
+            Reading("mean field", result, settled=result["converged"]).at(f"λ = {rate}", nodes, "peak_aoii")
+        )
+        points.append(simulated.at(f"λ = {rate}", nodes, "packet_delay"))
+    return Plot("The mean field of the peak AoII, N₂ = 0", _NODES, _PEAK, points, log_x=True, log_y=True)
+
+
+def best_scheme(m: Measurer) -> Plot:
+    schemes = {
+        "TDMA": {"access": "tdma"},
+        "polling": {"access": "polling", "transmission_limit": 0},
+        "direct random access": {"access": "direct-aloha"},
+        "reserved random access": {"access": "aloha", "transmission_limit": 0},
+    }
+    crowds, sizes = m.some((2, 3, 5, 10, 20, 50, 100, 200)), m.some((1, 2, 3, 5, 8, 16, 32))
+    points = []
+    for load, nodes, size, scheme in itertools.product((0.3, 0.6), crowds, sizes, schemes):
+        network = {"num_nodes": nodes, "arrival_rate": load / size, "packet_size": size, **schemes[scheme]}
+        reading = m.network(4, buffer="newest", **network)
+        points.append(reading.at(scheme, nodes, "average_aoii", f"load λc = {load}", size))
+    return Plot("The scheme with the lowest simulated average AoII", _NODES, "packet size c", points)
+
+
+FIGURES: dict[str, Callable[[Measurer], Plot]] = {
+    figure.__name__.replace("_", "-"): figure
+    for figure in (
+        aoii_by_rate,
+        td_by_rate,
+        fd_by_bandwidth,
+        fd_by_rate,
+        xd_by_rate,
+        xd_by_queue_limit,
+        xd_by_nodes,
+        scheme_comparison,
+        mean_field_aoii,
+        mean_field_peak_aoii,
+        best_scheme,
+    )
+}
