@@ -21,9 +21,7 @@ class SharedNodes(VecEnv):
 
     def __init__(self, networks):
         self.batch, self.mean_reward = NodeBatch(networks, **NETWORK), 0.0
-        super().__init__(
-            networks * NETWORK["num_nodes"], self.batch.observation_space, self.batch.action_space
-        )
+        super().__init__(networks * NETWORK["num_nodes"], self.batch.observation_space, self.batch.action_space)
 
     def reset(self):
         return self.batch.reset(self._seeds[0]).reshape(self.num_envs, -1)
@@ -98,17 +96,13 @@ def main(steps, seed):
         print(f"{name:42} {mean:.3f} ± {margin:.3f}")
     print(f"{'best central choice of θ and m':42} {bound:.3f}")
     # Only a controller that names the sender bounds every scheme that the nodes could run.
-    print(
-        f"{'centralised bound (optimal polling)':42} {solve('freshma/Polling-v0', **NETWORK).average_cost:.3f}"
-    )
+    print(f"{'centralised bound (optimal polling)':42} {solve('freshma/Polling-v0', **NETWORK).average_cost:.3f}")
 
     # The same policy runs on the PettingZoo environment.
     env = parallel_env(**NETWORK)
     seen, costs = env.reset(seed=seed)[0], []
     while env.agents:
-        seen, rewards, *_ = env.step(
-            dict(zip(seen, model.predict(np.stack(list(seen.values())))[0], strict=True))
-        )
+        seen, rewards, *_ = env.step(dict(zip(seen, model.predict(np.stack(list(seen.values())))[0], strict=True)))
         costs.append(-rewards["node_0"])
     print(f"One PettingZoo episode of the shared policy: {np.mean(costs):.3f}")
 

@@ -31,10 +31,7 @@ class Trace(NamedTuple):
 def new_trace() -> Trace:
     most_draws = 4096
     return Trace(
-        np.zeros(2, np.int64),
-        np.zeros(most_draws + 1, np.int64),
-        np.zeros(most_draws, np.int64),
-        np.empty(1 << 21),
+        np.zeros(2, np.int64), np.zeros(most_draws + 1, np.int64), np.zeros(most_draws, np.int64), np.empty(1 << 21)
     )
 
 

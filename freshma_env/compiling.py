@@ -64,12 +64,16 @@ def is_built_in(model_type: type) -> bool:
     return model_type.__module__.startswith("freshma_env.models.")
 
 
-@functools.cache
 def specialise(template: Callable[..., Any], model_type: Any) -> Any:
     """Compile `template` with this module's placeholders bound to the functions of `model_type`.
 
     `later_stages(only, ...)` runs stage number `only`, or all after the first if `only` is negative.
     """
+    return _specialise(template, model_type)
+
+
+@functools.cache
+def _specialise(template: Callable[..., Any], model_type: Any) -> Any:
     suffix = f"{model_type.__name__}_{_source_hash()}"
     chain = _no_more_stages
     for number, stage in reversed(list(enumerate(model_type.stages))[1:]):
@@ -83,9 +87,7 @@ def specialise(template: Callable[..., Any], model_type: Any) -> Any:
     }
     # The hash does not cover a user's model, so that is compiled afresh, and with its indexing checked.
     built_in = is_built_in(model_type)
-    return njit(cache=built_in, boundscheck=not built_in, nogil=True, **OPTIONS)(
-        _copy(template, suffix, names)
-    )
+    return njit(cache=built_in, boundscheck=not built_in, nogil=True, **OPTIONS)(_copy(template, suffix, names))
 
 
 @functools.cache

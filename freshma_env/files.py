@@ -18,9 +18,7 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
     if path.is_dir():
         raise FreshmaError(f"{path} is a folder, where a file is to be written. Choose another place.")
     if path.exists() and not overwrite:
-        raise FreshmaError(
-            f"{path} exists. Choose another place, or allow it with --overwrite (overwrite=True)."
-        )
+        raise FreshmaError(f"{path} exists. Choose another place, or allow it with --overwrite (overwrite=True).")
     nearest = next(folder for folder in path.absolute().parents if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise FreshmaError(f"{path} cannot be written, since {nearest} is not a writable folder.")
@@ -65,6 +63,4 @@ def check_format(path: PathLike, header: Any, newest: int) -> None:
     if not isinstance(version, int) or version < 1:
         raise FreshmaError(f"{path} is damaged or not from freshma: it has no format version.")
     if version > newest:
-        raise FreshmaError(
-            f"{path} has format version {version}; this freshma reads up to {newest}. Upgrade it."
-        )
+        raise FreshmaError(f"{path} has format version {version}; this freshma reads up to {newest}. Upgrade it.")

@@ -9,10 +9,11 @@ from numba import njit
 from freshma_env.chance import next_uniform
 from freshma_env.compiling import OPTIONS, is_built_in
 from freshma_env.errors import ModelTooLargeError
-from freshma_env.exploring import StateSpace, explore
+from freshma_env.exploring import explore
 from freshma_env.instructions import BLOCK, copy_block, count_below
 from freshma_env.model import COST
 from freshma_env.problem import Problem
+from freshma_env.state_space import StateSpace
 from freshma_env.stepping import Batch, look_at, outside_the_space
 
 # The tables take a few tenths of a second to build, which only a large batch earns back.
@@ -133,9 +134,7 @@ class LookupBatch(Batch):
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rewards = np.empty(len(actions))
         if not _draw(*self._tables, self.numbers, self.streams.ravel(), actions, rewards):
-            raise outside_the_space(
-                actions[(actions < 0) | (actions >= self.num_actions)][0], self.num_actions
-            )
+            raise outside_the_space(actions[(actions < 0) | (actions >= self.num_actions)][0], self.num_actions)
         return self._features.take(self.numbers), rewards, self._masks.take(self.numbers)
 
 
@@ -144,9 +143,7 @@ def fastest_batch(problem: Problem, size: int) -> Batch:
     # The kernel holds expected costs. They are the actual ones in the built-in models, but maybe not in a user's.
     if size >= SMALLEST_BATCH and problem.fully_observed and is_built_in(type(model)):
         try:
-            return LookupBatch(
-                explore(model, min(_MOST_STATES, _MOST_PAIRS // model.num_actions), 2_000_000), size
-            )
+            return LookupBatch(explore(model, min(_MOST_STATES, _MOST_PAIRS // model.num_actions), 2_000_000), size)
         except ModelTooLargeError:
             pass
     return Batch(model, size)

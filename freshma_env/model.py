@@ -116,9 +116,7 @@ class Model(Parameters):
         values = self.parameters()
         # Only a tree has a depth.
         names = [
-            name
-            for name in self.size_parameters
-            if name != "max_depth" or values.get("resolver", "tree") == "tree"
+            name for name in self.size_parameters if name != "max_depth" or values.get("resolver", "tree") == "tree"
         ]
         named = ", ".join(f"{name} (now {values[name]})" for name in names)
         return f"Lower {named or 'the parameters that bound the state'}"

@@ -41,9 +41,7 @@ class NodeBatch:
             raise ResetNeeded("Call reset() before step().")
         sends = np.asarray(sends)
         if sends.shape != self._shape or not ((sends == 0) | (sends == 1)).all():
-            raise FreshmaError(
-                f"The actions must be 0 (wait) or 1 (send), in an array of shape {self._shape}."
-            )
+            raise FreshmaError(f"The actions must be 0 (wait) or 1 (send), in an array of shape {self._shape}.")
         self._batch.states[:, -self.model.num_nodes :] = sends
         features, rewards, _ = self._batch.step(self._no_action)
         return features.reshape(*self._shape, -1), rewards
@@ -62,9 +60,7 @@ class NodeEnv(ParallelEnv):
 
     metadata = {"name": "freshma_aloha_nodes_v0", "render_modes": list(rendering.MODES), "render_fps": 4}  # noqa: RUF012
 
-    def __init__(
-        self, max_cycles: int = TIME_LIMIT, render_mode: str | None = None, **parameters: Any
-    ) -> None:
+    def __init__(self, max_cycles: int = TIME_LIMIT, render_mode: str | None = None, **parameters: Any) -> None:
         self._network = NodeBatch(1, **parameters)
         self.max_cycles = check_integer("max_cycles", max_cycles, 1)
         self.render_mode = rendering.check_mode(render_mode)
@@ -82,9 +78,7 @@ class NodeEnv(ParallelEnv):
 
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
         self.agents, self._cycles = list(self.possible_agents), 0
-        return dict(zip(self.agents, self._network.reset(seed)[0], strict=True)), {
-            name: {} for name in self.agents
-        }
+        return dict(zip(self.agents, self._network.reset(seed)[0], strict=True)), {name: {} for name in self.agents}
 
     def step(self, actions: dict[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         agents = self.agents

@@ -3,9 +3,10 @@
 import numpy as np
 from gymnasium import spaces
 
-from freshma_env.exploring import StateSpace, state_space
+from freshma_env.exploring import explore_cached
 from freshma_env.lookup import LookupBatch
 from freshma_env.problem import Problem
+from freshma_env.state_space import StateSpace
 from freshma_env.stepping import Batch
 
 
@@ -20,7 +21,7 @@ class Observer:
 
     def _state_space(self) -> StateSpace:
         if self._states is None:
-            self._states = state_space(self.problem.model, self.problem.max_states)
+            self._states = explore_cached(self.problem.model, self.problem.max_states)
         return self._states
 
     def space(self) -> spaces.Space:

@@ -35,7 +35,7 @@ def check_real(
     below: float | None = None,
     most: float | None = None,
 ) -> float:
-    if not isinstance(value, bool) and isinstance(value, numbers.Real) and abs(value) < math.inf:
+    if not isinstance(value, bool) and isinstance(value, numbers.Real) and -math.inf < value < math.inf:
         # Through text, so that float32(0.2) means 0.2.
         number = float(str(value)) if isinstance(value, np.floating | int) else float(value)
         if (
@@ -70,14 +70,10 @@ def integer(default: int | None, meaning: str, *, least: int = 1, most: int = 10
 
 def real(default: float | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
     """A real parameter of a model, with any of the limits `above`, `least`, `below` and `most`."""
-    return parameter(
-        default, meaning, lambda name, value: check_real(name, value, **limits), transferable=transferable
-    )
+    return parameter(default, meaning, lambda name, value: check_real(name, value, **limits), transferable=transferable)
 
 
-def reals(
-    default: tuple[float, ...] | None, meaning: str, *, transferable: bool = False, **limits: float
-) -> Any:
+def reals(default: tuple[float, ...] | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
     def check(name: str, values: Any) -> tuple[float, ...]:
         listed = values.tolist() if isinstance(values, np.ndarray) else values
         if not isinstance(listed, list | tuple) or not listed:

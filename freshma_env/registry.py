@@ -72,8 +72,6 @@ def register_built_ins() -> None:
     register("freshma/FD-v0", models + "fd:FD", "frequency division")
     register("freshma/Polling-v0", models + "polling:Polling", "AoII per node, polled")
     register("freshma/Aloha-v0", models + "aloha:Aloha", "AoII per node, Aloha with an age threshold")
-    register(
-        "freshma/TreeSplitting-v0", models + "tree_splitting:TreeSplitting", "AoII per node, tree splitting"
-    )
+    register("freshma/TreeSplitting-v0", models + "tree_splitting:TreeSplitting", "AoII per node, tree splitting")
     for task in TASKS:
         _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))

@@ -127,8 +127,9 @@ class Resolver:
             kind = _TREE
             layers = {f"layer_{layer}": most_contenders for layer in range(max_depth + 1)}
             self.fields = {"open_layers": max_depth + 1, **layers}
-            # With half the queue or more waiting, any stack of that many signals can occur.
-            self.fewest_states = max(math.comb(most_contenders // 2 + max_depth, max_depth) // 8, 1)
+            # The mean, over queue lengths, of the full stacks that have two signals on top.
+            stacks = math.comb(most_contenders + max_depth, max_depth + 2) // most_contenders
+            self.fewest_states = min(max(stacks, 1), 10**100) if max_depth else 1
         self.constants = {"resolver_kind": kind, "round_starts": starts, "slot_outcomes": outcomes}
 
 

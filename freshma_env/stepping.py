@@ -57,9 +57,7 @@ def look_at(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def outside_the_space(action: object, num_actions: int) -> FreshmaError:
     shown = action.tolist() if isinstance(action, np.generic | np.ndarray) else action
-    return FreshmaError(
-        f"action={shown!r} is not allowed: it must be an integer from 0 to {num_actions - 1}."
-    )
+    return FreshmaError(f"action={shown!r} is not allowed: it must be an integer from 0 to {num_actions - 1}.")
 
 
 class Batch:
@@ -100,9 +98,7 @@ class Batch:
         rewards = np.empty(len(actions))
         if self._step is None:
             self._record, self._step = self.model.record(), specialise(_step, type(self.model))
-        refused = self._step(
-            self._record, self._states, self.streams, self.tallies, actions, rewards, features, masks
-        )
+        refused = self._step(self._record, self._states, self.streams, self.tallies, actions, rewards, features, masks)
         if refused >= 0:
             raise outside_the_space(actions[refused], self.num_actions)
         return features, rewards, masks

@@ -58,9 +58,7 @@ class AccessVectorEnv(VectorEnv):
             raise FreshmaError("The copies share one clock, so reset_mask must select all of them.")
         if isinstance(seed, Sequence):
             if len(seed) != self.num_envs:
-                raise FreshmaError(
-                    f"seed has {len(seed)} values: give one, or one for each of {self.num_envs}."
-                )
+                raise FreshmaError(f"seed has {len(seed)} values: give one, or one for each of {self.num_envs}.")
             for copy, own_seed in enumerate(seed):
                 self.batch.seed(seeding.np_random(own_seed)[0], slice(copy, copy + 1))
         else:
@@ -101,6 +99,4 @@ class AccessVectorEnv(VectorEnv):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        return tuple(
-            rendering.render(self.batch.model, state, self.render_mode) for state in self.batch.states
-        )
+        return tuple(rendering.render(self.batch.model, state, self.render_mode) for state in self.batch.states)

@@ -36,9 +36,7 @@ def benchmark(
         algorithms = {getattr(each, "__name__", str(each)): each for each in listed}
         if len(algorithms) < len(listed):
             raise FreshmaError("Two algorithms have the same name. Pass a dict from names to algorithms.")
-    env_ids = (
-        [task.id for task in TASKS] if tasks is None else [tasks] if isinstance(tasks, str) else list(tasks)
-    )
+    env_ids = [task.id for task in TASKS] if tasks is None else [tasks] if isinstance(tasks, str) else list(tasks)
     seeds = seeds if isinstance(seeds, Iterable) else range(check_integer("seeds", seeds, 1, MAX_RUNS))
     seed_list = [check_integer("seed", seed, 0, LARGEST_SEED) for seed in seeds]
     steps = None if steps is None else check_integer("steps", steps, 1)

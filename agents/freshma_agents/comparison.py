@@ -61,9 +61,7 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
-        simulated = (
-            [] if self.problem.fully_observed else ["The other rows are simulated; ± gives the 95% interval."]
-        )
+        simulated = [] if self.problem.fully_observed else ["The other rows are simulated; ± gives the 95% interval."]
         return [*self.problem.notes_on_optimum(), *simulated]
 
     def with_entrant(self, name: str, policy: Any) -> "Comparison":
@@ -99,13 +97,9 @@ def compare(env: Source, policies: Iterable[Any] | Mapping[str, Any] = (), **par
     problem = problem_of(env, parameters)
     if isinstance(policies, str | np.ndarray) or not isinstance(policies, Iterable):
         policies = [policies]
-    pairs = (
-        policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
-    )
+    pairs = policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
     rules = list(problem.stepped_model.rules())
-    others = [
-        (str(name), each) for name, each in pairs if not (isinstance(each, str) and each == name in rules)
-    ]
+    others = [(str(name), each) for name, each in pairs if not (isinstance(each, str) and each == name in rules)]
     comparison = Comparison(problem, solve(problem), {}, {})
     for name, policy in [*zip(rules, rules, strict=True), *others]:
         comparison = comparison.with_entrant(name, policy)

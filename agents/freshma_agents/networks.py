@@ -87,9 +87,7 @@ class Network:
         return {name: weights.numpy() for name, weights in self.network.state_dict().items()}
 
     @classmethod
-    def restore(
-        cls, problem: Problem, algorithm: str, settings: Any, arrays: Mapping[str, np.ndarray]
-    ) -> Self:
+    def restore(cls, problem: Problem, algorithm: str, settings: Any, arrays: Mapping[str, np.ndarray]) -> Self:
         inputs = spaces.Box(0.0, 1.0, (len(problem.stepped_model.feature_names()),), np.float32)
         outputs = spaces.Discrete(problem.model.num_actions)
         policy_type = _ALGORITHMS[algorithm].policy_aliases["MlpPolicy"]
@@ -112,16 +110,12 @@ class _EveryStep(BaseCallback):
 
 
 class NetworkLearner:
-    def __init__(
-        self, problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: str | None
-    ) -> None:
+    def __init__(self, problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: str | None) -> None:
         # A network on a state index would need an input for every state.
         self.problem = problem.observed_as("features") if problem.fully_observed else problem
         batch = make_vec_env(self.problem, settings.num_envs, max_episode_steps=settings.episode_steps)
         self.env = CentredRewards(batch, settings.reward_scale)
-        options = {
-            name: value for name, value in dataclasses.asdict(settings).items() if name not in _OUR_SETTINGS
-        }
+        options = {name: value for name, value in dataclasses.asdict(settings).items() if name not in _OUR_SETTINGS}
         if algorithm == "a2c":
             options |= {"normalize_advantage": True, "use_rms_prop": False}
         if algorithm == "dqn":
@@ -137,9 +131,7 @@ class NetworkLearner:
                 **options,
             )
         # Its default logger would leave a folder in the temporary directory for every run.
-        self.model.set_logger(
-            Logger(tensorboard, [TensorBoardOutputFormat(tensorboard)] if tensorboard else [])
-        )
+        self.model.set_logger(Logger(tensorboard, [TensorBoardOutputFormat(tensorboard)] if tensorboard else []))
         self._rollout_steps = settings.rollout_steps
         self._network = Network(self.model.policy, algorithm)
 

@@ -120,7 +120,5 @@ class QLearner:
             if truncated[0]:
                 (states, info), pending["state"] = self.env.restart(), -1
             if done // copies % max(steps // (copies * _SNAPSHOTS), 1) == 0:
-                self.averaged += (self.values - self.averaged) * min(
-                    _AVERAGED_PARTS * steps / (_SNAPSHOTS * done), 1
-                )
+                self.averaged += (self.values - self.averaged) * min(_AVERAGED_PARTS * steps / (_SNAPSHOTS * done), 1)
             carry_on(done)

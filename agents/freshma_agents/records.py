@@ -66,9 +66,7 @@ def record_of(comparison: Comparison, name: str, curve: list[tuple[int, float]] 
 def store_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> list[Record]:
     names = [name for name, entrant in comparison.entrants.items() if not isinstance(entrant, str)]
     records = [record_of(comparison, name) for name in names or [OPTIMAL]]
-    write_atomically(
-        folder / COMPARISON_FILE, to_json({"format_version": FORMAT_VERSION, "runs": records}), overwrite
-    )
+    write_atomically(folder / COMPARISON_FILE, to_json({"format_version": FORMAT_VERSION, "runs": records}), overwrite)
     return records
 
 
@@ -82,9 +80,7 @@ def read_file(path: Path) -> list[Record]:
     for record in records:
         needed = _ALWAYS_THERE | (_THERE_IF_DONE if record.get("status") == "done" else {"error"})
         if missing := needed - set(record):
-            raise FreshmaError(
-                f"{path} is damaged: it lacks {min(missing)!r}. Delete it, and run its command again."
-            )
+            raise FreshmaError(f"{path} is damaged: it lacks {min(missing)!r}. Delete it, and run its command again.")
     return records
 
 
@@ -93,9 +89,7 @@ def read_folder(folder: PathLike) -> list[Record]:
     paths = [*folder.glob(COMPARISON_FILE), *sorted((folder / RUNS_FOLDER).glob("*.json"))]
     if not paths:
         raise FreshmaError(f"{folder} holds no results. Name the folder of a compare, benchmark or sweep.")
-    return sorted(
-        (record for path in paths for record in read_file(path)), key=lambda r: r.get("position", 0)
-    )
+    return sorted((record for path in paths for record in read_file(path)), key=lambda r: r.get("position", 0))
 
 
 def steps_to_one_percent(record: Record) -> int | None:
@@ -107,18 +101,7 @@ def load_results(folder: PathLike) -> "pandas.DataFrame":
     """One row for each run that `compare`, `benchmark` or `sweep` stored, with parameters as columns."""
     import pandas
 
-    own = (
-        "env_id",
-        "algorithm",
-        "seed",
-        "status",
-        "error",
-        "steps",
-        "seconds",
-        "observation",
-        "curve",
-        "agent",
-    )
+    own = ("env_id", "algorithm", "seed", "status", "error", "steps", "seconds", "observation", "curve", "agent")
     return pandas.DataFrame(
         {
             **{key: record.get(key) for key in own},

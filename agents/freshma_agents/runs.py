@@ -46,11 +46,7 @@ class Run:
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
     def labels(self) -> dict[str, Any]:
-        return {
-            "varied": self.varied,
-            "seed": self.seed,
-            "budget": {"steps": self.steps, "settings": self.settings},
-        }
+        return {"varied": self.varied, "seed": self.seed, "budget": {"steps": self.steps, "settings": self.settings}}
 
     def failure(self, error: str) -> Record:
         return new_record(self.problem, self.name, **self.labels(), status="failed", error=error)
@@ -62,9 +58,7 @@ def resolve_algorithm(problem: Problem, algorithm: Algorithm) -> Algorithm:
         return algorithm
     model = problem.stepped_model
     known = [*SETTINGS, OPTIMAL, "random", *model.rules()]
-    if isinstance(algorithm, str) and (
-        canonical_name(algorithm) in known or algorithm in model.rule_variants()
-    ):
+    if isinstance(algorithm, str) and (canonical_name(algorithm) in known or algorithm in model.rule_variants()):
         return canonical_name(algorithm)
     if not isinstance(algorithm, str) or ":" not in algorithm:
         raise unknown(f"algorithm for {problem.env_id}:", algorithm, known)
@@ -106,7 +100,8 @@ def _run_own_algorithm(run: Run, algorithm: Callable[..., Any]) -> tuple[Any, li
     env = gymnasium.wrappers.TimeLimit(AccessEnv(run.problem), TIME_LIMIT)
     outcome = algorithm(env, seed=run.seed, steps=run.steps)
     policy, curve = None, []
-    for steps, policy in outcome if inspect.isgenerator(outcome) else [(run.steps, outcome)]:
+    checkpoints: Any = outcome if inspect.isgenerator(outcome) else [(run.steps, outcome)]
+    for steps, policy in checkpoints:
         curve.append((int(steps), evaluate_quietly(run.problem, policy).average_cost))
     return policy, curve
 

@@ -40,9 +40,7 @@ class NetworkSettings(Settings):
     input_gain: float = real(6.0, "factor on the centred features", above=0)
     learning_rate: float = real(3e-3, "the first rate, which falls linearly to zero", above=0)
     gamma: float = real(0.99, "discount", above=0, most=1)
-    reward_scale: float = real(
-        0.1, "factor on the reward, after centring and dividing by the mean cost", above=0
-    )
+    reward_scale: float = real(0.1, "factor on the reward, after centring and dividing by the mean cost", above=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -116,9 +114,7 @@ def default_steps(algorithm: str, problem: Problem) -> int:
     return 4_000_000 if problem.protocol == _XD else 2_000_000
 
 
-def settings_for(
-    algorithm: str, changes: Mapping[str, Any] | None, problem: Problem | None = None
-) -> Settings:
+def settings_for(algorithm: str, changes: Mapping[str, Any] | None, problem: Problem | None = None) -> Settings:
     kind = SETTINGS[algorithm]
     tuned = _TUNED.get((kind, problem.protocol), {}) if problem else {}
     try:

@@ -37,9 +37,7 @@ class Study:
 
 def check_size(count: int, max_runs: int) -> None:
     if count > check_integer("max_runs", max_runs, 1):
-        raise FreshmaError(
-            f"This makes {count:,} runs, and max_runs={max_runs:,}. Shrink the grid, or raise max_runs."
-        )
+        raise FreshmaError(f"This makes {count:,} runs, and max_runs={max_runs:,}. Shrink the grid, or raise max_runs.")
 
 
 def carry_out(

@@ -49,9 +49,7 @@ def interquartile_mean(*strata: np.ndarray) -> tuple[float, tuple[float, float] 
 
     if min(map(len, strata)) < 2:
         return float(statistic(*strata)), None
-    low, high = stats.bootstrap(
-        strata, statistic, n_resamples=2000, method="percentile", rng=0
-    ).confidence_interval
+    low, high = stats.bootstrap(strata, statistic, n_resamples=2000, method="percentile", rng=0).confidence_interval
     return float(statistic(*strata)), (float(low), float(high))
 
 
@@ -70,9 +68,7 @@ def _row(runs: list[Record]) -> dict[str, Any]:
     mean, interval = interquartile_mean(gaps)
     finished = done(runs)
     reached = np.median([steps_to_one_percent(run) or math.inf for run in finished])
-    names = [
-        name for name, value in finished[0]["figures"].items() if value is None or isinstance(value, float)
-    ]
+    names = [name for name, value in finished[0]["figures"].items() if value is None or isinstance(value, float)]
     rule_gaps = [rule["gap"] for rule in finished[0]["baselines"][1:] if rule["gap"] is not None]
     return {
         **row,
@@ -91,17 +87,10 @@ def summarise(records: list[Record]) -> dict[str, Any]:
     """`results` has a row for each problem and algorithm, and `overall` one for each learner."""
     results = [_row(runs) for problem in by_problem(records) for runs in by_algorithm(problem)]
     overall = []
-    for runs in group_by(
-        (run for run in done(records) if run["seed"] is not None), lambda run: run["algorithm"]
-    ):
+    for runs in group_by((run for run in done(records) if run["seed"] is not None), lambda run: run["algorithm"]):
         strata = [figure_values(problem, "gap") for problem in by_problem(runs)]
         mean, interval = interquartile_mean(*strata)
         overall.append(
-            {
-                "algorithm": runs[0]["algorithm"],
-                "tasks": len(strata),
-                "iqm_gap": mean,
-                "iqm_interval": interval,
-            }
+            {"algorithm": runs[0]["algorithm"], "tasks": len(strata), "iqm_gap": mean, "iqm_interval": interval}
         )
     return {"results": results, "overall": overall}

@@ -77,9 +77,7 @@ def _plan(path: Path, max_runs: int) -> list[Run]:
     steps = content.get("steps")
     if steps is not None:
         # TOML reads 1e6 as a float.
-        steps = check_integer(
-            "steps", int(steps) if isinstance(steps, float) and steps.is_integer() else steps, 1
-        )
+        steps = check_integer("steps", int(steps) if isinstance(steps, float) and steps.is_integer() else steps, 1)
     fixed, grid_table = _table(content, "parameters"), _table(content, "grid")
     grid = {name: _listed(grid_table, name) for name in grid_table}
     if both := set(fixed) & set(grid):
@@ -126,6 +124,4 @@ def sweep(
     path = Path(file)
     with _blaming(path):
         runs = _plan(path, max_runs)
-    return carry_out(
-        runs, out or path.with_name(f"{path.stem}-results"), workers, scheduler, retry_failed, progress
-    )
+    return carry_out(runs, out or path.with_name(f"{path.stem}-results"), workers, scheduler, retry_failed, progress)

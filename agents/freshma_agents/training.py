@@ -29,9 +29,7 @@ _STATES_SCORED_IN_ALL = 10_000_000
 @contextlib.contextmanager
 def progress_bar(shown: bool, title: str, steps: int) -> Iterator[Callable[..., None]]:
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), disable=not shown, refresh_per_second=4
-    ) as progress:
+    with Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=4) as progress:
         task = progress.add_task(title, total=steps)
         yield (lambda **changes: progress.update(task, **changes)) if shown else lambda **changes: None
 
@@ -46,16 +44,12 @@ def _affordable_checkpoints(problem: Problem) -> int:
         return 0
 
 
-def _make_learner(
-    problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None
-) -> Any:
+def _make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
     folder = None if tensorboard is None else os.fspath(tensorboard)
     if folder is not None and algorithm == "q-learning":
         raise FreshmaError("TensorBoard logging is for the Stable-Baselines3 algorithms, not for q-learning.")
     if folder is not None and importlib.util.find_spec("tensorboard") is None:
-        raise FreshmaError(
-            "TensorBoard logging needs a package that is not installed: pip install tensorboard"
-        )
+        raise FreshmaError("TensorBoard logging needs a package that is not installed: pip install tensorboard")
     if algorithm == "q-learning":
         return QLearner(problem, settings, seed)
 
@@ -116,9 +110,7 @@ def train(
             show(completed=steps)
     except KeyboardInterrupt:
         agent.interrupted = True
-        message = (
-            f"Training was interrupted after {agent.steps:,} of {steps:,} steps; the agent so far is kept."
-        )
+        message = f"Training was interrupted after {agent.steps:,} of {steps:,} steps; the agent so far is kept."
         warnings.warn(message, FreshmaWarning, stacklevel=2)
     agent.policy, agent.seconds = learner.policy(), time.perf_counter() - started
     return agent

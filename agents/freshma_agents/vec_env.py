@@ -49,9 +49,7 @@ class BatchVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         setattr(self.batch, attr_name, value)
 
-    def env_method(
-        self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
-    ) -> list:
+    def env_method(self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any) -> list:
         """Call a method of the batch that answers for every copy, such as `action_masks`."""
         answers = getattr(self.batch, method_name)(*method_args, **method_kwargs)
         return list(answers) if indices is None else [answers[copy] for copy in self._get_indices(indices)]

@@ -52,10 +52,11 @@ def in_processes(runs: list[Run], count: int) -> Finished:
                     far_end.close()
                 busy[pipe] = waiting.pop()
                 pipe.send_bytes(cloudpickle.dumps(busy[pipe]))
-            for pipe in connection.wait(list(busy)):
+            ready: list[Any] = connection.wait(list(busy))
+            for pipe in ready:
                 run = busy.pop(pipe)
                 try:
-                    record, agent = pipe.recv()  # type: ignore[union-attr]
+                    record, agent = pipe.recv()
                 except (EOFError, OSError):
                     (process := processes.pop(pipe)).join()
                     record, agent = run.failure(f"Its process died with exit code {process.exitcode}."), None
@@ -79,9 +80,7 @@ def on_cluster(runs: list[Run], address: str) -> Finished:
     try:
         import distributed
     except ImportError:
-        raise FreshmaError(
-            "--scheduler needs Dask, which is not installed: pip install 'dask[distributed]'"
-        ) from None
+        raise FreshmaError("--scheduler needs Dask, which is not installed: pip install 'dask[distributed]'") from None
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -96,7 +95,5 @@ def on_cluster(runs: list[Run], address: str) -> Finished:
                 record, agent = run.failure("Every worker that tried it died."), None
             except Exception as error:
                 # The cluster's fault, not the run's: leave it to be resumed.
-                raise FreshmaError(
-                    f"The cluster at {address} failed: {error!r}. Run again to resume."
-                ) from None
+                raise FreshmaError(f"The cluster at {address} failed: {error!r}. Run again to resume.") from None
             yield run, record, agent

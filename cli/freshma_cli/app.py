@@ -1,5 +1,7 @@
 """The commands. Each imports its own needs when it runs, so that `--help` and `list` start at once."""
 
+from collections.abc import Callable
+
 import typer
 
 from freshma_cli import learning, listing, planning, studies
@@ -13,7 +15,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for name, function in {
+COMMANDS: dict[str, Callable[..., None]] = {
     "list": listing.list_environments,
     "solve": planning.solve,
     "evaluate": planning.evaluate,
@@ -25,5 +27,6 @@ for name, function in {
     "benchmark": studies.benchmark,
     "sweep": studies.sweep,
     "report": studies.report,
-}.items():
+}
+for name, function in COMMANDS.items():
     app.command(name)(command(function))

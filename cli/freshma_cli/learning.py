@@ -55,8 +55,7 @@ def compare(
         list[str] | None, typer.Option(help=f"Train {ALGORITHMS}; repeat for more, or none. Default: ppo.")
     ] = None,
     policy: Annotated[
-        list[str] | None,
-        typer.Option(help="Add a rule, or a saved agent or policy, in place of training ppo."),
+        list[str] | None, typer.Option(help="Add a rule, or a saved agent or policy, in place of training ppo.")
     ] = None,
     seed: Seed = 0,
     steps: Steps = None,
@@ -79,12 +78,7 @@ def compare(
     algorithms = list(dict.fromkeys(check_algorithm(name) for name in wanted if name != "none"))
     for name in algorithms:
         settings_for(name, settings)
-    files = [
-        "report.html",
-        "learning_curve.png",
-        "policies.png",
-        *(f"{name}/agent.npz" for name in algorithms),
-    ]
+    files = ["report.html", "learning_curve.png", "policies.png", *(f"{name}/agent.npz" for name in algorithms)]
     out = options.output_folder(out, env_id, [*files, COMPARISON_FILE], overwrite)
     entrants = {name: options.policy_from(name, problem) for name in policy or [] if name != "optimal"}
     say(f"Solving {problem.env_id} …")
@@ -99,10 +93,7 @@ def compare(
         if interrupted := agent.interrupted:
             break
     records = store_comparison(comparison, out, overwrite)
-    saved = [
-        *comparison_pictures(records, out, overwrite),
-        write_report(records, out / "report.html", overwrite),
-    ]
+    saved = [*comparison_pictures(records, out, overwrite), write_report(records, out / "report.html", overwrite)]
     if as_json:
         print_json({**comparison.to_json(), "out": str(out)})
     else:

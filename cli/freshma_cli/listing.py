@@ -20,17 +20,13 @@ def list_environments(
     if env_id is not None:
         _describe(env_id, as_json)
         return
-    plain = [
-        {"id": name, "summary": entry.summary} for name, entry in ENTRIES.items() if entry.protocol == name
-    ]
+    plain = [{"id": name, "summary": entry.summary} for name, entry in ENTRIES.items() if entry.protocol == name]
     if as_json:
         tasks = [{**dataclasses.asdict(task), "best_rule_gap": task.best_rule_gap} for task in TASKS]
         print_json({"environments": plain, "tasks": tasks})
         return
     print_table([["environment", "what it is"], *([*each.values()] for each in plain)], text_columns=(0, 1))
-    rows = [
-        [t.id, f"{t.states:,}", f"{t.optimum:.4f}", t.best_rule, f"{abs(t.best_rule_gap):.1%}"] for t in TASKS
-    ]
+    rows = [[t.id, f"{t.states:,}", f"{t.optimum:.4f}", t.best_rule, f"{abs(t.best_rule_gap):.1%}"] for t in TASKS]
     print_table([["task", "states", "optimum", "best simple rule", "its gap"], *rows], text_columns=(0, 3))
 
 

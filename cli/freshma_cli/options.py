@@ -1,19 +1,16 @@
 """The options that commands share, and the parsing of `name=value`."""
 
+import itertools
 import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-EnvId = Annotated[
-    str, typer.Argument(metavar="ENV_ID", help="An ID from `freshma list`, such as freshma/XD-v0.")
-]
+EnvId = Annotated[str, typer.Argument(metavar="ENV_ID", help="An ID from `freshma list`, such as freshma/XD-v0.")]
 Assignments = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set", metavar="NAME=VALUE", help="Set a parameter; repeat for more. See `freshma list ENV_ID`."
-    ),
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter; repeat for more. See `freshma list ENV_ID`."),
 ]
 Tuning = Annotated[
     list[str] | None, typer.Option("--tune", metavar="NAME=VALUE", help="Change a setting of the algorithm.")
@@ -21,9 +18,7 @@ Tuning = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int, typer.Option(help="The random seed.")]
 Steps = Annotated[int | None, typer.Option(help="Environment steps to train for. Default: the tuned number.")]
-Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Where to write. Default: a new folder in runs/.")
-]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. Default: a new folder in runs/.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 Policy = Annotated[str, typer.Option(help="A rule's name, optimal, random, or a saved agent or policy.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes. Default: one for each core.")]
@@ -88,9 +83,8 @@ def output_folder(out: Path | None, title: str, files: list[str], overwrite: boo
 
     if out is None:
         stem = title.rpartition("/")[2]
-        number = 1
-        while (out := Path("runs", f"{stem}-{number}")).exists():
-            number += 1
+        numbered = (Path("runs", f"{stem}-{number}") for number in itertools.count(1))
+        out = next(folder for folder in numbered if not folder.exists())
     for name in files:
         check_writable(out / name, overwrite)
     return out

@@ -16,9 +16,7 @@ def solve(
     solver: Annotated[str, typer.Option(help="freshma, or mdptoolbox as a cross-check.")] = "freshma",
     tolerance: Annotated[float, typer.Option(help="Stop when the bounds are this close.")] = 1e-6,
     relative_tolerance: Annotated[float, typer.Option(help="Or this close, as a share of the cost.")] = 0.0,
-    discount: Annotated[
-        float | None, typer.Option(help="Minimise the discounted cost; show what γ costs.")
-    ] = None,
+    discount: Annotated[float | None, typer.Option(help="Minimise the discounted cost; show what γ costs.")] = None,
     max_sweeps: Annotated[int, typer.Option(help="Give up after this many sweeps.")] = 100_000,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the policy and its picture.")] = None,
     overwrite: Overwrite = False,
@@ -41,17 +39,13 @@ def solve(
         from freshma_agents.comparison import gap_of
 
         figures["gap"] = gap_of(solution.average_cost, planners.solve(problem, **stopping).average_cost)
-        figures["notes"].append(
-            "The bounds are on the discounted cost; gap is what the discount costs on average."
-        )
+        figures["notes"].append("The bounds are on the discounted cost; gap is what the discount costs on average.")
     if out is not None:
         from freshma_cli import plots
         from freshma_planners.diagnosis import policy_map
 
         figures["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
-        picture = plots.policy_pictures(
-            {"optimal": policy_map(solution.policy.problem, solution.policy, solution)}
-        )
+        picture = plots.policy_pictures({"optimal": policy_map(solution.policy.problem, solution.policy, solution)})
         plots.save(picture, out / "policy.png", overwrite)
     print_figures(figures, f"{problem.env_id}: optimum", as_json)
 
@@ -64,19 +58,14 @@ def evaluate(
 
     problem = options.problem_from(env_id, assignments)
     if policy == "optimal":
-        figures = {
-            **planners.Evaluation.to_json(planners.solve(problem)),
-            "notes": problem.notes_on_optimum(),
-        }
+        figures = {**planners.Evaluation.to_json(planners.solve(problem)), "notes": problem.notes_on_optimum()}
     else:
         figures = planners.evaluate(problem, options.policy_from(policy, problem), seed=seed).to_json()
     print_figures({**problem.to_json(), "policy": policy, **figures}, problem.env_id, as_json)
 
 
 def simulate(
-    env_id: Annotated[
-        str, typer.Argument(metavar="ENV_ID", help="An environment's ID, or network for any scheme.")
-    ],
+    env_id: Annotated[str, typer.Argument(metavar="ENV_ID", help="An environment's ID, or network for any scheme.")],
     policy: Annotated[
         str | None, typer.Option(help="A rule, optimal, or a saved agent or policy. Default: the first rule.")
     ] = None,
@@ -93,9 +82,7 @@ def simulate(
     run: dict[str, Any] = {"slots": slots, "warmup": warmup, "seed": seed}
     if env_id == "network":
         if policy is not None:
-            raise FreshmaError(
-                "network takes no --policy. Choose a scheme with --set access=… multiplexing=…"
-            )
+            raise FreshmaError("network takes no --policy. Choose a scheme with --set access=… multiplexing=…")
         result = planners.simulate_network(options.parse_assignments(assignments), **run)
     else:
         problem = options.problem_from(env_id, assignments)
@@ -115,9 +102,7 @@ def simulate(
 
 
 def analyze(
-    analysis: Annotated[
-        str, typer.Argument(help="fd-bandwidth, mean-field-aoii, mean-field-peak-aoii or aloha-aoii.")
-    ],
+    analysis: Annotated[str, typer.Argument(help="fd-bandwidth, mean-field-aoii, mean-field-peak-aoii or aloha-aoii.")],
     assignments: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE")] = None,
     as_json: Json = False,
 ) -> None:

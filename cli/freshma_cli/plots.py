@@ -56,9 +56,7 @@ def learning_curves(records: list[Record]) -> Figure | None:
     first = groups[0][0]
     for rule, style in zip(first["baselines"][1:], ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))), strict=False):
         if rule["gap"] is not None:
-            lines.append(
-                axes.axhline(max(rule["gap"], _SMALLEST_GAP), color="#555555", linestyle=style, linewidth=1)
-            )
+            lines.append(axes.axhline(max(rule["gap"], _SMALLEST_GAP), color="#555555", linestyle=style, linewidth=1))
             labels.append(_plain(rule["name"]))
     kind = "exact" if first["figures"]["exact"] else "simulated"
     axes.set(xlabel="environment steps", ylabel=f"{kind} gap to the optimum", yscale="log", xlim=(0, None))
@@ -76,9 +74,7 @@ def policy_pictures(maps: Mapping[str, Mapping[str, Any]]) -> Figure:
     """Maps from `policy_map` side by side. A paler cell uses its action less of the time."""
     names = {int(action): name for picture in maps.values() for action, name in picture["actions"].items()}
     palette = (
-        COLOURS
-        if len(names) <= len(COLOURS)
-        else matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, len(names)))
+        COLOURS if len(names) <= len(COLOURS) else matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, len(names)))
     )
     colours = dict(zip(sorted(names), palette, strict=False))
     figure = Figure(figsize=(3.4 * len(maps) + 1.7, 3.4), layout="constrained")
@@ -94,7 +90,5 @@ def policy_pictures(maps: Mapping[str, Mapping[str, Any]]) -> Figure:
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     patches = [Patch(color=colour) for colour in colours.values()]
     labels = [_plain(names[action]) for action in colours]
-    figure.legend(
-        patches, labels, loc="outside right upper", frameon=False, title="action", ncols=1 + len(names) // 14
-    )
+    figure.legend(patches, labels, loc="outside right upper", frameon=False, title="action", ncols=1 + len(names) // 14)
     return figure

@@ -27,11 +27,7 @@ def _typical_runs(records: list[Record]) -> list[Record]:
 
 
 def _policy_figure(records: list[Record]) -> Figure | None:
-    maps = {
-        name: picture
-        for run in _typical_runs(records) or records[:1]
-        for name, picture in run["maps"].items()
-    }
+    maps = {name: picture for run in _typical_runs(records) or records[:1] for name, picture in run["maps"].items()}
     return plots.policy_pictures(maps) if maps else None
 
 
@@ -41,9 +37,7 @@ def comparison_pictures(records: list[Record], folder: Path, overwrite: bool) ->
 
 
 def _embedded(figure: Figure | None) -> str | None:
-    return (
-        None if figure is None else "data:image/png;base64," + base64.b64encode(plots.encode(figure)).decode()
-    )
+    return None if figure is None else "data:image/png;base64," + base64.b64encode(plots.encode(figure)).decode()
 
 
 def _label(run: Record) -> str:
@@ -72,9 +66,7 @@ def _section(records: list[Record]) -> dict[str, Any]:
     return {
         "title": title_of(first),
         "parameters": ", ".join(f"{name}={value}" for name, value in first["parameters"].items()),
-        "table": figure_table(
-            [*first["baselines"], *({**run["figures"], "name": _label(run)} for run in typical)]
-        ),
+        "table": figure_table([*first["baselines"], *({**run["figures"], "name": _label(run)} for run in typical)]),
         "notes": first["notes"],
         "several_seeds": any(len(runs) > 1 for runs in by_algorithm(records)),
         "curves": _embedded(plots.learning_curves(records)),

@@ -9,9 +9,7 @@ import typer
 from freshma_cli.options import ALGORITHMS, Json, Overwrite, Scheduler, Steps, Workers
 from freshma_cli.output import print_json, print_table, say
 
-RetryFailed = Annotated[
-    bool, typer.Option("--retry-failed", help="Repeat the runs that are stored as failed.")
-]
+RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Repeat the runs that are stored as failed.")]
 
 
 def _running(workers: int | None, scheduler: str | None, retry_failed: bool) -> dict[str, Any]:
@@ -33,9 +31,7 @@ def _show(study: Any, as_json: bool) -> None:
         print_table(tables.result_rows(summary), text_columns=(0, 1))
         if overall := tables.overall_rows(summary):
             print_table(overall)
-        print(
-            f"{summary['runs']} runs in {study.out}, {study.ran} of them new. For a page: freshma report {study.out}"
-        )
+        print(f"{summary['runs']} runs in {study.out}, {study.ran} of them new. For a page: freshma report {study.out}")
     for line in tables.failure_lines(summary):
         say(f"Failed: {line}")
     if study.failed:
@@ -43,12 +39,9 @@ def _show(study: Any, as_json: bool) -> None:
 
 
 def benchmark(
-    task: Annotated[
-        list[str] | None, typer.Option(help="A task's ID; repeat for more. Default: all.")
-    ] = None,
+    task: Annotated[list[str] | None, typer.Option(help="A task's ID; repeat for more. Default: all.")] = None,
     algo: Annotated[
-        list[str] | None,
-        typer.Option(help=f"{ALGORITHMS}, or your module:function. Default: ppo and q-learning."),
+        list[str] | None, typer.Option(help=f"{ALGORITHMS}, or your module:function. Default: ppo and q-learning.")
     ] = None,
     seeds: Annotated[int, typer.Option(help="How many seeds, from 0 up.")] = 5,
     steps: Steps = None,
@@ -64,10 +57,7 @@ def benchmark(
     import freshma_agents as agents
 
     running = _running(workers, scheduler, retry_failed)
-    _show(
-        agents.benchmark(out, algo or ("ppo", "q-learning"), task, seeds=seeds, steps=steps, **running),
-        as_json,
-    )
+    _show(agents.benchmark(out, algo or ("ppo", "q-learning"), task, seeds=seeds, steps=steps, **running), as_json)
 
 
 def sweep(
@@ -86,9 +76,7 @@ def sweep(
 
 
 def report(
-    folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder of a compare, benchmark or sweep.")
-    ],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a compare, benchmark or sweep.")],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: DIR/report.html.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -110,9 +98,7 @@ def report(
 
 def figures(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("figures"),
-    only: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Draw this figure; repeat for more.")
-    ] = None,
+    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Draw this figure; repeat for more.")] = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="Few points, small caps and short runs: a smoke test.")
     ] = False,

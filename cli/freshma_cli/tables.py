@@ -16,9 +16,7 @@ def _mean_with_interval(row: dict[str, Any]) -> str:
 
 
 def result_rows(summary: dict[str, Any]) -> list[list[str]]:
-    rows = [
-        ["problem", "algorithm", "runs", "cost", "median gap", "IQM gap [95%]", "steps to 1%", "best rule"]
-    ]
+    rows = [["problem", "algorithm", "runs", "cost", "median gap", "IQM gap [95%]", "steps to 1%", "best rule"]]
     for row in summary["results"]:
         runs = f"{row['runs']}" + (f" ({row['failed']} failed)" if row["failed"] else "")
         figures = ["–"] * 5
@@ -46,8 +44,4 @@ def overall_rows(summary: dict[str, Any]) -> list[list[str]]:
 
 
 def failure_lines(summary: dict[str, Any]) -> list[str]:
-    return [
-        f"{title_of(row)}, {row['algorithm']}: {error}"
-        for row in summary["results"]
-        for error in row["errors"]
-    ]
+    return [f"{title_of(row)}, {row['algorithm']}: {error}" for row in summary["results"] for error in row["errors"]]

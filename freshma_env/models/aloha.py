@@ -94,9 +94,7 @@ class Aloha(PerNode):
     def rules(self) -> dict[str, Rule]:
         return {
             "aloha": functools.partial(self._threshold_rule, 1),
-            "oldest-first": lambda states: self._threshold_rule(
-                np.maximum(self.ages(states).max(axis=1), 1), states
-            ),
+            "oldest-first": lambda states: self._threshold_rule(np.maximum(self.ages(states).max(axis=1), 1), states),
         }
 
     def rule_variants(self) -> dict[str, Rule]:

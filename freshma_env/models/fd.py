@@ -94,9 +94,7 @@ def _proportional_rule(bandwidths: np.ndarray, weight: float, idle: float, state
     return np.abs(share[:, None] - bandwidths).argmin(axis=1)
 
 
-def _linear_rule(
-    bandwidths: np.ndarray, base: float, up: float, down: float, states: np.ndarray
-) -> np.ndarray:
+def _linear_rule(bandwidths: np.ndarray, base: float, up: float, down: float, states: np.ndarray) -> np.ndarray:
     """`base`, with `up` more for each contending batch and `down` less for each reserved one, up to three."""
     queues = np.minimum(states, 3)
     share = base + up * queues[:, CONTENDING] - down * queues[:, RESERVED]
@@ -205,14 +203,12 @@ class FD(Model):
                 rule = functools.partial(_levels_rule, idle, low, high)
                 variants[f"levels:{resting:g},{narrow:g},{wide:g}"] = rule
         for weight in (0.25, 0.35, 0.5, 0.7, 1, 1.5):
-            for idle in (0.25, 0.5, 1, 2, 4):
-                rule = functools.partial(_proportional_rule, self.choices, weight, idle)
-                variants[f"proportional:{weight},{idle}"] = rule
+            for extra in (0.25, 0.5, 1, 2, 4):
+                rule = functools.partial(_proportional_rule, self.choices, weight, extra)
+                variants[f"proportional:{weight},{extra}"] = rule
         bases = [twentieths / 20 for twentieths in range(5, 17)]
-        for setting in itertools.product(bases, (0, 0.02, 0.04, 0.06, 0.09), (0.08, 0.11, 0.14, 0.18, 0.24)):
-            variants["linear:{},{},{}".format(*setting)] = functools.partial(
-                _linear_rule, self.choices, *setting
-            )
+        for slopes in itertools.product(bases, (0, 0.02, 0.04, 0.06, 0.09), (0.08, 0.11, 0.14, 0.18, 0.24)):
+            variants["linear:{},{},{}".format(*slopes)] = functools.partial(_linear_rule, self.choices, *slopes)
         return variants
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:

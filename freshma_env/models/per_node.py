@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -70,16 +70,12 @@ class PerNode(Model):
     packet_size: int = slots_per_packet()
     max_age: int = integer(10, "cap on a node's AoII (N)", most=10**9)
     arrival_weights: tuple[float, ...] | None = reals(
-        None,
-        "each node's relative share of the arrivals; default equal",
-        above=0,
-        most=1e9,
-        transferable=True,
+        None, "each node's relative share of the arrivals; default equal", above=0, most=1e9, transferable=True
     )
 
     allowed = allowed
     observe = observe
-    size_parameters = ("num_nodes", "max_age")
+    size_parameters: ClassVar[tuple[str, ...]] = ("num_nodes", "max_age")
     optimum_note = (
         "The optimum sees every node's age, so it is a lower bound for any scheme that a receiver or the "
         "nodes could run."

@@ -47,9 +47,7 @@ class Polling(PerNode):
 
     def rule_variants(self) -> dict[str, Rule]:
         return {
-            f"weighted:{age_power},{rate_power}": functools.partial(
-                self._weighted_rule, age_power, rate_power
-            )
+            f"weighted:{age_power},{rate_power}": functools.partial(self._weighted_rule, age_power, rate_power)
             for age_power in (-1, 0, 1)
             for rate_power in (-0.5, 0, 0.25, 0.5, 1, 2)
         }

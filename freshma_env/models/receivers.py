@@ -71,9 +71,7 @@ def _xd_allowed(state: np.ndarray, action: int, p: Any) -> bool:
 
 @compiled
 def _xd_slot(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    remember(
-        state, xd.serve_and_listen(state[MEMORY:], action, p, chance, tally), p.arrival_rate, p.num_nodes
-    )
+    remember(state, xd.serve_and_listen(state[MEMORY:], action, p, chance, tally), p.arrival_rate, p.num_nodes)
     xd.promote(state[MEMORY:], p, chance, tally)
     xd.arrive(state[MEMORY:], p, chance, tally)
 
@@ -127,9 +125,7 @@ def _aloha_allowed(state: np.ndarray, action: int, p: Any) -> bool:
 
 @compiled
 def _aloha_slot(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    remember(
-        state, aloha.contend_and_listen(state[MEMORY:], action, p, chance, tally), p.arrival_rate, p.num_nodes
-    )
+    remember(state, aloha.contend_and_listen(state[MEMORY:], action, p, chance, tally), p.arrival_rate, p.num_nodes)
     per_node.grow_older(state[MEMORY:], p, chance, tally)
 
 
@@ -175,10 +171,7 @@ def _polling_slot(state: np.ndarray, node: int, p: Any, chance: Any, tally: np.n
     polled = known[BUSY] == 0
     polling.poll(known, node, p, chance, tally)
     remember(
-        state,
-        (SUCCESS if known[BUSY] > 0 else IDLE) if polled else NO_RESERVATION_SLOT,
-        p.arrival_rate,
-        p.num_nodes,
+        state, (SUCCESS if known[BUSY] > 0 else IDLE) if polled else NO_RESERVATION_SLOT, p.arrival_rate, p.num_nodes
     )
     # A sender can have nothing new before its transmission ends, so its wait starts then.
     waits[known[SENDER]] = 0

@@ -76,9 +76,7 @@ def _linear_blocks(base: float, up: float, down: float, states: np.ndarray) -> n
 def _hopeful_blocks(idle: int, spare: int, few: int, states: np.ndarray) -> np.ndarray:
     """`idle` if empty. Else `spare` more than are reserved, and another if 1 to `few` are about to be."""
     contending, reserved = states[:, CONTENDING], states[:, RESERVED]
-    return np.where(
-        contending + reserved == 0, idle, reserved + spare + ((contending > 0) & (contending <= few))
-    )
+    return np.where(contending + reserved == 0, idle, reserved + spare + ((contending > 0) & (contending <= few)))
 
 
 def _tree_blocks(idle: int, spare: int, states: np.ndarray) -> np.ndarray:
@@ -184,7 +182,7 @@ class TD(Model):
             usual_counts = range(max(usual_most - 5, 1), usual_most + 1)
             for setting in itertools.product(*grids, usual_counts, (0, 1)):
                 rule = functools.partial(
-                    self._bounded, functools.partial(blocks, *setting[:-2]), *setting[-2:]
+                    self._bounded, functools.partial(blocks, *setting[:-2]), setting[-2], setting[-1]
                 )
                 variants[f"{name}:{','.join(f'{value:g}' for value in setting)}"] = rule
         return variants
@@ -200,7 +198,7 @@ class TD(Model):
 
     def fewest_states(self) -> float:
         frame_places = 1 + (self.frame_slots - 1) * (self.most_blocks + 1)
-        return frame_places * self.queue_limit**2 * min(self._resolver().fewest_states, 1e100) / 2
+        return frame_places * self.queue_limit**2 * self._resolver().fewest_states / 2
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {"reserved packets": states[:, RESERVED], "contending packets": states[:, CONTENDING]}

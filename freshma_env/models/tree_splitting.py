@@ -79,9 +79,7 @@ class TreeSplitting(PerNode):
             raise refuse("split_probabilities", self.split_probabilities, "a list that holds 0.5")
 
     def _tree_fields(self) -> dict[str, int]:
-        return dict.fromkeys(
-            [*(f"place_{node}" for node in range(self.num_nodes)), "top"], self.max_depth + 1
-        )
+        return dict.fromkeys([*(f"place_{node}" for node in range(self.num_nodes)), "top"], self.max_depth + 1)
 
     def fields(self) -> dict[str, int]:
         return {**super().fields(), **self._tree_fields()}
@@ -103,10 +101,7 @@ class TreeSplitting(PerNode):
         return {"fair-split": always(self.split_probabilities.index(0.5))}
 
     def rule_variants(self) -> dict[str, Rule]:
-        return {
-            f"split:{probability:g}": always(action)
-            for action, probability in enumerate(self.split_probabilities)
-        }
+        return {f"split:{probability:g}": always(action) for action, probability in enumerate(self.split_probabilities)}
 
     def fewest_states(self) -> float:
         if self.num_nodes < 3 or self.max_depth == 0:

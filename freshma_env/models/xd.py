@@ -139,9 +139,7 @@ class XD(Model):
     cost: str = choice(("work", "packets"), "unsent work (the paper's), or whole packets", transferable=True)
     resolver: str | MatrixResolver = resolver_parameter("aloha")
     max_depth: int = depth_parameter()
-    reservation_price: float = real(
-        0.0, "cost of each reservation slot", least=0, most=1e6, transferable=True
-    )
+    reservation_price: float = real(0.0, "cost of each reservation slot", least=0, most=1e6, transferable=True)
     burst_factor: float = real(1.0, "arrival rate in a burst over that outside; 1 is off", least=1, most=1e3)
     burst_length: float = real(20.0, "mean slots of a burst", least=1, most=1e6, transferable=True)
     burst_gap: float = real(80.0, "mean slots between bursts", least=1, most=1e6, transferable=True)
@@ -249,8 +247,9 @@ class XD(Model):
         waiting = np.arange(1.0, self.most_waiting + 1)
         room = self.max_packets - waiting
         splits = np.minimum(waiting, self.max_reserved) + 1
-        # Split actions reach a growing share of the finer fractions of a packet, and add their timers.
-        finer = 1 if self.max_reserved == 0 else self.max_interval**2 / 2 + 0.5
+        # Intervals add their timers and, from three slots on, senders that start at a fraction of a slot.
+        longest = self.max_interval if self.max_reserved else 1
+        finer = (1 + longest * (longest - 1) / 2) * max(longest**2 / 7, 1)
         stacks = math.sqrt(self._resolver().fewest_states)
         return float(splits @ (room * (room - 1) / 2)) * self.packet_size * finer * stacks / 2
 

@@ -98,9 +98,7 @@ def _fd_frame(net: Memory, s: Any) -> bool:
         refuse_last_request(net, s)
     while s.reserved > s.transmission_limit:
         s.reserved -= 1
-        lose_request(
-            net, s, net.transmission_queue[(s.first_reserved + s.reserved) % len(net.transmission_queue)]
-        )
+        lose_request(net, s, net.transmission_queue[(s.first_reserved + s.reserved) % len(net.transmission_queue)])
     return True
 
 

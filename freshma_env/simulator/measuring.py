@@ -89,12 +89,8 @@ def _percentile(histogram: np.ndarray, percent: int) -> float:
     return place / memory.BINS_PER_SLOT if beyond < 0 else memory.LINEAR_DELAY * memory.DELAY_RATIO**beyond
 
 
-def _figures(
-    network: Network, totals: np.ndarray, average_cost: Callable[[Figures], float] | None
-) -> Figures:
-    slots, offered, lost, delivered, delay_sum, work, price_slots, age_sum = totals[
-        : len(_COUNTERS) + 1
-    ].tolist()
+def _figures(network: Network, totals: np.ndarray, average_cost: Callable[[Figures], float] | None) -> Figures:
+    slots, offered, lost, delivered, delay_sum, work, price_slots, age_sum = totals[: len(_COUNTERS) + 1].tolist()
     delay = delay_sum / delivered if delivered else math.inf
     if network.buffer == "newest":
         figures = {"average_aoii": age_sum / (slots * network.num_nodes), "packet_delay": delay}
@@ -104,9 +100,7 @@ def _figures(
         peak = work / delivered if counts_work else delay
         figures = {"peak_aoii": peak, "packet_delay": delay, "loss_rate": lost / offered if offered else 0.0}
     figures["throughput"] = delivered / slots
-    figures |= {
-        f"delay_p{percent}": _percentile(totals[len(_COUNTERS) + 1 :], percent) for percent in PERCENTILES
-    }
+    figures |= {f"delay_p{percent}": _percentile(totals[len(_COUNTERS) + 1 :], percent) for percent in PERCENTILES}
     if average_cost is None:
         return figures
     per_slot = {"work": work / slots, "packets": delay_sum / slots, "reservation_slots": price_slots / slots}
@@ -135,9 +129,7 @@ def measure(
     batches = [_figures(network, totals, average_cost) for totals in np.diff(marks, axis=0)]
     series = {name: np.array([batch[name] for batch in batches]) for name in figures}
     margins = {name: margin_of_mean(values) for name, values in series.items()}
-    intervals = {
-        name: (max(figures[name] - half, 0.0), figures[name] + half) for name, half in margins.items()
-    }
+    intervals = {name: (max(figures[name] - half, 0.0), figures[name] + half) for name, half in margins.items()}
     settled = _is_settled(series["average_aoii" if network.buffer == "newest" else "packet_delay"])
     if not settled:
         warnings.warn(

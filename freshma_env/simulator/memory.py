@@ -27,9 +27,7 @@ _INTEGERS = """
 _REALS = """
     bandwidth arrival_rate now arrival_clock reservation_progress work price_slots delay_sum age_sum
 """
-_SCALARS = np.dtype(
-    [(name, np.int64) for name in _INTEGERS.split()] + [(name, float) for name in _REALS.split()]
-)
+_SCALARS = np.dtype([(name, np.int64) for name in _INTEGERS.split()] + [(name, float) for name in _REALS.split()])
 
 
 class Memory(NamedTuple):
@@ -71,9 +69,7 @@ def _settings(network: Network) -> dict[str, Any]:
         **{name: getattr(network, name) for name in (*copied, "data_blocks", "arrival_rate")},
         "nodes": network.num_nodes,
         "threshold": network.trigger_threshold,
-        "max_packets": min(
-            network.max_packets, network.num_nodes if network.buffer == "newest" else MOST_PACKETS
-        ),
+        "max_packets": min(network.max_packets, network.num_nodes if network.buffer == "newest" else MOST_PACKETS),
         "access": access[network.access] if isinstance(network.access, str) else MATRICES,
         "multiplexing": MULTIPLEXING.index(network.multiplexing) if network.reserves else DIRECT,
         "newest": network.buffer == "newest",
@@ -95,9 +91,7 @@ def new_memory(network: Network, seed: int) -> Memory:
     nodes, packets = network.num_nodes, int(scalars["max_packets"][0]) + 1
     weights = np.cumsum(network.arrival_weights or np.ones(nodes))
     cycle = network.burst_length + network.burst_gap
-    calm_rate = (
-        network.arrival_rate * cycle / (network.burst_gap + network.burst_factor * network.burst_length)
-    )
+    calm_rate = network.arrival_rate * cycle / (network.burst_gap + network.burst_factor * network.burst_length)
     matrices = network.access if isinstance(network.access, MatrixResolver) else None
 
     def integers(count: int) -> np.ndarray:
@@ -121,9 +115,7 @@ def new_memory(network: Network, seed: int) -> Memory:
         layer_start=integers(network.max_depth + 2),
         transmission_queue=integers(packets),
         round_starts=np.cumsum(matrices.y, axis=2) if matrices else np.ones((1, 1, 1)),
-        slot_outcomes=np.cumsum(np.hstack([matrices.x0, matrices.x1]), axis=1)
-        if matrices
-        else np.ones((1, 1)),
+        slot_outcomes=np.cumsum(np.hstack([matrices.x0, matrices.x1]), axis=1) if matrices else np.ones((1, 1)),
         delays=integers(DELAY_BINS),
         choices=np.zeros(1),
         shown=np.zeros(0, np.int32),

@@ -35,9 +35,7 @@ class Network(Parameters):
     num_nodes: int = integer(5, "transmitters (M)")
     arrival_rate: float = total_arrival_rate(0.2)
     packet_size: int = slots_per_packet()
-    arrival_weights: tuple[float, ...] | None = reals(
-        None, "each node's share of the arrivals", above=0, most=1e9
-    )
+    arrival_weights: tuple[float, ...] | None = reals(None, "each node's share of the arrivals", above=0, most=1e9)
     burst_factor: float = real(1.0, "arrival rate in a burst over that outside", least=1, most=1e3)
     burst_length: float = real(20.0, "mean slots of a burst", least=1)
     burst_gap: float = real(80.0, "mean slots between bursts", least=1)
@@ -45,9 +43,7 @@ class Network(Parameters):
     access: str | MatrixResolver = parameter("aloha", "how a node gets the channel", _check_access)
     multiplexing: str = choice(MULTIPLEXING, "how reservations and data share the channel")
     trigger_threshold: int = integer(1, "packets that trigger a request (K)")
-    max_batch: int = integer(
-        None, "packets sent for one request (N_max); default K, or all in xd", most=UNLIMITED
-    )
+    max_batch: int = integer(None, "packets sent for one request (N_max); default K, or all in xd", most=UNLIMITED)
     reservation_limit: int = _limit("cap on the reservation queue (N₁)")
     transmission_limit: int = _limit("cap on the transmission queue (N₂)", least=0)
     max_packets: int = _limit("cap on the packets in the system")
@@ -70,8 +66,7 @@ class Network(Parameters):
             "buffer=newest holds one packet, so trigger_threshold must be 1": (
                 self.buffer == "newest" and self.trigger_threshold > 1
             ),
-            "transmission_limit=0 needs multiplexing=xd": self.transmission_limit == 0
-            and self.multiplexing != "xd",
+            "transmission_limit=0 needs multiplexing=xd": self.transmission_limit == 0 and self.multiplexing != "xd",
             "multiplexing=fd sends one batch a frame, so max_batch must equal trigger_threshold": (
                 self.multiplexing == "fd" and self.max_batch != self.trigger_threshold
             ),

@@ -9,8 +9,8 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from freshma_env.exploring import StateSpace
 from freshma_env.model import COST
+from freshma_env.state_space import StateSpace
 from freshma_planners.threads import thread_count
 
 # Below this, waking a thread costs more than it saves.
@@ -25,13 +25,7 @@ def unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _multiply(
-    low: int,
-    high: int,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    odds: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
+    low: int, high: int, starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(low, high):
         total = 0.0

@@ -32,7 +32,7 @@ def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, A
     places = x[shown], y[shown], space.row_action[uses.col[shown]]
     np.add.at(use, places, (uses.data * state_weights[uses.row])[shown])
     totals, names = use.sum(axis=2), problem.model.action_names()
-    cells = [
+    cells: list[list[Any]] = [
         [int(x), int(y), int(use[x, y].argmax()), round(float(use[x, y].max() / totals[x, y]), 3)]
         for x, y in np.argwhere(totals > _RAREST_CELL * state_weights.sum())
     ]
@@ -63,9 +63,7 @@ def worst_states(
         worst.append(
             {
                 "state": {
-                    name: value
-                    for name, value in zip(fields, space.states[state].tolist(), strict=True)
-                    if value
+                    name: value for name, value in zip(fields, space.states[state].tolist(), strict=True) if value
                 },
                 "action": names[space.row_action[used.indices[costliest]]],
                 "action_probability": float(used.data[costliest]),

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
-from freshma_env.exploring import StateSpace
 from freshma_env.model import COST
 from freshma_env.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.state_space import StateSpace
 from freshma_planners import sampling
 from freshma_planners.kernel import chain_of, row_weights, space_of
 from freshma_planners.long_run import long_run_shares
@@ -55,24 +55,16 @@ def evaluate_table(space: StateSpace, table: np.ndarray, values: np.ndarray | No
     guess = np.zeros(space.num_states) if values is None else values
     shares, certain = long_run_shares(chain_of(space, weights), tallies[:, COST], guess)
     figures = sampling.figures_of(space.model, np.einsum("s,st->t", shares, tallies))
-    return Evaluation(
-        average_cost=figures.pop("average_cost"), metrics=figures, converged=certain, occupancy=shares
-    )
+    return Evaluation(average_cost=figures.pop("average_cost"), metrics=figures, converged=certain, occupancy=shares)
 
 
 def evaluate_quietly(
-    problem: Problem,
-    policy: Any,
-    vectorized: bool = False,
-    steps: int = sampling.DEFAULT_STEPS,
-    seed: int = 0,
+    problem: Problem, policy: Any, vectorized: bool = False, steps: int = sampling.DEFAULT_STEPS, seed: int = 0
 ) -> Evaluation:
     if problem.fully_observed:
         table = tabulate(problem, policy, vectorized)
         return evaluate_table(space_of(problem), table)
-    figures, intervals = sampling.estimate(
-        problem.stepped_model, decider(problem, policy, vectorized), steps, seed
-    )
+    figures, intervals = sampling.estimate(problem.stepped_model, decider(problem, policy, vectorized), steps, seed)
     return Evaluation(average_cost=figures.pop("average_cost"), metrics=figures, intervals=intervals)
 
 

@@ -8,14 +8,15 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from freshma_env.exploring import StateSpace, state_space
+from freshma_env.exploring import explore_cached
 from freshma_env.model import COST
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.state_space import StateSpace
 from freshma_env.stepping import look_at
 
 
 def space_of(problem: Problem) -> StateSpace:
-    return state_space(problem.model, problem.max_states)
+    return explore_cached(problem.model, problem.max_states)
 
 
 @njit(cache=True, nogil=True)
@@ -37,12 +38,12 @@ def rows_of(space: StateSpace, actions: np.ndarray | int) -> np.ndarray:
 def row_weights(space: StateSpace, table: np.ndarray) -> sparse.csr_array:
     """Shape (states, rows): how often each state uses each of its rows, under actions or probabilities."""
     count = len(space.row_action)
+    weights = np.zeros(count)
     if table.ndim == 1:
-        weights = np.zeros(count)
         weights[rows_of(space, table)] = 1.0
     else:
-        uses = (np.bincount(rows_of(space, action), odds, count) for action, odds in enumerate(table.T))
-        weights = functools.reduce(operator.iadd, uses)
+        for action, odds in enumerate(table.T):
+            weights[rows_of(space, action)] += odds
     entries = (weights, np.arange(count, dtype=np.int32), space.first_row.copy())
     matrix = sparse.csr_array(entries, shape=(space.num_states, count))
     matrix.eliminate_zeros()

@@ -28,9 +28,7 @@ def _add_multiple(x: np.ndarray, factor: float, y: np.ndarray) -> None:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _extend(
-    basis: np.ndarray, step: int, triangle: np.ndarray, rotations: np.ndarray, goal: np.ndarray
-) -> float:
+def _extend(basis: np.ndarray, step: int, triangle: np.ndarray, rotations: np.ndarray, goal: np.ndarray) -> float:
     """Orthonormalise `basis[step + 1]`, update the least-squares problem, and return its residual."""
     new, column = basis[step + 1], triangle[step]
     for earlier in range(step + 1):

@@ -21,9 +21,7 @@ _SMALL_CLASS, _QUICK_CUT = 500, 1500
 _QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
 
 
-def long_run_shares(
-    chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, bool]:
+def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
     """The shares, and whether they are certain. `values` is a guess at the relative values, for speed."""
     reached = np.sort(csgraph.breadth_first_order(chain, 0, return_predecessors=False))
     chain = _restricted(chain, reached)
@@ -71,9 +69,7 @@ def _stationary(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) 
 def _iterate(
     chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, bool]:
-    shares, change = side_by_side(
-        lambda: _settle(moves, rounds), lambda: _level(chain, moves, costs, values, rounds)
-    )
+    shares, change = side_by_side(lambda: _settle(moves, rounds), lambda: _level(chain, moves, costs, values, rounds))
     cost = dot(shares, costs)
     return shares, bool(np.abs(change - cost).max() <= _allowed_error(cost))
 
@@ -82,9 +78,7 @@ def _allowed_error(cost: float) -> float:
     return RELATIVE_ERROR * max(abs(cost), 1e-3)
 
 
-def _level(
-    chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int
-) -> np.ndarray:
+def _level(chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int) -> np.ndarray:
     """c + P v − v, made as level as possible. The true cost lies in its range, whatever v is."""
     rows = np.arange(len(costs), dtype=np.uint32)
     change = costs + chain @ values - values
@@ -119,9 +113,7 @@ def _settle(moves: Moves, rounds: int) -> np.ndarray:
     return visits / visits.sum()
 
 
-def _ending_chances(
-    chain: sparse.csr_array, labels: np.ndarray, closed: np.ndarray
-) -> tuple[np.ndarray, bool]:
+def _ending_chances(chain: sparse.csr_array, labels: np.ndarray, closed: np.ndarray) -> tuple[np.ndarray, bool]:
     """For each label, the chance that the chain ends in that class, and whether these are certain."""
     transient = np.flatnonzero(~closed[labels])
     size, classes = len(transient), int(closed.sum())

@@ -60,12 +60,7 @@ def _pull(
 
 @njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
 def _push(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    odds: np.ndarray,
-    leaving: np.ndarray,
-    mass: np.ndarray,
-    visits: np.ndarray,
+    starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, leaving: np.ndarray, mass: np.ndarray, visits: np.ndarray
 ) -> None:
     for state in range(len(mass)):
         if mass[state] == 0.0 or leaving[state] == 0.0:
@@ -86,9 +81,7 @@ class Moves:
     def __init__(self, matrix: sparse.csr_array, row_state: np.ndarray | None = None, smallest: float = 0.0):
         if row_state is None:
             row_state = np.arange(matrix.shape[0], dtype=np.int32)
-        self.starts, self.columns, self.odds, self.leaving = _without_loops(
-            *unsigned(matrix), row_state, smallest
-        )
+        self.starts, self.columns, self.odds, self.leaving = _without_loops(*unsigned(matrix), row_state, smallest)
 
     def push(self, mass: np.ndarray, visits: np.ndarray) -> None:
         """Move `mass` on, in place, until it has taken a backward move, and write the time spent on the way."""

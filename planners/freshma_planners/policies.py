@@ -55,30 +55,19 @@ def _predicting(problem: Problem, agent: Any) -> Decide:
     """A freshma agent, or anything else with the `predict` of Stable-Baselines3."""
     if isinstance(getattr(agent, "problem", None), Problem):
         problem = problem.observed_as(agent.problem.observation)
-    expected = {
-        "observation_space": Observer(problem).space().shape,
-        "action_space": problem.model.num_actions,
-    }
+    expected = {"observation_space": Observer(problem).space().shape, "action_space": problem.model.num_actions}
     for name, wanted in expected.items():
         space = getattr(agent, name, None)
         if space is not None and wanted != (space.shape if name == "observation_space" else space.n):
-            raise FreshmaError(
-                f"The agent's {name} {space} does not fit {problem.env_id} with these parameters."
-            )
+            raise FreshmaError(f"The agent's {name} {space} does not fit {problem.env_id} with these parameters.")
     if "action_masks" in inspect.signature(agent.predict).parameters:
-        return _observing(
-            problem, lambda seen, masks: agent.predict(seen, deterministic=True, action_masks=masks)[0]
-        )
+        return _observing(problem, lambda seen, masks: agent.predict(seen, deterministic=True, action_masks=masks)[0])
     return _observing(problem, lambda seen, masks: agent.predict(seen, deterministic=True)[0])
 
 
 def _given_table(problem: Problem, policy: Any) -> np.ndarray | None:
     """The policy's table in this problem's numbering, if it is a table at all."""
-    policy = (
-        getattr(policy, "policy", policy)
-        if isinstance(getattr(policy, "policy", None), TablePolicy)
-        else policy
-    )
+    policy = getattr(policy, "policy", policy) if isinstance(getattr(policy, "policy", None), TablePolicy) else policy
     if not isinstance(policy, TablePolicy | np.ndarray | list | tuple):
         return None
     if not problem.fully_observed:
@@ -100,9 +89,7 @@ def _function(problem: Problem, policy: Any, vectorized: bool) -> Decide:
     elif hasattr(policy, "predict"):
         decide = _predicting(problem, policy)
     elif callable(policy):
-        decide = _observing(
-            problem, lambda seen, masks: policy(seen) if vectorized else list(map(policy, seen))
-        )
+        decide = _observing(problem, lambda seen, masks: policy(seen) if vectorized else list(map(policy, seen)))
     else:
         raise FreshmaError(
             f"A policy is a rule's name, a table, a callable or a trained agent, not a {type(policy).__name__}."
@@ -143,9 +130,7 @@ def tabulate(problem: Problem, policy: Any, vectorized: bool = False) -> np.ndar
         answers = decide(space.states[numbers])
         if answers.ndim > table.ndim:
             table = (table[:, None] == np.arange(answers.shape[1])).astype(float)
-        table[numbers] = (
-            answers if answers.ndim == table.ndim else answers[:, None] == np.arange(table.shape[1])
-        )
+        table[numbers] = answers if answers.ndim == table.ndim else answers[:, None] == np.arange(table.shape[1])
     return table
 
 

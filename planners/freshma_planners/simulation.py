@@ -33,13 +33,7 @@ class Simulation:
         return figures[name]
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            **self.run,
-            **self.figures,
-            "intervals": self.intervals,
-            "chain": self.chain,
-            "notes": self.notes,
-        }
+        return {**self.run, **self.figures, "intervals": self.intervals, "chain": self.chain, "notes": self.notes}
 
 
 def simulate(

@@ -83,13 +83,10 @@ def check_fit(made_for: Problem, used_on: Problem) -> None:
         raise FreshmaError(f"This policy was made for {made_for.env_id} and does not fit {used_on.env_id}.")
     if made_for.fully_observed != used_on.fully_observed:
         raise FreshmaError(
-            f"This policy does not fit observation={used_on.observation!r}. "
-            f"Set observation={made_for.observation}."
+            f"This policy does not fit observation={used_on.observation!r}. Set observation={made_for.observation}."
         )
     own, other = made_for.model.parameters(), used_on.model.parameters()
-    differing = [
-        field for field in dataclasses.fields(made_for.model) if own[field.name] != other[field.name]
-    ]
+    differing = [field for field in dataclasses.fields(made_for.model) if own[field.name] != other[field.name]]
     if not differing:
         return
     listed = ", ".join(f"{field.name}={own[field.name]} (here {other[field.name]})" for field in differing)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaError
-from freshma_env.exploring import StateSpace
 from freshma_env.files import PathLike, write_atomically
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.state_space import StateSpace
 from freshma_env.stepping import look_at
 from freshma_planners import storage
 
@@ -87,9 +87,7 @@ class TablePolicy:
         source = np.full(space.num_states + 1, -1)
         source[numbers] = np.arange(len(numbers))
         if (source[:-1] < 0).any():
-            raise FreshmaError(
-                "This policy does not fit: the environment reaches states that it does not cover."
-            )
+            raise FreshmaError("This policy does not fit: the environment reaches states that it does not cover.")
         return self._table[source[:-1]]
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from freshma_env.errors import FreshmaError
-from freshma_env.exploring import StateSpace
+from freshma_env.state_space import StateSpace
 from freshma_planners.kernel import Kernel
 from freshma_planners.value_iteration import STEP_SIZE
 

@@ -16,7 +16,7 @@ import operator
 import numpy as np
 from scipy import sparse
 
-from freshma_env.exploring import StateSpace
+from freshma_env.state_space import StateSpace
 from freshma_planners.bellman import Bellman
 from freshma_planners.moves import Moves
 
@@ -43,6 +43,20 @@ class Iterate:
         return self.upper - self.lower
 
 
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    tolerance: float
+    relative_tolerance: float = 0.0
+
+    def allowed(self, iterate: Iterate) -> float:
+        """The widest span that counts as converged."""
+        return max(self.tolerance, self.relative_tolerance * iterate.lower)
+
+    def aim(self, iterate: Iterate) -> float:
+        """Narrower for costs below 1, so that gaps at light load keep their digits."""
+        return max(self.tolerance * min(max(iterate.upper, 1e-3), 1.0), self.relative_tolerance * iterate.lower)
+
+
 def certify(bellman: Bellman, values: np.ndarray) -> Iterate:
     change, rows = bellman(values)
     lower, upper = float(change.min()), float(change.max())
@@ -62,7 +76,7 @@ def _thinned_moves(space: StateSpace) -> Moves:
     return Moves(functools.reduce(operator.matmul, map(_thinned, space.stages)), row_state, _THINNING)
 
 
-def iterate(space: StateSpace, discount: float, goal: "Goal", max_sweeps: int) -> tuple[Iterate, int]:
+def iterate(space: StateSpace, discount: float, goal: Goal, max_sweeps: int) -> tuple[Iterate, int]:
     """The iterate with the narrowest span, and the sweeps of any kind that were spent."""
     moves = _thinned_moves(space)
     with Bellman(space, discount) as bellman:
@@ -74,9 +88,7 @@ def iterate(space: StateSpace, discount: float, goal: "Goal", max_sweeps: int) -
                 step, plain_left = STEP_SIZE * (current.change - current.change[0]), plain_left - 1
             else:
                 total_damping = damping + 1 / discount - 1
-                step, spent = moves.correction(
-                    current.rows, current.change / discount, total_damping, _ACCURACY
-                )
+                step, spent = moves.correction(current.rows, current.change / discount, total_damping, _ACCURACY)
                 sweeps, setbacks = sweeps + spent, setbacks + 1
                 damping = max(damping / 4, _LEAST_DAMPING)
             current, sweeps = certify(bellman, current.values + step), sweeps + 1
@@ -95,19 +107,3 @@ def iterate(space: StateSpace, discount: float, goal: "Goal", max_sweeps: int) -
 def _rounding_floor(best: Iterate) -> float:
     """A span that more sweeps cannot narrow in double precision."""
     return 64 * math.ulp(1.0) * (float(np.abs(best.values).max()) + abs(best.upper))
-
-
-@dataclasses.dataclass(frozen=True)
-class Goal:
-    tolerance: float
-    relative_tolerance: float = 0.0
-
-    def allowed(self, iterate: Iterate) -> float:
-        """The widest span that counts as converged."""
-        return max(self.tolerance, self.relative_tolerance * iterate.lower)
-
-    def aim(self, iterate: Iterate) -> float:
-        """Narrower for costs below 1, so that gaps at light load keep their digits."""
-        return max(
-            self.tolerance * min(max(iterate.upper, 1e-3), 1.0), self.relative_tolerance * iterate.lower
-        )

@@ -22,9 +22,7 @@ def as_csv(plot: Plot) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*(field.name for field in dataclasses.fields(Point)), "format_version"])
     for point in plot.points:
-        cells = (
-            f"{value:.7g}" if isinstance(value, float) else value for value in dataclasses.astuple(point)
-        )
+        cells = (f"{value:.7g}" if isinstance(value, float) else value for value in dataclasses.astuple(point))
         writer.writerow([*cells, FORMAT_VERSION])
     return text.getvalue()
 
@@ -38,29 +36,15 @@ def _draw_curves(axes: Any, plot: Plot, points: list[Point], colours: dict[str, 
         own = [point for point in points if point.series == series]
         for source, style in (("chain", "-"), ("mean field", "--")):
             axes.plot(
-                *np.array([(p.x, p.value) for p in own if p.source == source]).reshape(-1, 2).T,
-                style,
-                color=colour,
+                *np.array([(p.x, p.value) for p in own if p.source == source]).reshape(-1, 2).T, style, color=colour
             )
         for point in own:
             if point.source == "simulation":
-                error = (
-                    [[point.value - point.low], [point.high - point.value]]
-                    if np.isfinite(point.high)
-                    else None
-                )
-                axes.errorbar(
-                    point.x, point.value, error, fmt="o", color=colour, markersize=4, markerfacecolor="white"
-                )
+                error = [[point.value - point.low], [point.high - point.value]] if np.isfinite(point.high) else None
+                axes.errorbar(point.x, point.value, error, fmt="o", color=colour, markersize=4, markerfacecolor="white")
             if point.mark:
-                axes.plot(
-                    point.x, point.value, "x", color="black", markersize=6, markeredgewidth=0.8, zorder=5
-                )
-    axes.set(
-        xlabel=plot.x_label,
-        xscale="log" if plot.log_x else "linear",
-        yscale="log" if plot.log_y else "linear",
-    )
+                axes.plot(point.x, point.value, "x", color="black", markersize=6, markeredgewidth=0.8, zorder=5)
+    axes.set(xlabel=plot.x_label, xscale="log" if plot.log_x else "linear", yscale="log" if plot.log_y else "linear")
     for axis, logarithmic in ((axes.xaxis, plot.log_x), (axes.yaxis, plot.log_y)):
         if logarithmic:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -97,9 +81,7 @@ def _key(plot: Plot, colours: dict[str, str]) -> list[Any]:
     for source in _unique(point.source for point in plot.points):
         entries.append(Line2D([], [], color="#333333", label=source, **styles[source]))
     if any(point.mark for point in plot.points):
-        entries.append(
-            Line2D([], [], color="black", linestyle="", marker="x", label="loss > 0.1%,\nor not settled")
-        )
+        entries.append(Line2D([], [], color="black", linestyle="", marker="x", label="loss > 0.1%,\nor not settled"))
     return entries
 
 

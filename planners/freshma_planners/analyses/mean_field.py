@@ -15,9 +15,7 @@ from freshma_planners.analyses.aloha import Crowd, exact_aoii
 from freshma_planners.evaluation import TOLERATED_LOSS
 from freshma_planners.long_run import long_run_shares
 
-_TOO_LIGHT = (
-    "The load is too light for the mean field, which then takes every reservation to succeed at once."
-)
+_TOO_LIGHT = "The load is too light for the mean field, which then takes every reservation to succeed at once."
 
 
 def _warn(message: str) -> None:
@@ -43,9 +41,7 @@ def mean_field_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
     except ModelTooLargeError:
         exact = None
     if exact is not None and abs(aoii / exact - 1) > 0.1:
-        _warn(
-            f"The mean field gives {aoii:.4g} for an exact {exact:.4g}: it is outside its range. Use aloha-aoii."
-        )
+        _warn(f"The mean field gives {aoii:.4g} for an exact {exact:.4g}: it is outside its range. Use aloha-aoii.")
     return {
         "average_aoii": aoii,
         "exact_average_aoii": exact,
@@ -68,10 +64,7 @@ def _node_shares(crowd: BufferedCrowd, success: float) -> np.ndarray:
     finishes = slot == crowd.packet_size
     next_packets = np.clip(packets + arrives - finishes, 0, crowd.buffer_size)
     next_slot = np.select([slot == 0, finishes], [wins * (packets > 0), next_packets > 0], slot + 1)
-    moves = (
-        np.ravel_multi_index((packets, slot), shape),
-        np.ravel_multi_index((next_packets, next_slot), shape),
-    )
+    moves = (np.ravel_multi_index((packets, slot), shape), np.ravel_multi_index((next_packets, next_slot), shape))
     chain = sparse.csr_array((odds, moves), shape=(math.prod(shape),) * 2)
     chain.eliminate_zeros()
     costs = np.repeat(np.arange(shape[0], dtype=float), shape[1])

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -98,15 +99,10 @@ def scheme_comparison(m: Measurer) -> Plot:
         readings.append(("TD", rate, [*chain, _unbounded_td(m, rate)]))
     for threshold in m.some((1, 2, 3)):
         for rate in m.some(_fd_rates(threshold)):
-            readings.append(
-                (f"FD, K = {threshold}", rate, m.fd(arrival_rate=rate, trigger_threshold=threshold))
-            )
+            readings.append((f"FD, K = {threshold}", rate, m.fd(arrival_rate=rate, trigger_threshold=threshold)))
     for reserved, rate in itertools.product((0, 5), m.some(_XD_RATES)):
         readings.append((f"XD, N₂ = {reserved}", rate, m.xd(5, rate, reserved)))
-    panels = {
-        "peak_aoii": "peak_aoii, as in the paper",
-        "packet_delay": "packet_delay: whole packets in XD too",
-    }
+    panels = {"peak_aoii": "peak_aoii, as in the paper", "packet_delay": "packet_delay: whole packets in XD too"}
     points = [
         reading.at(series, rate, metric, panel)
         for metric, panel in panels.items()
@@ -135,15 +131,13 @@ def mean_field_peak_aoii(m: Measurer) -> Plot:
         result = analyze("mean-field-peak-aoii", num_nodes=nodes, arrival_rate=rate)
         simulated = m.network(num_nodes=nodes, arrival_rate=rate, transmission_limit=0)
         # The mean field counts whole packets, so packet_delay is its counterpart.
-        points.append(
-            Reading("mean field", result, settled=result["converged"]).at(f"λ = {rate}", nodes, "peak_aoii")
-        )
+        points.append(Reading("mean field", result, settled=result["converged"]).at(f"λ = {rate}", nodes, "peak_aoii"))
         points.append(simulated.at(f"λ = {rate}", nodes, "packet_delay"))
     return Plot("The mean field of the peak AoII, N₂ = 0", _NODES, _PEAK, points, log_x=True, log_y=True)
 
 
 def best_scheme(m: Measurer) -> Plot:
-    schemes = {
+    schemes: dict[str, dict[str, Any]] = {
         "TDMA": {"access": "tdma"},
         "polling": {"access": "polling", "transmission_limit": 0},
         "direct random access": {"access": "direct-aloha"},

@@ -51,9 +51,8 @@ class Reading:
     def at(self, series: str, x: float, metric: str, panel: str = "", y: float | None = None) -> Point:
         value, loss = self.figures[metric], self.figures.get("loss_rate", 0.0)
         mark = "loss" if loss > TOLERATED_LOSS else "" if self.settled else "not settled"
-        return Point(
-            panel, series, self.source, x, y, value, *self.intervals.get(metric, (value, value)), loss, mark
-        )
+        low, high = self.intervals.get(metric, (value, value))
+        return Point(panel, series, self.source, x, y, value, low, high, loss, mark)
 
 
 def _of_chain(result: Evaluation) -> Reading:
@@ -87,14 +86,10 @@ class Measurer:
 
     def _simulated(self, env_id: str, policy: Any, parameters: Mapping[str, Any]) -> Reading:
         seed = self._seed(env_id, parameters)
-        return _of_simulation(
-            simulate(env_id, policy, slots=self.slots, seed=seed, with_chain=False, **parameters)
-        )
+        return _of_simulation(simulate(env_id, policy, slots=self.slots, seed=seed, with_chain=False, **parameters))
 
     def network(self, shorter: int = 1, **parameters: Any) -> Reading:
-        return _of_simulation(
-            simulate_network(parameters, slots=self.slots // shorter, seed=self._seed(parameters))
-        )
+        return _of_simulation(simulate_network(parameters, slots=self.slots // shorter, seed=self._seed(parameters)))
 
     def fd(self, simulated: bool = True, **parameters: Any) -> list[Reading]:
         """The fixed rule, with queues long enough to lose nothing much, up to 80."""
@@ -110,13 +105,9 @@ class Measurer:
         """The optimum with i_max = 1. The cap grows until the loss is negligible, or the model is very large."""
         if (nodes, rate, reserved) not in self._xd:
             # The queues that the load builds up, roughly, as a first guess.
-            cap = (
-                6
-                if self.quick
-                else 10 + math.ceil((4.5 + 0.3 * nodes * (1 + 2 / (1 + reserved))) / (1 - 3 * rate))
-            )
+            cap = 6 if self.quick else 10 + math.ceil((4.5 + 0.3 * nodes * (1 + 2 / (1 + reserved))) / (1 - 3 * rate))
             while True:
-                values = {
+                values: dict[str, Any] = {
                     "num_nodes": nodes,
                     "arrival_rate": rate,
                     "max_reserved": reserved,

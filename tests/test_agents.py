@@ -1,0 +1,201 @@
+import json
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from pytest import approx
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.utils import get_action_masks
+
+from freshma_agents import compare, load_agent, make_vec_env, train, training
+from freshma_agents.settings import SETTINGS
+from freshma_env import FreshmaError, FreshmaWarning
+from freshma_planners import build_kernel, evaluate, load_policy, simulate, solve
+from support import ALOHA, FD, POLLING, ROOT, SMALL, TD, XD
+
+SAMPLES = ROOT / "tests" / "samples"
+
+
+@pytest.fixture(scope="module")
+def agent():
+    return train(XD, "ppo", steps=4096, checkpoints=0, **SMALL[XD])
+
+
+@pytest.mark.parametrize("algorithm", SETTINGS)
+def test_each_learner_closes_most_of_the_gap_and_reloads_the_same(algorithm, tmp_path):
+    env = gym.make(POLLING, num_nodes=3, arrival_rate=0.4, max_age=4, packet_size=1)
+    agent = train(env, algorithm, steps=100_000, checkpoints=4)
+    optimum, untrained, learned = (
+        solve(env).average_cost,
+        *(evaluate(env, each).average_cost for each in ("random", agent)),
+    )
+    assert learned - optimum < 0.25 * (untrained - optimum)
+    assert len(agent.curve) == 4 and agent.curve[-1] == (agent.steps, approx(learned)) and agent.steps <= 100_000
+    loaded = load_agent(agent.save(tmp_path), env)
+    assert evaluate(env, loaded).average_cost == learned and loaded.summary() == agent.summary()
+    assert loaded.predict(env.reset(seed=0)[0])[0] in env.action_space
+
+
+@pytest.mark.parametrize("env_id", SMALL)
+def test_compare_works_on_every_protocol(env_id):
+    env = gym.make(env_id, **SMALL[env_id])
+    comparison = compare(env, [train(env, "maskable-ppo", steps=2048, checkpoints=0), "random"])
+    names = [row["name"] for row in comparison.policies]
+    assert names == ["optimal", *env.unwrapped.problem.model.rules(), "maskable-ppo", "random"]
+    assert min(row["gap"] for row in comparison.policies) > -1e-6
+    assert all(name in str(comparison) for name in names)
+    assert ("lower bound" in str(comparison)) == ("average_aoii" in comparison.solution.metrics)
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
+def test_a_seed_fixes_the_agent_whether_or_not_it_is_scored(algorithm):
+    first, again, other = (
+        train(TD, algorithm, steps=8192, seed=seed, checkpoints=checkpoints, **SMALL[TD]).policy.arrays()
+        for seed, checkpoints in ((1, 0), (1, 5), (2, 0))
+    )
+    assert all(np.array_equal(first[name], again[name]) for name in first)
+    assert not all(np.array_equal(first[name], other[name]) for name in first)
+
+
+def test_a_receivers_agent_is_scored_by_simulation():
+    env = gym.make(ALOHA, observation="receiver")
+    agent = train(env, steps=2048, checkpoints=0)
+    assert evaluate(env, agent, steps=50_000).intervals["average_cost"][0] > solve(env).average_cost
+    with pytest.raises(FreshmaError, match="observation=receiver"):
+        evaluate(ALOHA, agent)
+    with pytest.raises(FreshmaError, match="whole state"):
+        train(env, "q-learning")
+
+
+def test_a_model_too_large_to_solve_still_trains_and_simulates():
+    env = gym.make(POLLING, num_nodes=30)
+    agent = train(env, steps=2048)
+    result = simulate(env, agent, slots=500)
+    assert agent.curve == [] and result.chain is None and result.average_aoii > 0
+
+
+def test_the_adapter_resets_in_the_truncating_step():
+    envs = make_vec_env(XD, 16, max_episode_steps=40)
+    envs.seed(0)
+    empty = envs.reset()
+    for _ in range(40):
+        assert get_action_masks(envs).shape == (16, 3)
+        observations, _, dones, infos = envs.step(np.ones(16, int))
+    assert dones.all() and np.array_equal(observations, empty) and all(info["TimeLimit.truncated"] for info in infos)
+    assert np.array([info["terminal_observation"] for info in infos]).any()
+
+
+def test_a_plain_masked_model_is_evaluated_with_its_masks():
+    envs = make_vec_env(XD, 4, **SMALL[XD])
+    model, kernel = MaskablePPO("MlpPolicy", envs, seed=3), build_kernel(envs)
+    table = model.predict(kernel.features, deterministic=True, action_masks=kernel.masks)[0]
+    assert evaluate(envs, model).average_cost == evaluate(envs, table).average_cost
+    with pytest.raises(FreshmaError, match="does not fit"):
+        evaluate(FD, model, **SMALL[FD])
+
+
+def test_tensorboard_gets_the_training_cost(tmp_path):
+    train(XD, steps=4096, checkpoints=0, tensorboard=tmp_path, **SMALL[XD])
+    assert b"rollout/average_cost" in next(tmp_path.glob("events.out.*")).read_bytes()
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
+def test_ctrl_c_keeps_the_agent_so_far(algorithm, monkeypatch, tmp_path):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(training, "evaluate_quietly", interrupt)
+    with pytest.warns(FreshmaWarning, match="interrupted"):
+        agent = train(XD, algorithm, steps=400_000, **SMALL[XD])
+    assert 20_000 <= agent.steps < 21_000 and load_agent(agent.save(tmp_path)).interrupted
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"algorithm": "pop"}, "Did you mean 'ppo'"),
+        ({"steps": 0}, "steps=0"),
+        ({"steps": 10}, "at least 64"),
+        ({"seed": -1}, "seed=-1"),
+        ({"settings": {"gama": 0.9}}, "Did you mean 'gamma'"),
+    ],
+)
+def test_bad_training_options_are_refused(options, message):
+    with pytest.raises(FreshmaError, match=message):
+        train(XD, **options)
+
+
+def test_an_agent_refuses_what_it_does_not_fit_but_may_meet_another_load(agent, tmp_path):
+    path = agent.save(tmp_path)
+    with pytest.raises(FreshmaError, match="does not fit freshma/TD-v0"):
+        load_agent(path, TD)
+    with pytest.raises(FreshmaError, match=r"num_nodes=3 \(here 5\)"):
+        evaluate(XD, load_agent(path))
+    with pytest.warns(FreshmaWarning, match=r"arrival_rate=0.2 \(here 0.1\)"):
+        evaluate(XD, agent, arrival_rate=0.1, **SMALL[XD])
+
+
+def test_saving_never_overwrites_unasked(agent, tmp_path):
+    (tmp_path / "agent.npz").write_text("mine")
+    with pytest.raises(FreshmaError, match="exists"):
+        agent.save(tmp_path)
+    assert (tmp_path / "agent.npz").read_text() == "mine"
+    assert list(tmp_path.iterdir()) == [agent.save(tmp_path, overwrite=True)]
+
+
+def test_a_policy_is_matched_by_its_states_and_not_their_order(tmp_path):
+    best = solve(XD, **SMALL[XD])
+    path = best.policy.save(tmp_path / "best.npz")
+    rewrite(path, lambda header, arrays: arrays.update({name: array[::-1] for name, array in arrays.items()}))
+    assert evaluate(XD, load_policy(path), **SMALL[XD]).average_cost == approx(best.average_cost)
+
+
+def rewrite(path, change):
+    arrays = dict(np.load(path))
+    header = json.loads(arrays.pop("header").tobytes())
+    change(header, arrays)
+    np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+class Explodes:
+    def __reduce__(self):
+        return pytest.fail, ("the file was unpickled",)
+
+
+def flip_a_byte(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 0xFF
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    "damage, message",
+    [
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-500]), "damaged"),
+        (flip_a_byte, "damaged"),
+        (lambda path: path.write_bytes(pickle.dumps(Explodes())), "damaged"),
+        (lambda path: rewrite(path, lambda _, arrays: arrays.update(extra=np.array([Explodes()]))), "damaged"),
+        (lambda path: rewrite(path, lambda _, arrays: arrays.popitem()), "weights do not match"),
+        (lambda path: rewrite(path, lambda header, _: header.pop("algorithm")), "damaged"),
+        (lambda path: rewrite(path, lambda header, _: header.update(env_id="this:freshma/XD-v0")), "damaged"),
+        (lambda path: rewrite(path, lambda header, _: header.update(format_version=99)), "version 99.*Upgrade"),
+        (lambda path: path.unlink(), "no saved agent"),
+    ],
+)
+def test_a_damaged_file_gets_a_clear_error(agent, tmp_path, damage, message):
+    damage(agent.save(tmp_path))
+    with pytest.raises(FreshmaError, match=message):
+        load_agent(tmp_path)
+
+
+@pytest.mark.parametrize("algorithm", SETTINGS)
+def test_agents_of_format_1_still_earn_their_recorded_cost(algorithm):
+    agent = load_agent(SAMPLES / "format-1" / f"{algorithm}.npz")
+    assert evaluate(agent.problem, agent).average_cost == approx(agent.curve[-1][1])
+
+
+def test_a_policy_of_format_1_is_still_optimal():
+    policy = load_policy(SAMPLES / "format-1" / "policy.npz")
+    assert evaluate(policy.problem, policy).average_cost == approx(solve(policy.problem).average_cost)

@@ -1,0 +1,62 @@
+"""Every example runs, as does the README's code; and the packages keep to their layers."""
+
+import ast
+import os
+import re
+
+import pytest
+
+from support import ROOT, freshma_json, python
+
+EXAMPLES = ROOT / "examples"
+EXPECTED = {
+    "plain_stable_baselines3.py": (2048, r"gap \d+\.\d+%"),
+    "solve_and_compare.py": (4096, r"split_when_busy .*%\nppo .*%"),
+    "own_protocol.py": (500_000, r"q-learning .* [0-4]\.\d+%"),
+    "own_algorithm.py": (20_000, r"best_constant_action +0\.\d+"),
+    "shared_policy.py": (16_384, r"shared PPO policy +\d\.\d+ ±"),
+    "rl_zoo.py": (2048, r"gap \d+\.\d+%"),
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
+def test_example_runs(name, tmp_path):
+    steps, expected = EXPECTED[name]
+    assert re.search(expected, python(EXAMPLES / name, "--steps", steps, cwd=tmp_path))
+
+
+def test_the_example_sweep_runs(tmp_path):
+    assert freshma_json("sweep", EXAMPLES / "sweep.toml", "--out", tmp_path, "--workers", 1)["runs"] == 8
+
+
+def test_a_users_protocol_is_short_and_works_on_the_command_line():
+    assert len((EXAMPLES / "own_protocol.py").read_text().splitlines()) < 80
+    options = {"env": {**os.environ, "PYTHONPATH": str(EXAMPLES)}}
+    assert "average_cost" in python("-m", "freshma_cli", "solve", "own_protocol:example/Sleepy-v0", **options)
+
+
+def test_the_readmes_code_runs(tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+    assert "reserve-first" in python("-c", code.replace("1_000_000", "4096"), cwd=tmp_path)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert target.startswith("http") or (page.parent / target).exists(), (page, target)
+
+
+@pytest.mark.parametrize(
+    "folder, forbidden",
+    [
+        ("freshma_env", {"freshma_planners", "freshma_agents", "freshma_cli", "torch", "stable_baselines3"}),
+        ("planners", {"freshma_agents", "freshma_cli", "torch", "stable_baselines3"}),
+        ("agents", {"freshma_cli"}),
+        ("cli", {"torch", "stable_baselines3"}),
+    ],
+)
+def test_imports_run_one_way(folder, forbidden):
+    nodes = [node for path in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
+    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    assert names and not {name.partition(".")[0] for name in names} & forbidden

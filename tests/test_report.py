@@ -1,0 +1,66 @@
+"""The report, as a browser shows it."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from freshma_agents import benchmark
+from support import freshma, freshma_json
+
+HOSTILE = "<script>document.title='run'</script> $\\oops{$"
+PROBE = """<script>addEventListener('load', () => document.body.replaceChildren(JSON.stringify({
+  title: document.title, text: document.body.innerText, widths: [...document.images].map(each => each.naturalWidth),
+  overflow: document.documentElement.scrollWidth > innerWidth})))</script>"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    def broken(env, seed, steps):
+        raise RuntimeError("<b>no luck</b>")
+
+    out = tmp_path_factory.mktemp("results")
+    algorithms = {"q-learning": "q-learning", HOSTILE: lambda env, seed, steps: "random", "broken": broken}
+    benchmark(out, algorithms, ["freshma/FD-Short-v0", "freshma/TD-Aloha-v0"], seeds=3, steps=20_000)
+    freshma_json("report", out)
+    return out
+
+
+def in_chromium(page, scratch):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None and not os.environ.get("CI"):
+        pytest.skip("Chromium is not installed")
+    (scratch / "page.html").write_text(page + PROBE, encoding="utf-8")
+    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    flags = ["--headless", "--no-first-run", *(f"--disable-{part}" for part in quiet), "--window-size=600,800"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    command = [
+        browser,
+        *flags,
+        f"--user-data-dir={scratch / 'profile'}",
+        "--dump-dom",
+        (scratch / "page.html").as_uri(),
+    ]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown, re.DOTALL)[1]))
+
+
+def test_the_page_shows_everything_and_users_text_stays_text(folder, tmp_path):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+    seen = in_chromium(page, tmp_path)
+    assert seen["title"] == "freshma report" and not seen["overflow"]
+    assert len(seen["widths"]) == 4 and min(seen["widths"]) > 500
+    for words in (HOSTILE, "RuntimeError: <b>no luck</b>", "3 (3 failed)", "loses most", "advantage lost", "IQM"):
+        assert words in seen["text"]
+
+
+def test_only_the_folders_own_report_is_replaced_unasked(folder, tmp_path):
+    (tmp_path / "mine.html").write_text("mine")
+    assert freshma("report", folder, "--out", tmp_path / "mine.html").exit_code == 2
+    assert (tmp_path / "mine.html").read_text() == "mine" and freshma("report", folder).exit_code == 0

@@ -1,0 +1,137 @@
+import multiprocessing
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy import optimize, sparse
+
+from freshma_env import FreshmaWarning
+from freshma_env.problem import problem_of
+from freshma_planners import build_kernel, evaluate, moves, solve
+from strategies import PARAMETERS
+from support import FD, POLLING, SMALL, TD, TREE, XD, python
+
+
+@pytest.mark.parametrize("env_id", SMALL)
+@given(data=st.data())
+def test_random_models_have_sound_kernels_and_no_policy_beats_the_optimum(env_id, data):
+    problem = problem_of(env_id, data.draw(PARAMETERS[env_id]))
+    kernel, best = build_kernel(problem), solve(problem)
+    assert problem.model.fewest_states() <= kernel.num_states and not kernel.states[0].any()
+    for matrix in kernel.transitions:
+        assert matrix.min() >= 0 and matrix.sum(axis=1) == approx(1, abs=1e-12)
+    assert best.converged and best.upper_bound - best.lower_bound <= 1e-6
+    assert best.lower_bound - 1e-9 <= evaluate(problem, best.policy).average_cost <= best.upper_bound + 1e-9
+
+    variants = list(problem.model.rule_variants())
+    table = np.random.default_rng(data.draw(st.integers(0, 99))).integers(kernel.num_actions, size=kernel.num_states)
+    for policy in [*problem.model.rules(), "random", table, *variants[:: len(variants) // 3 + 1]]:
+        assert evaluate(problem, policy).average_cost >= best.lower_bound - 1e-9
+
+
+@pytest.mark.parametrize("env_id", SMALL)
+def test_agrees_with_linear_programming(env_id):
+    kernel = build_kernel(env_id, **SMALL[env_id])
+    balance = sparse.hstack([matrix.T - sparse.eye_array(kernel.num_states) for matrix in kernel.transitions])
+    constraints = sparse.vstack([balance, np.ones((1, balance.shape[1]))])
+    program = optimize.linprog(kernel.costs.T.ravel(), A_eq=constraints, b_eq=[*[0] * kernel.num_states, 1])
+    assert solve(env_id, **SMALL[env_id]).average_cost == approx(program.fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("env_id", SMALL)
+def test_agrees_with_mdptoolbox(env_id):
+    ours, theirs = (solve(env_id, solver=solver, **SMALL[env_id]) for solver in ("freshma", "mdptoolbox"))
+    assert theirs.converged and theirs.average_cost == approx(ours.average_cost, abs=1e-6)
+
+
+@pytest.mark.parametrize("discount", [0.5, 0.95, 0.9999])
+def test_the_discounted_solution_solves_its_bellman_equation(discount):
+    kernel, result = build_kernel(XD, **SMALL[XD]), solve(XD, discount=discount, **SMALL[XD])
+    states, actions = np.arange(kernel.num_states), np.asarray(result.policy)
+    matrices = np.array([matrix.toarray() for matrix in kernel.transitions])
+    values = np.linalg.solve(np.eye(len(states)) - discount * matrices[actions, states], kernel.costs[states, actions])
+    assert (kernel.costs.T + discount * matrices @ values).min(axis=0) == approx(values, abs=1e-6)
+    assert result.converged and result.lower_bound - 1e-7 <= values[0] <= result.upper_bound + 1e-7
+    assert result.upper_bound - result.lower_bound <= 1e-6
+
+
+def test_a_short_horizon_costs_more_in_the_long_run():
+    values = {"max_packets": 12, "max_interval": 1}
+    assert solve(XD, discount=0.8, **values).average_cost > 1.1 * solve(XD, **values).average_cost
+
+
+@pytest.mark.parametrize("solver", ["freshma", "mdptoolbox"])
+def test_stopping_early_is_reported_and_the_bounds_still_hold(solver):
+    with pytest.warns(FreshmaWarning, match="did not converge"):
+        early = solve(XD, max_sweeps=5, solver=solver, **SMALL[XD])
+    assert not early.converged and early.sweeps <= 5
+    assert early.lower_bound <= solve(XD, **SMALL[XD]).average_cost <= early.upper_bound
+
+
+def test_a_tolerance_below_rounding_ends_promptly_as_not_converged():
+    with pytest.warns(FreshmaWarning, match="did not converge"):
+        assert solve(XD, tolerance=1e-30, **SMALL[XD]).sweeps < 5000
+
+
+@pytest.mark.parametrize("step", [1e6, np.nan, 0.0])
+def test_plain_sweeps_rescue_a_broken_accelerator_on_a_periodic_chain(monkeypatch, step):
+    expected = solve(TD, **SMALL[TD])
+    honest = moves.Moves.correction
+
+    def broken(self, rows, change, damping, accuracy):
+        # Only the solver's steps: the evaluation has almost no damping.
+        noise = np.random.default_rng(0).normal(size=len(rows))
+        return (step * noise, 1) if damping > 1e-13 else honest(self, rows, change, damping, accuracy)
+
+    monkeypatch.setattr(moves.Moves, "correction", broken)
+    result = solve(TD, **SMALL[TD])
+    assert result.converged and result.sweeps > expected.sweeps
+    assert result.average_cost == approx(expected.average_cost, abs=1e-6)
+
+
+def test_the_policy_runs_in_the_environment_and_earns_its_cost():
+    envs = gym.make_vec(XD, 200, max_episode_steps=3000, **SMALL[XD])
+    best, observations, costs = solve(envs), envs.reset(seed=0)[0], []
+    for _ in range(2100):
+        observations, rewards, *_ = envs.step(best.policy(observations))
+        costs.append(-rewards)
+    means = np.mean(costs[100:], axis=0)
+    assert means.mean() == approx(best.average_cost, abs=4 * means.std() / np.sqrt(len(means)))
+
+
+def test_fd_takes_separate_queue_limits():
+    kernel = build_kernel(FD, reservation_limit=3, transmission_limit=7, reservation_bandwidth=0.5)
+    assert kernel.states.max(axis=0).tolist() == [3, 7]
+
+
+def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
+    results = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("FRESHMA_THREADS", threads)
+        best = solve(XD)
+        results.append((best.values.tobytes(), best.occupancy.tobytes(), evaluate(XD, "random").average_cost))
+    assert results[0] == results[1]
+
+
+def optimum_of_default_xd():
+    return solve(XD).average_cost
+
+
+def test_forked_workers_solve_after_their_parent():
+    expected = optimum_of_default_xd()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(optimum_of_default_xd).get(timeout=120) == expected
+
+
+@pytest.mark.parametrize("env_id, nodes", [(POLLING, 5), (TREE, 4)])
+def test_millions_of_states_solve_in_under_four_gigabytes(env_id, nodes):
+    script = f"""
+import resource, freshma_planners
+best = freshma_planners.solve("{env_id}", num_nodes={nodes})
+print(int(best.converged), best.states, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+    converged, states, kilobytes = map(int, python("-c", script).split())
+    assert converged and states > 1e6 and kilobytes < 4e6

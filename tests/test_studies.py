@@ -1,0 +1,184 @@
+"""Benchmarks and sweeps."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from distributed import LocalCluster
+from pytest import approx
+
+from freshma_agents import benchmark, load_agent, load_results, sweep
+from freshma_agents.summary import interquartile_mean
+from freshma_env import TASKS, FreshmaError
+from freshma_planners import evaluate
+from support import ROOT, freshma, freshma_json
+
+GRID = """# Größe: 4 problems
+env = "freshma/Polling-v0"
+algorithms = ["optimal", "round-robin", "q-learning"]
+seeds = [0, 1]
+steps = 20_000
+
+[parameters]
+max_age = 5
+
+[grid]
+arrival_rate = [0.2, 0.4]
+packet_size = [1, 2]
+"""
+TASK = next(task for task in TASKS if task.id == "freshma/FD-Short-v0")
+
+
+def written(folder, text, encoding="utf-8"):
+    path = folder / "grid.toml"
+    path.write_bytes(text.encode(encoding))
+    return path
+
+
+def outcomes(folder):
+    return load_results(folder).drop(columns="seconds")
+
+
+def stored(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.glob("runs/*.json")}
+
+
+def test_a_sweep_loads_into_pandas_and_resumes_when_it_grows(tmp_path):
+    study = sweep(written(tmp_path, GRID))
+    results, before = load_results(study.out), stored(study.out)
+    assert study.out == tmp_path / "grid-results" and len(results) == study.ran == 4 * (1 + 1 + 2)
+    for run in results.itertuples():
+        policy = load_agent(study.out / run.agent) if run.algorithm == "q-learning" else run.algorithm
+        values = {"max_age": 5, "arrival_rate": run.arrival_rate, "packet_size": run.packet_size}
+        expected = run.optimum if policy == "optimal" else evaluate(run.env_id, policy, **values).average_cost
+        assert (run.average_cost, run.gap) == approx((expected, expected / run.optimum - 1))
+    assert sweep(written(tmp_path, GRID.replace("[0, 1]", "[0, 1, 2]"))).ran == 4
+    assert before.items() < stored(study.out).items()
+
+
+def test_processes_and_a_dask_cluster_give_the_same_results(tmp_path, monkeypatch):
+    path = written(tmp_path, GRID.replace('"round-robin"', '"a2c"').replace("[1, 2]", "[1]"))
+    sweep(path, tmp_path / "here")
+    sweep(path, tmp_path / "processes", workers=2)
+    (tmp_path / "far").mkdir()
+    monkeypatch.chdir(tmp_path / "far")
+    with LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        # A relative folder, and workers that started elsewhere: only this process can have written it.
+        monkeypatch.chdir(tmp_path)
+        assert freshma_json("sweep", path, "--out", "dask", "--scheduler", cluster.scheduler_address)["ran"] == 10
+    assert outcomes("here").equals(outcomes("processes")) and outcomes("here").equals(outcomes("dask"))
+    assert not list((tmp_path / "far").iterdir())
+
+
+def test_after_a_kill_the_same_command_repeats_nothing(tmp_path):
+    path, out = written(tmp_path, GRID.replace("20_000", "1e6")), tmp_path / "grid-results"
+    with subprocess.Popen([sys.executable, "-m", "freshma_cli", "sweep", path]) as process:
+        try:
+            deadline = time.monotonic() + 120
+            while len(stored(out)) < 3 and time.monotonic() < deadline:
+                time.sleep(0.02)
+        finally:
+            process.kill()
+    before = stored(out)
+    assert 3 <= len(before) < 16
+    assert freshma_json("sweep", path, "--workers", 1)["ran"] == 16 - len(before)
+    assert before.items() < stored(out).items()
+
+
+def test_a_failing_run_is_recorded_and_the_rest_go_on(tmp_path):
+    path = written(tmp_path, GRID.replace("packet_size = [1, 2]", "num_nodes = [50, 2]"))
+    result = freshma("sweep", path, "--workers", 1)
+    by_size = load_results(tmp_path / "grid-results").groupby("num_nodes")["status"].agg(set)
+    assert result.exit_code == 1 and "too large" in result.stderr and by_size.to_dict() == {2: {"done"}, 50: {"failed"}}
+    assert (sweep(path).ran, sweep(path, retry_failed=True).ran) == (0, 8)
+
+
+def test_a_worker_that_dies_fails_only_its_own_run(tmp_path):
+    def dies_on_seed_one(env, seed, steps):
+        return os._exit(9) if seed == 1 else "fixed"
+
+    study = benchmark(tmp_path, dies_on_seed_one, TASK.id, seeds=4, workers=2)
+    assert [record["status"] for record in study.records] == ["done", "failed", "done", "done"]
+    assert "exit code 9" in study.records[1]["error"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_the_file_may_be_saved_as_people_save_it(tmp_path, encoding, line_end):
+    text = GRID.replace(', "round-robin", "q-learning"', "")
+    assert sweep(written(tmp_path, text)).ran == 4
+    again = sweep(written(tmp_path, text.replace("\n", line_end), encoding))
+    assert (again.ran, len(again.records)) == (0, 4)
+
+
+@pytest.mark.parametrize(
+    "right, wrong, message",
+    [
+        ("seeds", "seed", "Unknown key 'seed'. Did you mean 'seeds'"),
+        ("[0, 1]", "5", "seeds=5"),
+        ("[0, 1]", "[0, -1]", "seeds=-1"),
+        ("20_000", "'many'", "steps='many'"),
+        ("20_000", "20 000", "line 5.*steps = 20 000"),
+        ("Polling", "Poling", "env: .*Did you mean 'freshma/Polling-v0'"),
+        ('env = "freshma/Polling-v0"', "", "'env' is missing"),
+        ("round-robin", "fixed", "algorithms: .*'fixed'"),
+        ("round-robin", "nowhere:learn", "algorithms: .*cannot be imported"),
+        ("max_age", "max_ages", "Did you mean 'max_age'"),
+        ("max_age = 5", "packet_size = 5", "'packet_size' is in both"),
+        ("max_age = 5", "steps = 5", r"'steps' is under \[parameters\]"),
+        ("[0.2, 0.4]", "[0.2, -0.4]", "arrival_rate=-0.4"),
+        ("[0.2, 0.4]", "[]", "'arrival_rate' is missing or empty"),
+        ("[grid]", "[settings.q-learning]\nexplore = 1\n[grid]", "settings.q-learning: .*'exploration'"),
+        ("[grid]", "[settings.ppo]\n[grid]", "settings.ppo: It is not among"),
+        ("[1, 2]", str(list(range(1, 1000))), "11,988 runs, and max_runs=10,000"),
+        ("steps", "format_version = 2\nsteps", "format version 2"),
+    ],
+)
+def test_a_mistake_names_its_key_before_any_work(tmp_path, right, wrong, message):
+    with pytest.raises(FreshmaError, match=message):
+        sweep(written(tmp_path, GRID.replace(right, wrong)))
+    assert [path.name for path in tmp_path.iterdir()] == ["grid.toml"]
+
+
+def test_a_users_algorithm_gets_a_curve_and_a_summary(tmp_path):
+    def improves(env, seed, steps):
+        from freshma_planners import solve
+
+        yield steps // 2, "fixed"
+        yield steps, solve(env).policy if seed else "fixed"
+
+    (row,) = benchmark(tmp_path, [improves], [TASK.id], steps=100).to_json()["results"]
+    fixed_gap = evaluate(TASK.id, "fixed").average_cost / TASK.optimum - 1
+    assert (row["median_gap"], row["worst_gap"], row["iqm_gap"]) == approx((0, fixed_gap, 0), abs=1e-6)
+    assert row["steps_to_1_percent"] == 100 and row["best_rule_gap"] == approx(TASK.best_rule_gap, abs=1e-6)
+    assert 0 < row["iqm_interval"][1] <= fixed_gap + 1e-6
+
+
+def test_the_command_finds_an_algorithm_in_the_current_folder(in_empty_folder):
+    (in_empty_folder / "my_learner.py").write_text("def learn(env, seed, steps):\n    return 'fixed'\n")
+    result = freshma_json("benchmark", "--task", TASK.id, "--algo", "my_learner:learn", "--seeds", 2)
+    assert (result["runs"], result["failed"], result["overall"][0]["algorithm"]) == (2, 0, "my_learner:learn")
+
+
+def test_the_interquartile_mean_ignores_both_tails():
+    mean, (low, high) = interquartile_mean(np.array([0.0, 1, 2, 3]), np.array([4.0, 5, 6, 1000]))
+    assert mean == 3.5 and low < mean < high
+
+
+def test_results_of_format_1_still_load_report_and_resume(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "samples" / "format-1" / "results", tmp_path / "results")
+    assert load_results(folder)["status"].value_counts().to_dict() == {"done": 3, "failed": 2}
+    assert freshma_json("report", folder)["runs"] == 5
+    assert sweep(folder / "sweep.toml", folder).ran == 0
+
+
+def test_a_damaged_result_is_named(tmp_path):
+    study = benchmark(tmp_path, "fixed", TASK.id)
+    (path,) = stored(study.out)
+    path.write_text(path.read_text()[:100])
+    with pytest.raises(FreshmaError, match=f"{path.name} is damaged"):
+        load_results(tmp_path)
