@@ -26,6 +26,11 @@ def check_integer(name: str, value: Any, least: int = 0, most: float = math.inf)
     return int(value)
 
 
+def _is_finite(value: Any) -> bool:
+    """Unlike math.isfinite, this takes an integer of any size."""
+    return -math.inf < value < math.inf
+
+
 def check_real(
     name: str,
     value: Any,
@@ -35,7 +40,7 @@ def check_real(
     below: float | None = None,
     most: float | None = None,
 ) -> float:
-    if not isinstance(value, bool) and isinstance(value, numbers.Real) and -math.inf < value < math.inf:
+    if not isinstance(value, bool) and isinstance(value, numbers.Real) and _is_finite(value):
         # Through text, so that float32(0.2) means 0.2.
         number = float(str(value)) if isinstance(value, np.floating | int) else float(value)
         if (

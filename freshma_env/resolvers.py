@@ -108,6 +108,12 @@ def depth_parameter() -> Any:
     return integer(3, "deepest layer of the splitting tree (R)", least=0, most=64)
 
 
+def jam_advice(choice: str | MatrixResolver, max_depth: int, most_contenders: int) -> str | None:
+    """What to change, if a collision would repeat for ever."""
+    jams = choice == "tree" and max_depth == 0 and most_contenders > 1
+    return "A tree with max_depth=0 never splits a collision: raise max_depth." if jams else None
+
+
 class Resolver:
     """What a model needs of its resolver. The resolver's fields come last in the model's state."""
 

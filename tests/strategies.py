@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from support import ALOHA, FD, POLLING, TD, TREE, XD
 
 _rates, _sizes = st.floats(0.01, 0.9), st.integers(1, 3)
-_resolving = {"resolver": st.sampled_from(["aloha", "tree"]), "max_depth": st.integers(0, 2)}
+# A tree of depth 0 jams, which test_solving.py covers by itself.
+_resolving = {"resolver": st.sampled_from(["aloha", "tree"]), "max_depth": st.integers(1, 2)}
 
 
 def _per_node(**more):

@@ -116,7 +116,7 @@ def test_ctrl_c_keeps_the_agent_so_far(algorithm, monkeypatch, tmp_path):
     [
         ({"algorithm": "pop"}, "Did you mean 'ppo'"),
         ({"steps": 0}, "steps=0"),
-        ({"steps": 10}, "at least 64"),
+        ({"steps": 10}, "at least 128"),
         ({"seed": -1}, "seed=-1"),
         ({"settings": {"gama": 0.9}}, "Did you mean 'gamma'"),
     ],

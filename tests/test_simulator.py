@@ -88,7 +88,8 @@ def test_every_scheme_delivers_what_it_does_not_lose(access, multiplexing):
 
 
 def test_a_limit_on_the_batch_limits_the_throughput():
-    result = simulate_network({"access": "polling", "max_batch": 2, "arrival_rate": 0.32}, slots=200_000)
+    saturated = {"access": "polling", "max_batch": 2, "transmission_limit": 0, "arrival_rate": 0.32}
+    result = simulate_network(saturated, slots=200_000)
     assert result.throughput == approx(2 / 7, rel=0.002)
 
 

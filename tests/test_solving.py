@@ -92,6 +92,21 @@ def test_plain_sweeps_rescue_a_broken_accelerator_on_a_periodic_chain(monkeypatc
     assert result.average_cost == approx(expected.average_cost, abs=1e-6)
 
 
+def test_converges_when_a_rare_move_decides_the_long_run():
+    # Two nodes that collide once collide for ever in a tree that cannot split, and the system fills up.
+    jammed = {"num_nodes": 2, "arrival_rate": 0.01, "packet_size": 1, "max_packets": 2, "max_interval": 1}
+    with pytest.warns(FreshmaWarning, match="raise max_depth"):
+        best = solve(XD, resolver="tree", max_depth=0, max_reserved=0, **jammed)
+    assert best.converged and best.sweeps < 2000 and best.average_cost == approx(2)
+
+
+def test_an_optimum_that_depends_on_the_start_is_bounded_and_not_called_converged():
+    # A policy that never finishes a packet keeps the last place taken, and so can avoid the jam.
+    values = {"num_nodes": 2, "arrival_rate": 0.3, "packet_size": 2, "max_packets": 2, "max_depth": 0}
+    best = solve(XD, resolver="tree", max_sweeps=500, **values)
+    assert not best.converged and best.lower_bound < best.average_cost < best.upper_bound
+
+
 def test_the_policy_runs_in_the_environment_and_earns_its_cost():
     envs = gym.make_vec(XD, 200, max_episode_steps=3000, **SMALL[XD])
     best, observations, costs = solve(envs), envs.reset(seed=0)[0], []

@@ -223,7 +223,9 @@ class FD(Model):
         return f"Keep arrival_rate below {self.highest_stable_rate():.4g}, or raise trigger_threshold."
 
     def fewest_states(self) -> float:
-        return self.reservation_limit * self.transmission_limit
+        # The second queue builds up only if a frame can hold two reservation slots.
+        builds_up = round(self.frame_lengths[-1] * self.choices[-1], 12) > 1
+        return self.reservation_limit * (self.transmission_limit if builds_up else 1)
 
     def flow_rank(self, states: np.ndarray) -> np.ndarray:
         # Batches drain from the first queue to the second, and then out.

@@ -53,7 +53,9 @@ class Polling(PerNode):
         }
 
     def fewest_states(self) -> float:
-        return self.num_nodes * power(self.max_age + 1, self.num_nodes - 1) * self.max_age
+        if self.num_nodes == 1:
+            return 1
+        return self.num_nodes * power(self.max_age + 1, self.num_nodes - 1) * self.max_age / 2
 
     def receiver_view(self) -> Model:
         from freshma_env.models.receivers import PollingReceiver

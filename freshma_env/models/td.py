@@ -18,6 +18,7 @@ from freshma_env.resolvers import (
     MatrixResolver,
     Resolver,
     depth_parameter,
+    jam_advice,
     observe_resolver,
     resolve,
     resolver_parameter,
@@ -193,7 +194,7 @@ class TD(Model):
 
     def overload(self) -> str | None:
         if self.arrival_rate * (self.packet_size + 1) < 1:
-            return None
+            return jam_advice(self.resolver, self.max_depth, self.queue_limit)
         return f"Keep arrival_rate below 1/(packet_size + 1) = {1 / (self.packet_size + 1):.4g}."
 
     def fewest_states(self) -> float:

@@ -12,7 +12,7 @@ from freshma_env.model import Rule, always, power
 from freshma_env.models import per_node
 from freshma_env.models.per_node import AGES, PerNode, begin_slot, grow_older, start_sending
 from freshma_env.parameters import reals, refuse
-from freshma_env.resolvers import depth_parameter
+from freshma_env.resolvers import depth_parameter, jam_advice
 
 # After the ages come the nodes' places (0: waits for the next round; k + 1: in layer k), then the top place.
 TOP = -1
@@ -102,6 +102,9 @@ class TreeSplitting(PerNode):
 
     def rule_variants(self) -> dict[str, Rule]:
         return {f"split:{probability:g}": always(action) for action, probability in enumerate(self.split_probabilities)}
+
+    def overload(self) -> str | None:
+        return jam_advice("tree", self.max_depth, self.num_nodes)
 
     def fewest_states(self) -> float:
         if self.num_nodes < 3 or self.max_depth == 0:

@@ -19,6 +19,7 @@ from freshma_env.resolvers import (
     MatrixResolver,
     Resolver,
     depth_parameter,
+    jam_advice,
     observe_resolver,
     resolve,
     resolver_parameter,
@@ -239,7 +240,7 @@ class XD(Model):
 
     def overload(self) -> str | None:
         if self.arrival_rate * self.packet_size < 1:
-            return None
+            return jam_advice(self.resolver, self.max_depth, self.most_waiting)
         return f"Keep arrival_rate below 1/packet_size = {1 / self.packet_size:.4g}."
 
     def fewest_states(self) -> float:

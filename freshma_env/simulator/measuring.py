@@ -130,7 +130,12 @@ def measure(
     series = {name: np.array([batch[name] for batch in batches]) for name in figures}
     margins = {name: margin_of_mean(values) for name, values in series.items()}
     intervals = {name: (max(figures[name] - half, 0.0), figures[name] + half) for name, half in margins.items()}
-    settled = _is_settled(series["average_aoii" if network.buffer == "newest" else "packet_delay"])
+    if network.buffer == "newest":
+        settled = _is_settled(series["average_aoii"])
+    else:
+        # The delays alone can hide a growing backlog: they fall throughout each long batch.
+        _, offered, lost, delivered = np.transpose(marks[1:])[:4]
+        settled = _is_settled(series["packet_delay"]) and _is_settled(offered - lost - delivered)
     if not settled:
         warnings.warn(
             "The run has not settled, so its intervals are too narrow. Raise slots, or lower arrival_rate if the "

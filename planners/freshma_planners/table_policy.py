@@ -106,7 +106,8 @@ def policy_from(saved: storage.Saved) -> TablePolicy:
         states = saved.arrays["states"]
         if states.dtype != np.int32 or states.shape[1:] != (len(model.fields()),):
             raise FreshmaError("its states have the wrong shape or type")
-        table = checked_table(saved.arrays["table"], len(states), model.num_actions)
+        # Kept as stored, since the check rescales probabilities, which would change their last bits.
+        checked_table(table := saved.arrays["table"], len(states), model.num_actions)
     except (KeyError, FreshmaError) as error:
         raise storage.damaged(saved.path, error) from None
     return TablePolicy(saved.problem, states, table)

@@ -5,7 +5,8 @@ the greedy policy costs no more than the greatest. The iteration stops when that
 v was found, the answer is certified by one exact sweep.
 
 Between exact sweeps, v takes a damped Newton step (a rough policy evaluation) on a thinned kernel. When
-those stop narrowing the span, the iteration returns to the best v and runs plain sweeps, which never widen it.
+those stop narrowing the span, the iteration returns to the best v, runs plain sweeps, which never widen it,
+and thins less: a rare move may be what decides the long run.
 """
 
 import dataclasses
@@ -22,7 +23,9 @@ from freshma_planners.moves import Moves
 
 # A plain sweep moves only this far: the same as mixing the kernel with I, which periodic chains need.
 STEP_SIZE = 0.9
-_THINNING = 5e-5
+_THINNING, _LEAST_THINNING = 5e-5, 1e-16
+# Beyond this, the product of barely thinned stages could fill memory.
+_MOST_ENTRIES_TO_THICKEN = 5_000_000
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
 _ACCURACY = 0.03
 _PATIENCE = 12
@@ -64,21 +67,23 @@ def certify(bellman: Bellman, values: np.ndarray) -> Iterate:
     return Iterate(values, rows, change, lower - rounding, upper + rounding)
 
 
-def _thinned(stage: sparse.csr_array) -> sparse.csr_array:
+def _thinned(stage: sparse.csr_array, thinning: float) -> sparse.csr_array:
     thin = stage.copy()
-    thin.data[thin.data < _THINNING] = 0.0
+    thin.data[thin.data < thinning] = 0.0
     thin.eliminate_zeros()
     return thin
 
 
-def _thinned_moves(space: StateSpace) -> Moves:
+def _thinned_moves(space: StateSpace, thinning: float) -> Moves:
     row_state = np.repeat(np.arange(space.num_states, dtype=np.int32), np.diff(space.first_row))
-    return Moves(functools.reduce(operator.matmul, map(_thinned, space.stages)), row_state, _THINNING)
+    stages = (_thinned(stage, thinning) for stage in space.stages)
+    return Moves(functools.reduce(operator.matmul, stages), row_state, thinning)
 
 
 def iterate(space: StateSpace, discount: float, goal: Goal, max_sweeps: int) -> tuple[Iterate, int]:
     """The iterate with the narrowest span, and the sweeps of any kind that were spent."""
-    moves = _thinned_moves(space)
+    thinning, moves = _THINNING, _thinned_moves(space, _THINNING)
+    can_thicken = sum(stage.nnz for stage in space.stages) <= _MOST_ENTRIES_TO_THICKEN
     with Bellman(space, discount) as bellman:
         best = current = certify(bellman, np.zeros(space.num_states))
         sweeps, setbacks, plain_left, plain_run, damping = 1, 0, 0, 50, _FIRST_DAMPING
@@ -101,6 +106,9 @@ def iterate(space: StateSpace, discount: float, goal: Goal, max_sweeps: int) -> 
                     break
                 current, setbacks, damping = best, 0, _FIRST_DAMPING
                 plain_left, plain_run = plain_run, 2 * plain_run
+                if can_thicken and thinning > _LEAST_THINNING:
+                    thinning *= 1e-4
+                    moves = _thinned_moves(space, thinning)
     return best, sweeps
 
 
