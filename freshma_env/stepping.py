@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba import typeof
 
 from freshma_env.compiling import allowed, first_stage, later_stages, observe, specialise
 from freshma_env.errors import FreshmaError
@@ -92,12 +93,25 @@ class Batch:
         return features, masks.view(np.int8)
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Take contiguous int64 actions; returns fresh features, rewards and int8 masks."""
+        """Take one action for each copy; returns fresh features, rewards and int8 masks."""
+        actions = np.ascontiguousarray(actions, np.int64)
         features = np.empty(self._feature_shape, np.float32)
         masks = np.empty(self._mask_shape, np.int8)
         rewards = np.empty(len(actions))
         if self._step is None:
-            self._record, self._step = self.model.record(), specialise(_step, type(self.model))
+            self._record = self.model.record()
+            arguments = (
+                self._record,
+                self._states,
+                self.streams,
+                self.tallies,
+                actions.copy(),
+                rewards,
+                features,
+                masks,
+            )
+            # The machine code itself: working out the types again on every call would cost more than a step.
+            self._step = specialise(_step, type(self.model)).compile(tuple(map(typeof, arguments)))
         refused = self._step(self._record, self._states, self.streams, self.tallies, actions, rewards, features, masks)
         if refused >= 0:
             raise outside_the_space(actions[refused], self.num_actions)

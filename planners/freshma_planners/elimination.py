@@ -45,8 +45,9 @@ def _watch_cut(
     """Fill in the chance that each state of the cut is the next one entered after each other one.
 
     Each row of `blocks` lists states of the cut, or -1, whose mass moves together, one to a lane.
+    `mass` has a row for each state, and a spare one.
     """
-    touched, moving = np.zeros(len(numbers), np.bool_), np.zeros(blocks.shape[1])
+    touched, moving = np.zeros(len(numbers), np.bool_), mass[len(numbers)]
     for block in blocks:
         for lane, state in enumerate(block):
             for entry in range(starts[state], starts[state + 1] if state >= 0 else 0):
@@ -73,16 +74,28 @@ def _eliminate(matrix: np.ndarray) -> np.ndarray:
     """Flows into the states, up to a factor. Plain loops compile several times faster than slices."""
     size = len(matrix)
     exits, flows = np.ones(size), np.zeros(size)
-    for last in range(size - 1, 0, -1):
-        pivot, total = matrix[last], 0.0
-        for column in range(last):
-            total += pivot[column]
-        exits[last] = max(total, 1e-150)
-        for row in range(last):
-            share, target = matrix[row, last] / exits[last], matrix[row]
-            if share > 0.0:
-                for column in range(last):
+    top = size
+    while top > 1:
+        # Four pivots share one pass over the rest, which is bound by memory. The first three go alone.
+        rest = top - 4 if top > 4 else 0
+        for last in range(top - 1, max(rest - 1, 0), -1):
+            pivot, total = matrix[last], 0.0
+            for column in range(last):
+                total += pivot[column]
+            exits[last] = max(total, 1e-150)
+            for row in range(last):
+                share, target = matrix[row, last] / exits[last], matrix[row]
+                for column in range(np.uint64(rest if row < rest else 0), np.uint64(last)):
                     target[column] += share * pivot[column]
+        for row in range(rest):
+            target = matrix[row]
+            a, b = target[rest] / exits[rest], target[rest + 1] / exits[rest + 1]
+            c, d = target[rest + 2] / exits[rest + 2], target[rest + 3] / exits[rest + 3]
+            if a + b + c + d > 0.0:
+                for column in range(rest):
+                    first_two = a * matrix[rest, column] + b * matrix[rest + 1, column]
+                    target[column] += first_two + c * matrix[rest + 2, column] + d * matrix[rest + 3, column]
+        top = rest
     flows[0] = 1.0
     for state in range(1, size):
         flow = 0.0
@@ -114,6 +127,12 @@ def _spread(
     return visits
 
 
+def _aligned_rows(count: int) -> np.ndarray:
+    """Zeros of shape (count, LANES) that start on a cache line, so that no vector straddles two."""
+    room = np.zeros(count * LANES + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: count * LANES].reshape(count, LANES)
+
+
 def stationary_by_elimination(moves: Moves, largest_cut: int = LARGEST_CUT) -> np.ndarray | None:
     """None if the chain is too large for this method."""
     numbers = _cut_numbers(moves.starts, moves.columns)
@@ -125,7 +144,7 @@ def stationary_by_elimination(moves: Moves, largest_cut: int = LARGEST_CUT) -> n
     watched = np.zeros((cut_size, cut_size))
 
     def watch(own_blocks: np.ndarray) -> None:
-        _watch_cut(*arrays, own_blocks.copy(), np.zeros((len(numbers), LANES)), watched)
+        _watch_cut(*arrays, own_blocks.copy(), _aligned_rows(len(numbers) + 1), watched)
 
     threads = min(thread_count(), len(blocks), 4)
     side_by_side(*(functools.partial(watch, blocks[part::threads]) for part in range(threads)))

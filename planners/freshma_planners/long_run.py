@@ -5,9 +5,11 @@ of ending in it. An iterative answer is accepted only inside a narrow span bound
 otherwise elimination takes over.
 """
 
+import copy
 import math
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -26,10 +28,7 @@ def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarr
     reached = np.sort(csgraph.breadth_first_order(chain, 0, return_predecessors=False))
     chain = _restricted(chain, reached)
     count, labels = csgraph.connected_components(chain, connection="strong")
-    row_labels, row_starts = labels[chain.indices], chain.indptr[:-1]
-    leaks = np.minimum.reduceat(row_labels, row_starts) != labels
-    leaks |= np.maximum.reduceat(row_labels, row_starts) != labels
-    closed = np.bincount(labels[leaks], minlength=count) == 0
+    closed = _closed_classes(chain.indptr, chain.indices, labels, count)
 
     chances, certain = closed.astype(float), True
     if closed.sum() > 1:
@@ -45,6 +44,16 @@ def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarr
         shares[states] *= stationary
         certain &= sure
     return shares, certain
+
+
+@njit(cache=True, nogil=True)
+def _closed_classes(starts: np.ndarray, columns: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    closed = np.ones(count, np.bool_)
+    for state in range(len(labels) if count > 1 else 0):
+        own, entry = labels[state], starts[state]
+        while closed[own] and entry < starts[state + 1]:
+            closed[own], entry = labels[columns[entry]] == own, entry + 1
+    return closed
 
 
 def _restricted(chain: sparse.csr_array, states: np.ndarray) -> sparse.csr_array:
@@ -120,22 +129,21 @@ def _ending_chances(chain: sparse.csr_array, labels: np.ndarray, closed: np.ndar
     # Each closed class becomes a single state, after the transient ones.
     numbers = (size + np.cumsum(closed) - 1)[labels].astype(np.int32)
     numbers[transient] = np.arange(size)
-    rows = chain[transient]
+    # If every class leads back to the start, the classes are visited in proportion to their chances.
+    members = np.empty(len(closed), np.int64)
+    members[labels] = np.arange(len(labels))
+    rows = chain[np.append(transient, members[closed])]
+    columns = numbers.take(rows.indices)
+    columns[rows.indptr[size] :] = 0
+    returning = Moves(sparse.csr_array((rows.data, columns, rows.indptr), shape=(size + classes,) * 2))
+    trapping = copy.copy(returning)
+    trapping.leaving = np.append(returning.leaving[:size], np.zeros(classes))
 
-    def with_exits(exits: np.ndarray) -> Moves:
-        """The chain in which the state of each class leads to its exit."""
-        row_starts = np.append(rows.indptr, rows.nnz + 1 + np.arange(classes, dtype=np.int32))
-        entries = np.append(rows.data, np.ones(classes)), np.append(numbers[rows.indices], exits), row_starts
-        return Moves(sparse.csr_array(entries, shape=(size + classes,) * 2))
-
-    trapping = with_exits(np.arange(size, size + classes, dtype=np.int32))
-    ended, certain = _follow_mass(trapping, size, 1)
+    ended, certain = _follow_mass(trapping, size, 1, 3)
     if not certain:
-        # If every class leads back to the start, the classes are visited in proportion to their chances.
-        returning = with_exits(np.zeros(classes, np.int32))
         exact = stationary_by_elimination(returning, _QUICK_CUT)
         if exact is None:
-            ended, certain = _follow_mass(trapping, size, 200)
+            ended, certain = _follow_mass(trapping, size, 200, 10)
             exact = None if certain else stationary_by_elimination(returning)
         if exact is not None:
             ended, certain = exact[size:], True
@@ -144,7 +152,7 @@ def _ending_chances(chain: sparse.csr_array, labels: np.ndarray, closed: np.ndar
     return chances, certain and bool(np.isfinite(chances).all())
 
 
-def _follow_mass(trapping: Moves, size: int, rounds: int) -> tuple[np.ndarray, bool]:
+def _follow_mass(trapping: Moves, size: int, rounds: int, sweeps: int) -> tuple[np.ndarray, bool]:
     """Where mass from state 0 ends, among the traps after the first `size` states; and if that is certain.
 
     Once no state's mass grows and the leak into the traps is steady, the rest will follow that leak.
@@ -154,7 +162,7 @@ def _follow_mass(trapping: Moves, size: int, rounds: int) -> tuple[np.ndarray, b
     ended = leak = np.zeros(len(mass) - size)
     for _ in range(rounds):
         before, earlier_leak = mass[:size].copy(), leak
-        for _ in range(10):
+        for _ in range(sweeps):
             trapping.push(mass, visits)
         ended, leak = ended + mass[size:], mass[size:] / max(mass[size:].sum(), 1e-300)
         mass[size:] = 0.0

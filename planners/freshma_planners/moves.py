@@ -18,18 +18,24 @@ _FAST = {"contract"}
 
 @njit(cache=True, nogil=True)
 def _without_loops(
-    starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, row_state: np.ndarray, smallest: float
+    starts: np.ndarray,
+    columns: np.ndarray,
+    odds: np.ndarray,
+    row_state: np.ndarray,
+    smallest: float,
+    new_columns: np.ndarray,
+    new_odds: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    new_starts, new_columns, new_odds = np.zeros_like(starts), np.empty_like(columns), np.empty_like(odds)
-    leaving = np.zeros(len(row_state))
-    kept = 0
+    new_starts, leaving = np.zeros_like(starts), np.empty(len(row_state))
+    kept = np.uint64(0)
     for row in range(len(row_state)):
+        own, total = row_state[row], 0.0
         for entry in range(starts[row], starts[row + 1]):
-            if columns[entry] != row_state[row] and odds[entry] > smallest:
+            if columns[entry] != own and odds[entry] > smallest:
                 new_columns[kept], new_odds[kept] = columns[entry], odds[entry]
-                leaving[row] += odds[entry]
-                kept += 1
-        new_starts[row + 1] = kept
+                total += odds[entry]
+                kept += np.uint64(1)
+        new_starts[row + 1], leaving[row] = kept, total
     return new_starts, new_columns[:kept], new_odds[:kept], leaving
 
 
@@ -81,7 +87,11 @@ class Moves:
     def __init__(self, matrix: sparse.csr_array, row_state: np.ndarray | None = None, smallest: float = 0.0):
         if row_state is None:
             row_state = np.arange(matrix.shape[0], dtype=np.int32)
-        self.starts, self.columns, self.odds, self.leaving = _without_loops(*unsigned(matrix), row_state, smallest)
+        # NumPy's large arrays get huge pages, which fill faster than numba's own.
+        room = np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz)
+        self.starts, self.columns, self.odds, self.leaving = _without_loops(
+            *unsigned(matrix), row_state, smallest, *room
+        )
 
     def push(self, mass: np.ndarray, visits: np.ndarray) -> None:
         """Move `mass` on, in place, until it has taken a backward move, and write the time spent on the way."""
