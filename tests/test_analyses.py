@@ -64,6 +64,7 @@ def test_bad_input_is_refused(analysis, parameters, message):
         ("fd-bandwidth", {"arrival_rate": 0.172, "queue_limit": 4}, "edge of the stable range"),
         ("mean-field-aoii", {"arrival_rate": 0.1}, "too light"),
         ("mean-field-peak-aoii", {"arrival_rate": 0.02}, "too light"),
+        ("mean-field-peak-aoii", {"arrival_rate": 0.2, "num_nodes": 20}, "Too few nodes contend"),
         ("mean-field-peak-aoii", {"arrival_rate": 0.3, "buffer_size": 5}, "Raise buffer_size"),
     ],
 )

@@ -16,15 +16,17 @@ from freshma_planners.evaluation import TOLERATED_LOSS
 from freshma_planners.long_run import long_run_shares
 
 _TOO_LIGHT = "The load is too light for the mean field, which then takes every reservation to succeed at once."
+# Against the simulator, the peak AoII is about 10% off where counting the contenders moves it by this much.
+_TOLERATED_SHIFT = 0.03
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, FreshmaWarning, stacklevel=4)
 
 
-def _wins_per_slot(crowd: Crowd, batch: float) -> float:
-    """ηγ/M: one node's share of the reservations, when each covers `batch` packets."""
-    return 1 / ((math.e + batch * crowd.packet_size) * crowd.num_nodes)
+def _wins_per_slot(crowd: Crowd, batch: float, attempts: float = math.e) -> float:
+    """ηγ/M: one node's share of the reservations, when each takes `attempts` slots and covers `batch` packets."""
+    return 1 / ((attempts + batch * crowd.packet_size) * crowd.num_nodes)
 
 
 def mean_field_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,6 +73,24 @@ def _node_shares(crowd: BufferedCrowd, success: float) -> np.ndarray:
     return long_run_shares(chain, costs, np.zeros(len(costs)))[0].reshape(shape)
 
 
+def _fixed_point(crowd: BufferedCrowd, few_contend: bool) -> tuple[float, float, float, bool]:
+    """The peak AoII, the loss rate, α, and whether α converged.
+
+    The paper takes a reservation to need e slots, as among infinitely many nodes. `few_contend` counts the busy ones.
+    """
+    success, converged = 1.0, False
+    for _ in range(crowd.max_iterations):
+        shares = _node_shares(crowd, success)
+        busy_share, mean_packets = shares[1:].sum(), shares.sum(axis=1) @ np.arange(len(shares))
+        busy = max(busy_share * crowd.num_nodes, 1.0)
+        attempts = (1 - 1 / busy) ** (1 - busy) if few_contend else math.e
+        previous, success = success, min(_wins_per_slot(crowd, mean_packets / busy_share, attempts) / busy_share, 1.0)
+        if converged := bool(abs(success - previous) <= 1e-11 * success):
+            break
+    peak_aoii = mean_packets * crowd.num_nodes / crowd.arrival_rate
+    return float(peak_aoii), float(shares[-1, :-1].sum()), float(success), converged
+
+
 def mean_field_peak_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
     crowd = BufferedCrowd.from_values(values)
     if crowd.arrival_rate * crowd.packet_size >= 1:
@@ -78,24 +98,19 @@ def mean_field_peak_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
             f"arrival_rate={crowd.arrival_rate} is unstable: the stable range is "
             f"0 < arrival_rate < 1/packet_size = {1 / crowd.packet_size:.4g}."
         )
-    success, converged = 1.0, False
-    for _ in range(crowd.max_iterations):
-        shares = _node_shares(crowd, success)
-        busy_share, mean_packets = shares[1:].sum(), shares.sum(axis=1) @ np.arange(len(shares))
-        previous, success = success, min(_wins_per_slot(crowd, mean_packets / busy_share) / busy_share, 1.0)
-        if converged := bool(abs(success - previous) <= 1e-11 * success):
-            break
-    loss = float(shares[-1, :-1].sum())
+    peak_aoii, loss, success, converged = _fixed_point(crowd, few_contend=False)
     if not converged:
         _warn(f"The fixed point did not converge in max_iterations={crowd.max_iterations}. Raise it.")
     if success == 1:
         _warn(f"{_TOO_LIGHT} Use freshma simulate.")
+    elif converged and abs(peak_aoii / _fixed_point(crowd, few_contend=True)[0] - 1) > _TOLERATED_SHIFT:
+        _warn("Too few nodes contend for the mean field, which may be 10% or more too high. Use freshma simulate.")
     if loss > TOLERATED_LOSS:
         _warn(f"loss_rate is {loss:.2%}, so peak_aoii is too low. Raise buffer_size, or lower arrival_rate.")
     return {
-        "peak_aoii": float(mean_packets) * crowd.num_nodes / crowd.arrival_rate,
+        "peak_aoii": peak_aoii,
         "loss_rate": loss,
-        "success_probability": float(success),
+        "success_probability": success,
         "converged": converged,
         "parameters": crowd.parameters(),
     }

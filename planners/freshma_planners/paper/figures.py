@@ -38,8 +38,9 @@ def aoii_by_rate(m: Measurer) -> Plot:
     return Plot("Polling and Aloha, M = 2, N = 10", _RATE, _AOII, points)
 
 
-def _unbounded_td(m: Measurer, rate: float) -> Reading:
-    return m.network(multiplexing="td", access="tree", num_nodes=100_000, arrival_rate=rate)
+def _unbounded_td(m: Measurer, rate: float) -> list[Reading]:
+    """Nothing above λ = 0.12: there a burst overwhelms the tree of depth 3, and the backlog grows without end."""
+    return [m.network(multiplexing="td", access="tree", num_nodes=100_000, arrival_rate=rate)] if rate <= 0.12 else []
 
 
 def td_by_rate(m: Measurer) -> Plot:
@@ -49,7 +50,7 @@ def td_by_rate(m: Measurer) -> Plot:
             points += _peaks(
                 m.rule("freshma/TD-v0", "fixed", arrival_rate=rate, queue_limit=limit), f"N = {limit}", rate
             )
-        points += _peaks([_unbounded_td(m, rate)], "N = ∞", rate)
+        points += _peaks(_unbounded_td(m, rate), "N = ∞", rate)
     return Plot("TD with tree splitting, Z₁ = 3, Z₂ = 1", _RATE, _PEAK, points)
 
 
@@ -96,7 +97,7 @@ def scheme_comparison(m: Measurer) -> Plot:
     readings: list[tuple[str, float, list[Reading]]] = []
     for rate in m.some((0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.14)):
         chain = m.rule("freshma/TD-v0", "fixed", False, arrival_rate=rate, queue_limit=3 if m.quick else 11)
-        readings.append(("TD", rate, [*chain, _unbounded_td(m, rate)]))
+        readings.append(("TD", rate, chain + _unbounded_td(m, rate)))
     for threshold in m.some((1, 2, 3)):
         for rate in m.some(_fd_rates(threshold)):
             readings.append((f"FD, K = {threshold}", rate, m.fd(arrival_rate=rate, trigger_threshold=threshold)))
@@ -145,7 +146,7 @@ def best_scheme(m: Measurer) -> Plot:
     }
     crowds, sizes = m.some((2, 3, 5, 10, 20, 50, 100, 200)), m.some((1, 2, 3, 5, 8, 16, 32))
     points = []
-    for load, nodes, size, scheme in itertools.product((0.3, 0.6), crowds, sizes, schemes):
+    for load, nodes, size, scheme in itertools.product((0.3, 0.6, 0.9), crowds, sizes, schemes):
         network = {"num_nodes": nodes, "arrival_rate": load / size, "packet_size": size, **schemes[scheme]}
         reading = m.network(4, buffer="newest", **network)
         points.append(reading.at(scheme, nodes, "average_aoii", f"load λc = {load}", size))
