@@ -70,8 +70,8 @@ def main(steps, seed):
         n_steps=64,
         batch_size=1024,
         n_epochs=3,
-        gamma=0.97,
-        gae_lambda=0.8,
+        gamma=0.9,
+        gae_lambda=1.0,  # One node's view says too little about the state to bootstrap from.
         seed=seed,
         device="cpu",
     ).learn(steps)
