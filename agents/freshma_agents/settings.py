@@ -96,6 +96,11 @@ _TUNED: dict[tuple[type[Settings], str], dict[str, Any]] = {
         "n_epochs": 4,
     }
 }
+# A critic that sees only the receiver's view is a poor one to bootstrap from, so these lean on whole returns.
+_TUNED_FOR_RECEIVERS: dict[tuple[type[Settings], str], dict[str, Any]] = {
+    (PPOSettings, _XD): {"gamma": 0.99, "gae_lambda": 0.97, "ent_coef": 0.01},
+    (PPOSettings, "freshma/Aloha-v0"): {"gamma": 0.9, "gae_lambda": 1.0, "ent_coef": 0.01},
+}
 
 
 def canonical_name(name: Any) -> Any:
@@ -117,6 +122,8 @@ def default_steps(algorithm: str, problem: Problem) -> int:
 def settings_for(algorithm: str, changes: Mapping[str, Any] | None, problem: Problem | None = None) -> Settings:
     kind = SETTINGS[algorithm]
     tuned = _TUNED.get((kind, problem.protocol), {}) if problem else {}
+    if problem and not problem.fully_observed:
+        tuned = tuned | _TUNED_FOR_RECEIVERS.get((kind, problem.protocol), {})
     try:
         return kind.from_values({**tuned, **(changes or {})})
     except FreshmaError as error:
