@@ -125,7 +125,12 @@ def test_bad_input_exits_with_2_and_leaves_nothing(arguments, named, in_empty_fo
 
 def test_a_real_ctrl_c_saves_the_agent(in_empty_folder):
     arguments = ["train", *SMALL_XD, "--steps", "100000000", "--out", "kept", "--tensorboard", "log"]
-    with subprocess.Popen([sys.executable, "-m", "freshma_cli", *arguments], stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "freshma_cli", *arguments],
+        stdout=subprocess.DEVNULL,
+        # A test run that a shell put in the background ignores SIGINT, and would pass that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
         try:
             deadline = time.monotonic() + 120
             while not any(b"average_cost" in log.read_bytes() for log in in_empty_folder.glob("log/*")):
