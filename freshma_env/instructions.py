@@ -1,6 +1,6 @@
 """Vector instructions that numba does not find by itself. LLVM lowers them for any processor.
 
-Numba's cache does not watch this file: after a change here, touch the files that import it.
+Numba's cache does not watch this file: after a change here, delete the `__pycache__` folders.
 """
 
 from typing import Any

@@ -9,10 +9,9 @@ import copy
 import math
 
 import numpy as np
-from numba import njit
 from scipy import sparse
-from scipy.sparse import csgraph
 
+from freshma_planners.classes import UNREACHED, reached_classes
 from freshma_planners.elimination import stationary_by_elimination
 from freshma_planners.krylov import dot, gmres
 from freshma_planners.moves import Moves
@@ -25,35 +24,23 @@ _QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
 
 def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
     """The shares, and whether they are certain. `values` is a guess at the relative values, for speed."""
-    reached = np.sort(csgraph.breadth_first_order(chain, 0, return_predecessors=False))
-    chain = _restricted(chain, reached)
-    count, labels = csgraph.connected_components(chain, connection="strong")
-    closed = _closed_classes(chain.indptr, chain.indices, labels, count)
+    labels, closed = reached_classes(chain)
+    reached = np.flatnonzero(labels != UNREACHED)
+    labels = labels[reached]
 
     chances, certain = closed.astype(float), True
     if closed.sum() > 1:
-        chances, certain = _ending_chances(chain, labels, closed)
+        chances, certain = _ending_chances(chain, reached, labels, closed)
     shares = np.zeros(len(costs))
     shares[reached] = chances[labels]
     sizes = np.bincount(labels)
-    by_label, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
+    by_label, ends = reached[np.argsort(labels, kind="stable")], np.cumsum(sizes)
     for label in np.flatnonzero((chances > 0) & (sizes > 1)):
-        members = by_label[ends[label] - sizes[label] : ends[label]]
-        states = reached[members]
-        stationary, sure = _stationary(_restricted(chain, members), costs[states], values[states])
+        states = by_label[ends[label] - sizes[label] : ends[label]]
+        stationary, sure = _stationary(_restricted(chain, states), costs[states], values[states])
         shares[states] *= stationary
         certain &= sure
     return shares, certain
-
-
-@njit(cache=True, nogil=True)
-def _closed_classes(starts: np.ndarray, columns: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    closed = np.ones(count, np.bool_)
-    for state in range(len(labels) if count > 1 else 0):
-        own, entry = labels[state], starts[state]
-        while closed[own] and entry < starts[state + 1]:
-            closed[own], entry = labels[columns[entry]] == own, entry + 1
-    return closed
 
 
 def _restricted(chain: sparse.csr_array, states: np.ndarray) -> sparse.csr_array:
@@ -122,22 +109,25 @@ def _settle(moves: Moves, rounds: int) -> np.ndarray:
     return visits / visits.sum()
 
 
-def _ending_chances(chain: sparse.csr_array, labels: np.ndarray, closed: np.ndarray) -> tuple[np.ndarray, bool]:
-    """For each label, the chance that the chain ends in that class, and whether these are certain."""
-    transient = np.flatnonzero(~closed[labels])
+def _ending_chances(
+    chain: sparse.csr_array, reached: np.ndarray, labels: np.ndarray, closed: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """For each label of the `reached` states, the chance of ending in that class, and whether these are certain."""
+    transient = reached[~closed[labels]]
     size, classes = len(transient), int(closed.sum())
     # Each closed class becomes a single state, after the transient ones.
-    numbers = (size + np.cumsum(closed) - 1)[labels].astype(np.int32)
+    numbers = np.empty(chain.shape[0], np.int32)
+    numbers[reached] = (size + np.cumsum(closed) - 1)[labels]
     numbers[transient] = np.arange(size)
     # If every class leads back to the start, the classes are visited in proportion to their chances.
-    members = np.empty(len(closed), np.int64)
-    members[labels] = np.arange(len(labels))
-    rows = chain[np.append(transient, members[closed])]
-    columns = numbers.take(rows.indices)
-    columns[rows.indptr[size] :] = 0
-    returning = Moves(sparse.csr_array((rows.data, columns, rows.indptr), shape=(size + classes,) * 2))
+    # They do so through one last state, so that elimination gets one more backward move, not one for each.
+    last, rows = size + classes, chain[transient]
+    odds = np.append(rows.data, np.ones(classes + 1))
+    columns = np.append(numbers.take(rows.indices), np.array([last] * classes + [0], np.int32))
+    starts = np.append(rows.indptr, rows.nnz + np.arange(1, classes + 2, dtype=np.int32))
+    returning = Moves(sparse.csr_array((odds, columns, starts), shape=(last + 1,) * 2))
     trapping = copy.copy(returning)
-    trapping.leaving = np.append(returning.leaving[:size], np.zeros(classes))
+    trapping.leaving = np.append(returning.leaving[:size], np.zeros(classes + 1))
 
     ended, certain = _follow_mass(trapping, size, 1, 3)
     if not certain:
@@ -148,7 +138,7 @@ def _ending_chances(chain: sparse.csr_array, labels: np.ndarray, closed: np.ndar
         if exact is not None:
             ended, certain = exact[size:], True
     chances = np.zeros(len(closed))
-    chances[closed] = ended / ended.sum()
+    chances[closed] = ended[:classes] / ended[:classes].sum()
     return chances, certain and bool(np.isfinite(chances).all())
 
 
