@@ -140,7 +140,10 @@ def stationary_by_elimination(moves: Moves, largest_cut: int = LARGEST_CUT) -> n
     if cut_size > largest_cut or cut_size * len(moves.odds) > 2e11 or len(numbers) > 1e6:
         return None
     arrays = (moves.starts, moves.columns, moves.odds, moves.leaving, numbers)
-    blocks = np.append(np.flatnonzero(numbers >= 0), np.full(-cut_size % LANES, -1)).reshape(-1, LANES)
+    # States that fall back to the same place pass through the same states, so few lanes run empty.
+    cut = np.flatnonzero(numbers >= 0)
+    cut = cut[np.argsort(np.minimum.reduceat(moves.columns, moves.starts[:-1])[cut], kind="stable")]
+    blocks = np.append(cut, np.full(-cut_size % LANES, -1)).reshape(-1, LANES)
     watched = np.zeros((cut_size, cut_size))
 
     def watch(own_blocks: np.ndarray) -> None:

@@ -121,11 +121,13 @@ def _ending_chances(
     numbers[transient] = np.arange(size)
     # If every class leads back to the start, the classes are visited in proportion to their chances.
     # They do so through one last state, so that elimination gets one more backward move, not one for each.
-    last, rows = size + classes, chain[transient]
-    odds = np.append(rows.data, np.ones(classes + 1))
-    columns = np.append(numbers.take(rows.indices), np.array([last] * classes + [0], np.int32))
-    starts = np.append(rows.indptr, rows.nnz + np.arange(1, classes + 2, dtype=np.int32))
-    returning = Moves(sparse.csr_array((odds, columns, starts), shape=(last + 1,) * 2))
+    # Any row will do for these states, as all its moves get one target.
+    last, shortest = size + classes, reached[np.diff(chain.indptr)[reached].argmin()]
+    rows = chain[np.append(transient, np.full(classes + 1, shortest))]
+    columns = numbers.take(rows.indices)
+    columns[rows.indptr[size] :] = last
+    columns[rows.indptr[last] :] = 0
+    returning = Moves(sparse.csr_array((rows.data, columns, rows.indptr), shape=(last + 1,) * 2))
     trapping = copy.copy(returning)
     trapping.leaving = np.append(returning.leaving[:size], np.zeros(classes + 1))
 
