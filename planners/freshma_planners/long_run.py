@@ -20,6 +20,7 @@ from freshma_planners.threads import side_by_side
 RELATIVE_ERROR = 1e-7
 _SMALL_CLASS, _QUICK_CUT = 500, 1500
 _QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
+_RARE_MOVE, _MOST_COPIED_MOVES = 1e-11, 5_000_000
 
 
 def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -78,11 +79,14 @@ def _level(chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.
     """c + P v − v, made as level as possible. The true cost lies in its range, whatever v is."""
     rows = np.arange(len(costs), dtype=np.uint32)
     change = costs + chain @ values - values
-    for _ in range(rounds):
+    for attempt in range(rounds):
         span, allowed = np.ptp(change), 0.9 * _allowed_error(change.min())
         if not span > allowed:
             break
-        values = values + moves.correction(rows, change, 1e-14, 0.3 * allowed / span)[0]
+        # A quick try starts without the rarest moves: it is cheaper, and the check below is exact anyway.
+        rough = attempt == 0 and rounds == _QUICK_ROUNDS and chain.nnz <= _MOST_COPIED_MOVES
+        used = Moves(chain, smallest=_RARE_MOVE) if rough else moves
+        values = values + used.correction(rows, change, 1e-14, 0.3 * allowed / span)[0]
         change = costs + chain @ values - values
     return change
 
