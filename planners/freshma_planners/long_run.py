@@ -36,9 +36,12 @@ def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarr
     shares[reached] = chances[labels]
     sizes = np.bincount(labels)
     by_label, ends = reached[np.argsort(labels, kind="stable")], np.cumsum(sizes)
-    for label in np.flatnonzero((chances > 0) & (sizes > 1)):
-        states = by_label[ends[label] - sizes[label] : ends[label]]
-        stationary, sure = _stationary(_restricted(chain, states), costs[states], values[states])
+    classes = [by_label[ends[k] - sizes[k] : ends[k]] for k in np.flatnonzero((chances > 0) & (sizes > 1))]
+    parts = [_restricted(chain, states) for states in classes]
+    # The whole chain can take a fifth of a large solve's memory.
+    del chain
+    for states, part in zip(classes, parts, strict=True):
+        stationary, sure = _stationary(part, costs[states], values[states])
         shares[states] *= stationary
         certain &= sure
     return shares, certain
