@@ -7,9 +7,9 @@ import time
 import numpy as np
 from scipy import sparse
 
-from freshma_env.model import COST
+from freshma_env.modeling.model import COST
 from freshma_planners.kernel import Kernel, chain_of
-from freshma_planners.toolbox import toolbox_solver
+from freshma_planners.optimum.toolbox import toolbox_solver
 from timing import seconds
 
 

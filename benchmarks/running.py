@@ -58,7 +58,7 @@ def single():
 
 def training():
     from freshma_agents import train
-    from freshma_agents.networks import CentredRewards
+    from freshma_agents.learners.networks import CentredRewards
 
     train(XD, steps=4096, checkpoints=0)
     inside, step = [], CentredRewards.step

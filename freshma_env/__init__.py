@@ -26,15 +26,15 @@ __all__ = [
 
 # These need numba, which takes longer to import than everything else here.
 _HOME_MODULES = {
-    "MatrixResolver": "resolvers",
-    "Model": "model",
-    "binomial": "chance",
-    "compiled": "compiling",
-    "flip": "chance",
-    "integer": "parameters",
-    "pick": "chance",
-    "poisson_odds": "chance",
-    "real": "parameters",
+    "MatrixResolver": "models.resolvers",
+    "Model": "modeling.model",
+    "binomial": "modeling.draws",
+    "compiled": "compiling.specialising",
+    "flip": "modeling.draws",
+    "integer": "modeling.parameters",
+    "pick": "modeling.draws",
+    "poisson_odds": "modeling.draws",
+    "real": "modeling.parameters",
 }
 
 

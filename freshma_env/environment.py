@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from freshma_env import rendering
-from freshma_env.observing import Observer
 from freshma_env.problem import Source, problem_of
-from freshma_env.stepping import Batch, outside_the_space
+from freshma_env.stepping import rendering
+from freshma_env.stepping.batch import Batch, outside_the_space
+from freshma_env.stepping.observations import Observer
 
 
 class AccessEnv(gymnasium.Env):

@@ -8,12 +8,12 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
-from freshma_env import rendering
 from freshma_env.errors import FreshmaError
+from freshma_env.modeling.parameters import check_integer
 from freshma_env.models.node_aloha import NodeAloha
-from freshma_env.parameters import check_integer
 from freshma_env.registry import TIME_LIMIT
-from freshma_env.stepping import Batch, outside_the_space
+from freshma_env.stepping import rendering
+from freshma_env.stepping.batch import Batch, outside_the_space
 
 __all__ = ["NodeBatch", "parallel_env"]
 

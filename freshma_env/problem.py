@@ -8,12 +8,12 @@ from typing import Any
 import gymnasium
 
 from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
-from freshma_env.model import Model
-from freshma_env.parameters import check_choice, check_integer
+from freshma_env.kernel.exploring import MAX_STATES
+from freshma_env.modeling.model import Model
+from freshma_env.modeling.parameters import check_choice, check_integer
 from freshma_env.registry import find_entry
 
 OBSERVATIONS = ("features", "index", "receiver")
-MAX_STATES = 10_000_000
 
 
 @dataclasses.dataclass(frozen=True)

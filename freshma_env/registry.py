@@ -11,7 +11,7 @@ from freshma_env.errors import FreshmaError, unknown
 from freshma_env.tasks import TASKS
 
 if TYPE_CHECKING:
-    from freshma_env.model import Model
+    from freshma_env.modeling.model import Model
 
 TIME_LIMIT = 1000
 

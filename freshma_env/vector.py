@@ -9,13 +9,13 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from freshma_env import rendering
 from freshma_env.errors import FreshmaError
-from freshma_env.lookup import fastest_batch
-from freshma_env.observing import Observer
-from freshma_env.parameters import check_integer
+from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Source, problem_of
 from freshma_env.registry import TIME_LIMIT
+from freshma_env.stepping import rendering
+from freshma_env.stepping.kernel_batch import fastest_batch
+from freshma_env.stepping.observations import Observer
 
 
 class AccessVectorEnv(VectorEnv):

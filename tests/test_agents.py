@@ -8,8 +8,9 @@ from pytest import approx
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.utils import get_action_masks
 
-from freshma_agents import compare, load_agent, make_vec_env, train, training
-from freshma_agents.settings import SETTINGS
+from freshma_agents import compare, load_agent, make_vec_env, train
+from freshma_agents.learners import training
+from freshma_agents.learners.settings import SETTINGS
 from freshma_env import FreshmaError, FreshmaWarning
 from freshma_planners import build_kernel, evaluate, load_policy, simulate, solve
 from support import ALOHA, FD, POLLING, ROOT, SMALL, TD, XD

@@ -12,8 +12,8 @@ from scipy import stats
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 from freshma_env import FreshmaError
-from freshma_env.lookup import SMALLEST_BATCH, LookupBatch
 from freshma_env.registry import ENTRIES, TIME_LIMIT
+from freshma_env.stepping.kernel_batch import SMALLEST_BATCH, LookupBatch
 from freshma_planners import build_kernel
 from support import ALOHA, POLLING, SMALL, TD, TREE, XD
 

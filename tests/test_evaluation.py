@@ -11,10 +11,11 @@ from scipy.sparse import csgraph
 
 from freshma_env import FreshmaError, FreshmaWarning
 from freshma_env.problem import problem_of
-from freshma_env.stepping import Batch, look_at
-from freshma_planners import build_kernel, elimination, evaluate, long_run, solve
-from freshma_planners.classes import UNREACHED, reached_classes
-from freshma_planners.diagnosis import worst_states
+from freshma_env.stepping.batch import Batch, look_at
+from freshma_planners import build_kernel, evaluate, solve
+from freshma_planners.analyses.diagnosis import worst_states
+from freshma_planners.chains import elimination, long_run
+from freshma_planners.chains.classes import UNREACHED, reached_classes
 from support import ALOHA, POLLING, SMALL, XD
 
 

@@ -10,7 +10,8 @@ from scipy import optimize, sparse
 
 from freshma_env import FreshmaWarning
 from freshma_env.problem import problem_of
-from freshma_planners import build_kernel, evaluate, moves, solve
+from freshma_planners import build_kernel, evaluate, solve
+from freshma_planners.chains import gauss_seidel as moves
 from strategies import PARAMETERS
 from support import FD, POLLING, SMALL, TD, TREE, XD, python
 

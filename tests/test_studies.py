@@ -12,7 +12,7 @@ from distributed import LocalCluster
 from pytest import approx
 
 from freshma_agents import benchmark, load_agent, load_results, sweep
-from freshma_agents.summary import interquartile_mean
+from freshma_agents.studies.summary import interquartile_mean
 from freshma_env import TASKS, FreshmaError
 from freshma_planners import evaluate
 from support import ROOT, freshma, freshma_json

@@ -3,16 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from freshma_agents.agent import Agent, load_agent
-from freshma_agents.benchmarking import benchmark
 from freshma_agents.comparison import Comparison, compare
-from freshma_agents.records import load_results
-from freshma_agents.study import Study
-from freshma_agents.sweeping import sweep
-from freshma_agents.training import train
+from freshma_agents.learners.agent import Agent, load_agent
+from freshma_agents.learners.training import train
+from freshma_agents.studies.benchmarking import benchmark
+from freshma_agents.studies.records import load_results
+from freshma_agents.studies.study import Study
+from freshma_agents.studies.sweeping import sweep
 
 if TYPE_CHECKING:
-    from freshma_agents.vec_env import make_vec_env
+    from freshma_agents.learners.vec_env import make_vec_env
 
 __all__ = [
     "Agent",
@@ -31,5 +31,5 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # It needs torch, which takes seconds to import.
     if name == "make_vec_env":
-        return importlib.import_module("freshma_agents.vec_env").make_vec_env
+        return importlib.import_module("freshma_agents.learners.vec_env").make_vec_env
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from freshma_agents.agent import Agent
+from freshma_agents.learners.agent import Agent
 from freshma_env.problem import Problem, Source, problem_of
-from freshma_planners.evaluation import Evaluation, evaluate_quietly, warn_of_doubts
-from freshma_planners.solving import Solution, solve
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_doubts
+from freshma_planners.optimum.solving import Solution, solve
 
 OPTIMAL = "optimal"
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import typer
 
-from freshma_cli import learning, listing, planning, studies
-from freshma_cli.output import command
+from freshma_cli.commands import learning, listing, planning, studies
+from freshma_cli.display.output import command
 
 app = typer.Typer(
     help="Solve multiple-access protocols exactly, train agents on them, and measure the gap.",

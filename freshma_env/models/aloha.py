@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.chance import distribution, uniform
-from freshma_env.compiling import compiled
+from freshma_env.compiling.specialising import compiled
 from freshma_env.errors import FreshmaError
-from freshma_env.model import Model, Rule, power
+from freshma_env.modeling.draws import distribution, uniform
+from freshma_env.modeling.model import Model, Rule, power
 from freshma_env.models.per_node import AGES, PerNode, begin_slot, grow_older, start_sending
-from freshma_env.resolvers import IDLE, NO_RESERVATION_SLOT, SUCCESS, feedback
+from freshma_env.models.resolvers import IDLE, NO_RESERVATION_SLOT, SUCCESS, feedback
 
 _MOST_ACTIONS = 10**7
 

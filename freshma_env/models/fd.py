@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.chance import distribution, flip, pick, poisson_odds, poisson_table, uniform
-from freshma_env.compiling import compiled
+from freshma_env.compiling.specialising import compiled
 from freshma_env.errors import FreshmaError
-from freshma_env.features import log_count, log_scale
-from freshma_env.model import COST, Model, Rule, always
-from freshma_env.parameters import integer, real, reals, slots_per_packet, total_arrival_rate
-from freshma_env.resolvers import aloha_success
+from freshma_env.modeling.draws import distribution, flip, pick, poisson_odds, poisson_table, uniform
+from freshma_env.modeling.features import log_count, log_scale
+from freshma_env.modeling.model import COST, Model, Rule, always
+from freshma_env.modeling.parameters import integer, real, reals, slots_per_packet, total_arrival_rate
+from freshma_env.models.resolvers import aloha_success
 
 CONTENDING, RESERVED = range(2)
 LOST = 1

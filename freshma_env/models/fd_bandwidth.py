@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import spsolve
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
-from freshma_env.exploring import explore
+from freshma_env.kernel.exploring import explore
 
 if TYPE_CHECKING:
     from freshma_env.models.fd import FD

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling import compiled
+from freshma_env.compiling.specialising import compiled
 from freshma_env.models.per_node import AGES, BUSY, PerNode, begin_slot, grow_older, start_sending
-from freshma_env.resolvers import COLLISION, SUCCESS
+from freshma_env.models.resolvers import COLLISION, SUCCESS
 
 _NODE_FEATURES = ("age", "waiting", "free", "busy", "sent", "success", "collision", "collision_before")
 

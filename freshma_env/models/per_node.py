@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from freshma_env.chance import flip
-from freshma_env.compiling import compiled
+from freshma_env.compiling.specialising import compiled
 from freshma_env.errors import FreshmaError
-from freshma_env.features import linear_scale
-from freshma_env.model import COST, Model, power
-from freshma_env.parameters import integer, reals, slots_per_packet, total_arrival_rate
+from freshma_env.modeling.draws import flip
+from freshma_env.modeling.features import linear_scale
+from freshma_env.modeling.model import COST, Model, power
+from freshma_env.modeling.parameters import integer, reals, slots_per_packet, total_arrival_rate
 
 # One age for each node starts at AGES; a protocol's own fields follow them.
 BUSY, SENDER, AGES = range(3)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling import compiled
-from freshma_env.model import Model, Rule, power
+from freshma_env.compiling.specialising import compiled
+from freshma_env.modeling.model import Model, Rule, power
 from freshma_env.models.per_node import AGES, BUSY, SENDER, PerNode, begin_slot, grow_older
 
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling import compiled
-from freshma_env.features import log_count, log_scale
-from freshma_env.model import Rule
+from freshma_env.compiling.specialising import compiled
+from freshma_env.modeling.features import log_count, log_scale
+from freshma_env.modeling.model import Rule
 from freshma_env.models import aloha, per_node, polling, xd
 from freshma_env.models.per_node import AGES, BUSY, SENDER
-from freshma_env.resolvers import COLLISION, IDLE, NO_RESERVATION_SLOT, SUCCESS
+from freshma_env.models.resolvers import COLLISION, IDLE, NO_RESERVATION_SLOT, SUCCESS
 
 # The last feedbacks, newest first; the slots since the newest; and a guess at the contenders, in thousandths.
 HISTORY = 4

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.chance import pick, poisson_odds
-from freshma_env.compiling import compiled
-from freshma_env.features import linear_scale, log_count, log_scale
-from freshma_env.model import COST, Model, Rule, always, loss_share, per_admitted
-from freshma_env.parameters import integer, slots_per_packet, total_arrival_rate
-from freshma_env.resolvers import (
+from freshma_env.compiling.specialising import compiled
+from freshma_env.modeling.draws import pick, poisson_odds
+from freshma_env.modeling.features import linear_scale, log_count, log_scale
+from freshma_env.modeling.model import COST, Model, Rule, always, loss_share, per_admitted
+from freshma_env.modeling.parameters import integer, slots_per_packet, total_arrival_rate
+from freshma_env.models.resolvers import (
     SUCCESS,
     MatrixResolver,
     Resolver,

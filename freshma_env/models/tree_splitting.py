@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.chance import flip
-from freshma_env.compiling import compiled
-from freshma_env.features import linear_scale
-from freshma_env.model import Rule, always, power
+from freshma_env.compiling.specialising import compiled
+from freshma_env.modeling.draws import flip
+from freshma_env.modeling.features import linear_scale
+from freshma_env.modeling.model import Rule, always, power
+from freshma_env.modeling.parameters import reals, refuse
 from freshma_env.models import per_node
 from freshma_env.models.per_node import AGES, PerNode, begin_slot, grow_older, start_sending
-from freshma_env.parameters import reals, refuse
-from freshma_env.resolvers import depth_parameter, jam_advice
+from freshma_env.models.resolvers import depth_parameter, jam_advice
 
 # After the ages come the nodes' places (0: waits for the next round; k + 1: in layer k), then the top place.
 TOP = -1

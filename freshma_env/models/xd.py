@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.chance import binomial, flip, newly_filled, pick, poisson_table
-from freshma_env.compiling import compiled
-from freshma_env.features import linear_scale, log_count, log_scale
-from freshma_env.model import COST, Model, Rule, loss_share, per_admitted
-from freshma_env.parameters import choice, integer, real, slots_per_packet, total_arrival_rate
-from freshma_env.resolvers import (
+from freshma_env.compiling.specialising import compiled
+from freshma_env.modeling.draws import binomial, flip, newly_filled, pick, poisson_table
+from freshma_env.modeling.features import linear_scale, log_count, log_scale
+from freshma_env.modeling.model import COST, Model, Rule, loss_share, per_admitted
+from freshma_env.modeling.parameters import choice, integer, real, slots_per_packet, total_arrival_rate
+from freshma_env.models.resolvers import (
     NO_RESERVATION_SLOT,
     SUCCESS,
     MatrixResolver,

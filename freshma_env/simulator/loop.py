@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from numba import njit
-
-from freshma_env.compiling import OPTIONS
-from freshma_env.simulator.asking import NO_SLOT, UNANSWERED, ask, listen
+from freshma_env.compiling.caching import jit
+from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.simulator.memory import FD, SHOW_AGES, SHOW_QUEUES, TD, XD, Memory
 from freshma_env.simulator.packets import (
     deliver,
@@ -15,6 +13,7 @@ from freshma_env.simulator.packets import (
     routine,
     start_next_sender,
 )
+from freshma_env.simulator.policy_answers import NO_SLOT, UNANSWERED, ask, listen
 from freshma_env.simulator.reserving import contend, grant
 
 
@@ -115,7 +114,7 @@ def _direct_slot(net: Memory, s: Any) -> bool:
     return True
 
 
-@njit(cache=True, nogil=True, **OPTIONS)
+@jit(**OPTIONS)
 def run(net: Memory, until: float) -> bool:
     """True on reaching `until`; False if the policy must first answer `net.shown`."""
     s = net.scalars[0]

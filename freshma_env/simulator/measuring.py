@@ -10,7 +10,7 @@ import numpy as np
 
 from freshma_env.errors import FreshmaWarning
 from freshma_env.intervals import margin_of_mean
-from freshma_env.parameters import check_integer
+from freshma_env.modeling.parameters import check_integer
 from freshma_env.simulator import memory
 from freshma_env.simulator.loop import run
 from freshma_env.simulator.network import Network

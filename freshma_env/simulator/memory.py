@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshma_env.resolvers import MatrixResolver
+from freshma_env.models.resolvers import MatrixResolver
 from freshma_env.simulator.network import MULTIPLEXING, Network
 
 ALOHA, POLLING, TREE, MATRICES = range(4)

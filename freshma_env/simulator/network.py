@@ -1,10 +1,12 @@
 """The parameters of a simulated network."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from freshma_env.errors import FreshmaError
-from freshma_env.parameters import (
+from freshma_env.modeling.model import loss_caveats
+from freshma_env.modeling.parameters import (
     Parameters,
     check_choice,
     choice,
@@ -15,7 +17,7 @@ from freshma_env.parameters import (
     slots_per_packet,
     total_arrival_rate,
 )
-from freshma_env.resolvers import MatrixResolver, depth_parameter
+from freshma_env.models.resolvers import MatrixResolver, depth_parameter
 
 ACCESS = ("aloha", "polling", "tree", "tdma", "direct-aloha")
 MULTIPLEXING = ("xd", "td", "fd")
@@ -82,3 +84,6 @@ class Network(Parameters):
     @property
     def reserves(self) -> bool:
         return self.access not in ("tdma", "direct-aloha")
+
+    def caveats(self, figures: Mapping[str, float]) -> list[str]:
+        return loss_caveats(("max_packets", "the queue limits"), figures)

@@ -5,8 +5,8 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from freshma_env.chance import uniform
-from freshma_env.compiling import OPTIONS
+from freshma_env.compiling.specialising import OPTIONS
+from freshma_env.modeling.draws import uniform
 from freshma_env.simulator.memory import BINS_PER_SLOT, DELAY_BINS, DELAY_RATIO, FD, LINEAR_DELAY, Memory
 
 # Not forced inline, unlike the chains' stages: one copy of each keeps the loop quick to compile.

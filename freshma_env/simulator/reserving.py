@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from freshma_env.chance import uniform
+from freshma_env.modeling.draws import uniform
 from freshma_env.simulator.memory import ALOHA, OLDEST_FIRST, POLLING, SHOW_AGES, TREE, Memory
 from freshma_env.simulator.packets import age_of, first_above, routine
 

@@ -1,11 +1,11 @@
 """Exact solving and evaluation of freshma's environments, and the analyses for many nodes."""
 
 from freshma_planners.analyses import analyze
-from freshma_planners.evaluation import Evaluation, best_rule, evaluate
+from freshma_planners.evaluation.scoring import Evaluation, best_rule, evaluate
+from freshma_planners.evaluation.simulation import Simulation, simulate, simulate_network
 from freshma_planners.kernel import Kernel, build_kernel
-from freshma_planners.simulation import Simulation, simulate, simulate_network
-from freshma_planners.solving import Solution, solve
-from freshma_planners.table_policy import TablePolicy, load_policy
+from freshma_planners.optimum.solving import Solution, solve
+from freshma_planners.policies.table_policy import TablePolicy, load_policy
 
 __all__ = [
     "Evaluation",

@@ -5,21 +5,21 @@ import operator
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
-from freshma_env.exploring import explore_cached
-from freshma_env.model import COST
+from freshma_env.compiling.caching import jit
+from freshma_env.kernel.exploring import explore_cached
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem, Source, problem_of
-from freshma_env.state_space import StateSpace
-from freshma_env.stepping import look_at
+from freshma_env.stepping.batch import look_at
 
 
 def space_of(problem: Problem) -> StateSpace:
     return explore_cached(problem.model, problem.max_states)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _rows_of(actions: np.ndarray, first_row: np.ndarray, row_action: np.ndarray) -> np.ndarray:
     rows = first_row[:-1].copy()
     for state in range(len(actions)):

@@ -3,12 +3,12 @@
 import warnings
 from pathlib import Path
 
-from freshma_agents.training import progress_bar
-from freshma_cli import plots
+from freshma_cli.display import plots
 from freshma_cli.paper.drawing import as_csv, draw
 from freshma_env.errors import FreshmaWarning
 from freshma_env.files import check_writable, write_atomically
-from freshma_env.parameters import check_choice
+from freshma_env.modeling.parameters import check_choice
+from freshma_env.progress import progress_bar
 from freshma_planners.paper import FIGURES, Measurer
 
 

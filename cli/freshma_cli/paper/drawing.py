@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from freshma_cli.plots import COLOURS
+from freshma_cli.display.plots import COLOURS
 from freshma_planners.paper import Plot, Point
 
 FORMAT_VERSION = 1

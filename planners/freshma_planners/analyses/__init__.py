@@ -3,7 +3,7 @@
 import pkgutil
 from typing import Any
 
-from freshma_env.parameters import check_choice
+from freshma_env.modeling.parameters import check_choice
 
 # By name, so that `solve` does not wait for the parts of SciPy that these import.
 _ANALYSES = {

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from freshma_env.errors import ModelTooLargeError
-from freshma_env.parameters import Parameters, integer, slots_per_packet, total_arrival_rate
+from freshma_env.modeling.parameters import Parameters, integer, slots_per_packet, total_arrival_rate
 
 _MOST_ENTRIES = 40_000_000
 

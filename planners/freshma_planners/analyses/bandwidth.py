@@ -7,7 +7,7 @@ from typing import Any
 from freshma_env.errors import FreshmaError
 from freshma_env.models.fd import FD
 from freshma_env.problem import Problem
-from freshma_planners.evaluation import evaluate
+from freshma_planners.evaluation.scoring import evaluate
 
 
 def fd_bandwidth(values: Mapping[str, Any]) -> dict[str, Any]:

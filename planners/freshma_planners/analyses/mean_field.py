@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
-from freshma_env.parameters import integer
+from freshma_env.modeling.model import TOLERATED_LOSS
+from freshma_env.modeling.parameters import integer
 from freshma_planners.analyses.aloha import Crowd, exact_aoii
-from freshma_planners.evaluation import TOLERATED_LOSS
-from freshma_planners.long_run import long_run_shares
+from freshma_planners.chains.long_run import long_run_shares
 
 _TOO_LIGHT = "The load is too light for the mean field, which then takes every reservation to succeed at once."
 # Against the simulator, the peak AoII is about 10% off where counting the contenders moves it by this much.

@@ -5,9 +5,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from freshma_planners.evaluation import TOLERATED_LOSS, Evaluation, evaluate
-from freshma_planners.simulation import Simulation, simulate, simulate_network
-from freshma_planners.solving import solve
+from freshma_env.modeling.model import TOLERATED_LOSS
+from freshma_planners.evaluation.scoring import Evaluation, evaluate
+from freshma_planners.evaluation.simulation import Simulation, simulate, simulate_network
+from freshma_planners.optimum.solving import solve
 
 Item = TypeVar("Item")
 NEGLIGIBLE_LOSS = 1e-4

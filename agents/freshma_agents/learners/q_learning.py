@@ -1,0 +1,124 @@
+"""Tabular Q-learning for the average reward.
+
+From one state with a choice to the next, over τ steps with total reward R, Q(s, a) moves towards
+R − τρ + max Q(s', ·). The estimate ρ of the average reward follows the same errors (differential
+Q-learning). The learner sees state numbers, masks and rewards, never the kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from freshma_env.compiling.caching import jit
+from freshma_env.errors import FreshmaError
+from freshma_env.problem import Problem
+from freshma_env.vector import AccessVectorEnv
+from freshma_planners.kernel import space_of
+from freshma_planners.policies.table_policy import TablePolicy
+
+_DECAY = 0.6
+_SNAPSHOTS, _AVERAGED_PARTS = 200, 5
+# Each copy's last choice, and what has followed it.
+_PENDING = np.dtype([("state", np.int64), ("action", np.int64), ("reward", float), ("steps", np.int64)])
+
+
+@jit()
+def _best(values: np.ndarray, state: int, mask: np.ndarray) -> int:
+    best = -1
+    for action in range(len(mask)):
+        if mask[action] and (best < 0 or values[state, action] > values[state, best]):
+            best = action
+    return best
+
+
+@jit()
+def _learn_and_choose(
+    values: np.ndarray,
+    visits: np.ndarray,
+    pending: np.ndarray,
+    states: np.ndarray,
+    masks: np.ndarray,
+    rewards: np.ndarray,
+    draws: np.ndarray,
+    actions: np.ndarray,
+    average: float,
+    average_rate: float,
+    rate: float,
+    patience: float,
+    exploration: float,
+    pessimism: float,
+) -> float:
+    """Take in one step of every copy, write their next actions, and return the new ρ."""
+    for copy in range(len(states)):
+        last, state, mask = pending[copy], states[copy], masks[copy]
+        last.reward += rewards[copy]
+        last.steps += 1
+        options = seen = 0
+        for action in range(len(mask)):
+            options += mask[action]
+            seen += visits[state, action]
+        if options > 1 and last.state >= 0 and seen == 0:
+            # Zero is the empty system's worth, and would lure the learner into every overload.
+            for action in range(len(mask)):
+                values[state, action] = values[last.state, last.action] + pessimism * rewards[copy]
+        actions[copy] = best = _best(values, state, mask)
+        if options == 1:
+            continue
+        if last.state >= 0:
+            error = last.reward - last.steps * average + values[state, best] - values[last.state, last.action]
+            weight = rate * (patience / (patience + visits[last.state, last.action])) ** _DECAY
+            values[last.state, last.action] += weight * error
+            visits[last.state, last.action] += 1
+            average += average_rate * error
+        if draws[copy] < exploration:
+            skipped = int(draws[copy] / exploration * options)
+            for action in range(len(mask)):
+                if mask[action] and skipped >= 0:
+                    actions[copy], skipped = action, skipped - 1
+        last.state, last.action, last.reward, last.steps = state, actions[copy], 0.0, 0
+    return average
+
+
+class QLearner:
+    def __init__(self, problem: Problem, settings: Any, seed: int) -> None:
+        if not problem.fully_observed:
+            raise FreshmaError("q-learning needs the whole state. With observation='receiver', use ppo.")
+        self.problem, self.settings, self.seed = problem, settings, seed
+        self.env = AccessVectorEnv(problem.observed_as("index"), settings.num_envs, settings.episode_steps)
+        self._states = space_of(problem).states
+        self.values = np.zeros((len(self._states), problem.model.num_actions))
+        self.averaged = self.values.copy()
+        """The values over the last part of the training, which are less noisy than the latest."""
+        self.visits = np.zeros(self.values.shape, np.int64)
+
+    def policy(self) -> TablePolicy:
+        """Greedy, but random in proportion to its doubt: one wrong guess in a rare state can trap the system."""
+        greedy = np.where(self.visits > 0, self.averaged, -np.inf).argmax(axis=1)
+        doubt = 1 / (1 + self.visits.sum(axis=1, keepdims=True) / self.settings.trusted_visits)
+        num_actions = self.values.shape[1]
+        table = doubt / num_actions + (1 - doubt) * (greedy[:, None] == np.arange(num_actions))
+        return TablePolicy(self.problem, self._states, table)
+
+    def learn(self, steps: int, carry_on: Callable[[int], None]) -> None:
+        generator, settings = np.random.default_rng([self.seed, 1]), self.settings
+        copies = settings.num_envs
+        states, info = self.env.reset(seed=self.seed)
+        pending, actions, rewards = np.zeros(copies, _PENDING), np.zeros(copies, np.int64), np.zeros(copies)
+        pending["state"], average = -1, 0.0
+        for done in range(copies, steps + 1, copies):
+            seen = (states, info["action_mask"], rewards, generator.random(copies))
+            rates = (
+                10 / (10_000 + done),
+                min(2.01 - 2 * done / steps, 1.0),
+                settings.patience,
+                settings.exploration,
+                settings.pessimism,
+            )
+            average = _learn_and_choose(self.values, self.visits, pending, *seen, actions, average, *rates)
+            states, rewards, _, truncated, info = self.env.step(actions)
+            if truncated[0]:
+                (states, info), pending["state"] = self.env.restart(), -1
+            if done // copies % max(steps // (copies * _SNAPSHOTS), 1) == 0:
+                self.averaged += (self.values - self.averaged) * min(_AVERAGED_PARTS * steps / (_SNAPSHOTS * done), 1)
+            carry_on(done)

@@ -1,0 +1,105 @@
+"""Train an agent, and record its exact cost on the way."""
+
+import importlib.util
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from freshma_agents.learners.agent import Agent
+from freshma_agents.learners.q_learning import QLearner
+from freshma_agents.learners.settings import check_algorithm, default_steps, settings_for
+from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
+from freshma_env.files import PathLike
+from freshma_env.modeling.parameters import check_integer
+from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.progress import progress_bar
+from freshma_planners.evaluation.scoring import evaluate_quietly
+from freshma_planners.kernel import space_of
+
+LARGEST_SEED = 2**32 - 1
+_CHECKPOINT_SIMULATION_STEPS = 500_000
+_STATES_SCORED_IN_ALL = 10_000_000
+
+
+def _affordable_checkpoints(problem: Problem) -> int:
+    """Few for a large model, where they would take longer than the training; none if it cannot be solved."""
+    if not problem.fully_observed:
+        return 20
+    try:
+        return max(_STATES_SCORED_IN_ALL // space_of(problem).num_states, 2)
+    except ModelTooLargeError:
+        return 0
+
+
+def _make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
+    folder = None if tensorboard is None else os.fspath(tensorboard)
+    if folder is not None and algorithm == "q-learning":
+        raise FreshmaError("TensorBoard logging is for the Stable-Baselines3 algorithms, not for q-learning.")
+    if folder is not None and importlib.util.find_spec("tensorboard") is None:
+        raise FreshmaError("TensorBoard logging needs a package that is not installed: pip install tensorboard")
+    if algorithm == "q-learning":
+        return QLearner(problem, settings, seed)
+
+    from freshma_agents.learners.networks import NetworkLearner
+
+    return NetworkLearner(problem, algorithm, settings, seed, folder)
+
+
+def train(
+    env: Source,
+    algorithm: str = "ppo",
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    checkpoints: int = 20,
+    tensorboard: PathLike | None = None,
+    progress: bool = False,
+    **parameters: Any,
+) -> Agent:
+    """Train "ppo", "maskable-ppo", "dqn", "a2c" or "q-learning" on an environment, or an ID with parameters.
+
+    Training runs on a native batch with the environment's parameters, so wrappers around it have no effect.
+    At each of `checkpoints` even intervals the policy's cost goes into `agent.curve`; the learner never sees
+    it, and the agent returned is always the last one. After Ctrl-C that is the one trained so far, with
+    `interrupted` set.
+    """
+    problem, algorithm = problem_of(env, parameters), check_algorithm(algorithm)
+    chosen = settings_for(algorithm, settings, problem)
+    seed = check_integer("seed", seed, 0, LARGEST_SEED)
+    steps = default_steps(algorithm, problem) if steps is None else check_integer("steps", steps, 1)
+    checkpoints = check_integer("checkpoints", checkpoints, 0, 10_000)
+    chosen = chosen.fitted_to(steps)
+    learner = _make_learner(problem, algorithm, chosen, seed, tensorboard)
+    agent = Agent(learner.problem, algorithm, seed, chosen.parameters(), learner.policy())
+    checkpoints = checkpoints and min(checkpoints, _affordable_checkpoints(problem))
+
+    def record_cost() -> float:
+        agent.policy = learner.policy()
+        cost = evaluate_quietly(problem, agent, steps=_CHECKPOINT_SIMULATION_STEPS).average_cost
+        agent.curve.append((agent.steps, cost))
+        return cost
+
+    started = time.perf_counter()
+    try:
+        with progress_bar(progress, f"Training {algorithm}", steps) as show:
+
+            def carry_on(done: int) -> None:
+                agent.steps = done
+                show(completed=done)
+                due = done * checkpoints >= (len(agent.curve) + 1) * steps
+                if due and len(agent.curve) < checkpoints - 1 and done < steps:
+                    show(description=f"Training {algorithm}, cost {record_cost():.4f}")
+
+            learner.learn(steps, carry_on)
+            if checkpoints:
+                record_cost()
+            show(completed=steps)
+    except KeyboardInterrupt:
+        agent.interrupted = True
+        message = f"Training was interrupted after {agent.steps:,} of {steps:,} steps; the agent so far is kept."
+        warnings.warn(message, FreshmaWarning, stacklevel=2)
+    agent.policy, agent.seconds = learner.policy(), time.perf_counter() - started
+    return agent

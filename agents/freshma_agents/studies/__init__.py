@@ -1,0 +1,1 @@
+"""Benchmarks and sweeps: their runs, workers, records and summaries."""

@@ -1,0 +1,48 @@
+"""`freshma list`."""
+
+import dataclasses
+from typing import Annotated
+
+import typer
+
+from freshma_cli.commands.options import Json
+from freshma_cli.display.output import print_json, print_table
+
+
+def list_environments(
+    env_id: Annotated[str | None, typer.Argument(metavar="[ENV_ID]", help="Describe this one.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the environments and benchmark tasks, or one's parameters, actions and rules."""
+    from freshma_env.registry import ENTRIES
+    from freshma_env.tasks import TASKS
+
+    if env_id is not None:
+        _describe(env_id, as_json)
+        return
+    plain = [{"id": name, "summary": entry.summary} for name, entry in ENTRIES.items() if entry.protocol == name]
+    if as_json:
+        tasks = [{**dataclasses.asdict(task), "best_rule_gap": task.best_rule_gap} for task in TASKS]
+        print_json({"environments": plain, "tasks": tasks})
+        return
+    print_table([["environment", "what it is"], *([*each.values()] for each in plain)], text_columns=(0, 1))
+    rows = [[t.id, f"{t.states:,}", f"{t.optimum:.4f}", t.best_rule, f"{abs(t.best_rule_gap):.1%}"] for t in TASKS]
+    print_table([["task", "states", "optimum", "best simple rule", "its gap"], *rows], text_columns=(0, 3))
+
+
+def _describe(env_id: str, as_json: bool) -> None:
+    from freshma_env.problem import problem_of
+
+    problem = problem_of(env_id)
+    model, values = problem.model, problem.model.parameters()
+    meanings = {field.name: field.metadata.get("meaning", "") for field in dataclasses.fields(model)}
+    names = {"actions": model.action_names(), "features": model.feature_names(), "rules": list(model.rules())}
+    if as_json:
+        print_json({**problem.to_json(), "meanings": meanings, **names})
+        return
+    rows = [[name, str(values[name]), meaning] for name, meaning in meanings.items()]
+    rows.append(["observation", problem.observation, "features, index, or for some protocols receiver"])
+    rows.append(["max_states", str(problem.max_states), "size limit for exact work"])
+    print_table([["parameter", "value", "meaning"], *rows], problem.env_id, text_columns=(0, 1, 2))
+    for kind, listed in names.items():
+        print(f"{kind}: {', '.join(listed)}")

@@ -1,0 +1,112 @@
+"""The commands that compute one result: `solve`, `evaluate`, `simulate` and `analyze`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from freshma_cli.commands import options
+from freshma_cli.commands.options import Assignments, EnvId, Json, Overwrite, Policy, Seed
+from freshma_cli.display.output import print_figures, print_json, print_table
+
+
+def solve(
+    env_id: EnvId,
+    assignments: Assignments = None,
+    solver: Annotated[str, typer.Option(help="freshma, or mdptoolbox as a cross-check.")] = "freshma",
+    tolerance: Annotated[float, typer.Option(help="Stop when the bounds are this close.")] = 1e-6,
+    relative_tolerance: Annotated[float, typer.Option(help="Or this close, as a share of the cost.")] = 0.0,
+    discount: Annotated[float | None, typer.Option(help="Minimise the discounted cost; show what γ costs.")] = None,
+    max_sweeps: Annotated[int, typer.Option(help="Give up after this many sweeps.")] = 100_000,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the policy and its picture.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Find the optimal policy and its long-run cost."""
+    import freshma_planners as planners
+
+    problem = options.problem_from(env_id, assignments)
+    if out is not None:
+        options.output_folder(out, env_id, ["policy.npz", "policy.png"], overwrite)
+    stopping: dict[str, Any] = {
+        "tolerance": tolerance,
+        "relative_tolerance": relative_tolerance,
+        "max_sweeps": max_sweeps,
+    }
+    solution = planners.solve(problem, discount=discount, solver=solver, **stopping)
+    figures = {**problem.to_json(), **solution.to_json(), "notes": problem.notes_on_optimum()}
+    if discount is not None:
+        from freshma_agents.comparison import gap_of
+
+        figures["gap"] = gap_of(solution.average_cost, planners.solve(problem, **stopping).average_cost)
+        figures["notes"].append("The bounds are on the discounted cost; gap is what the discount costs on average.")
+    if out is not None:
+        from freshma_cli.display import plots
+        from freshma_planners.analyses.diagnosis import policy_map
+
+        figures["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
+        picture = plots.policy_pictures({"optimal": policy_map(solution.policy.problem, solution.policy, solution)})
+        plots.save(picture, out / "policy.png", overwrite)
+    print_figures(figures, f"{problem.env_id}: optimum", as_json)
+
+
+def evaluate(
+    env_id: EnvId, policy: Policy, assignments: Assignments = None, seed: Seed = 0, as_json: Json = False
+) -> None:
+    """Evaluate a policy exactly, or by simulation if it sees only what a receiver does."""
+    import freshma_planners as planners
+
+    problem = options.problem_from(env_id, assignments)
+    if policy == "optimal":
+        figures = {**planners.Evaluation.to_json(planners.solve(problem)), "notes": problem.notes_on_optimum()}
+    else:
+        figures = planners.evaluate(problem, options.policy_from(policy, problem), seed=seed).to_json()
+    print_figures({**problem.to_json(), "policy": policy, **figures}, problem.env_id, as_json)
+
+
+def simulate(
+    env_id: Annotated[str, typer.Argument(metavar="ENV_ID", help="An environment's ID, or network for any scheme.")],
+    policy: Annotated[
+        str | None, typer.Option(help="A rule, optimal, or a saved agent or policy. Default: the first rule.")
+    ] = None,
+    assignments: Assignments = None,
+    slots: Annotated[int, typer.Option(help="Slots to measure.")] = 1_000_000,
+    warmup: Annotated[int | None, typer.Option(help="Slots before those. Default: a tenth as many.")] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Run a policy on a network of separate nodes, beside the chain's figures."""
+    import freshma_planners as planners
+    from freshma_env.errors import FreshmaError
+
+    run: dict[str, Any] = {"slots": slots, "warmup": warmup, "seed": seed}
+    if env_id == "network":
+        if policy is not None:
+            raise FreshmaError("network takes no --policy. Choose a scheme with --set access=… multiplexing=…")
+        result = planners.simulate_network(options.parse_assignments(assignments), **run)
+    else:
+        problem = options.problem_from(env_id, assignments)
+        policy = policy or next(iter(problem.stepped_model.rules()), "optimal")
+        result = planners.simulate(problem, options.policy_from(policy, problem), **run)
+    if as_json:
+        print_json({**result.to_json(), "policy": policy})
+        return
+    chain = result.chain or {}
+    rows = [["figure", "simulated", "95% interval", "chain"]]
+    for name, value in result.figures.items():
+        interval = "{:.5g} to {:.5g}".format(*result.intervals[name]) if name in result.intervals else ""
+        rows.append([name, f"{value:.5g}", interval, f"{chain[name]:.5g}" if name in chain else ""])
+    print_table(rows, f"{env_id}, {slots:,} slots" + (f", {policy}" if policy else ""))
+    for note in result.notes:
+        print(note)
+
+
+def analyze(
+    analysis: Annotated[str, typer.Argument(help="fd-bandwidth, mean-field-aoii, mean-field-peak-aoii or aloha-aoii.")],
+    assignments: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE")] = None,
+    as_json: Json = False,
+) -> None:
+    """Find FD's best fixed bandwidth, or the AoII of many nodes."""
+    import freshma_planners as planners
+
+    print_figures(planners.analyze(analysis, **options.parse_assignments(assignments)), analysis, as_json)

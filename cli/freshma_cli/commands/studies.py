@@ -1,0 +1,115 @@
+"""The commands that do many things at once: `benchmark`, `sweep`, `report` and `figures`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from freshma_cli.commands.options import ALGORITHMS, Json, Overwrite, Scheduler, Steps, Workers
+from freshma_cli.display.output import print_json, print_table, say
+
+RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Repeat the runs that are stored as failed.")]
+
+
+def _running(workers: int | None, scheduler: str | None, retry_failed: bool) -> dict[str, Any]:
+    from freshma_planners.chains.threads import core_count
+
+    # So that module:function finds the user's file here, as `python -m` would.
+    sys.path.append(str(Path.cwd()))
+    workers = core_count() if workers is None else workers
+    return {"workers": workers, "scheduler": scheduler, "retry_failed": retry_failed, "progress": True}
+
+
+def _show(study: Any, as_json: bool) -> None:
+    from freshma_cli.display import tables
+
+    summary = study.to_json()
+    if as_json:
+        print_json(summary)
+    else:
+        print_table(tables.result_rows(summary), text_columns=(0, 1))
+        if overall := tables.overall_rows(summary):
+            print_table(overall)
+        print(f"{summary['runs']} runs in {study.out}, {study.ran} of them new. For a page: freshma report {study.out}")
+    for line in tables.failure_lines(summary):
+        say(f"Failed: {line}")
+    if study.failed:
+        raise typer.Exit(1)
+
+
+def benchmark(
+    task: Annotated[list[str] | None, typer.Option(help="A task's ID; repeat for more. Default: all.")] = None,
+    algo: Annotated[
+        list[str] | None, typer.Option(help=f"{ALGORITHMS}, or your module:function. Default: ppo and q-learning.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="How many seeds, from 0 up.")] = 5,
+    steps: Steps = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Runs stored here are not repeated.")] = Path(
+        "runs/benchmark"
+    ),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    retry_failed: RetryFailed = False,
+    as_json: Json = False,
+) -> None:
+    """Train algorithms on the fixed tasks over several seeds, and report their exact gaps."""
+    import freshma_agents as agents
+
+    running = _running(workers, scheduler, retry_failed)
+    _show(agents.benchmark(out, algo or ("ppo", "q-learning"), task, seeds=seeds, steps=steps, **running), as_json)
+
+
+def sweep(
+    file: Annotated[Path, typer.Argument(metavar="FILE.toml")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: FILE-results.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    retry_failed: RetryFailed = False,
+    max_runs: Annotated[int, typer.Option(help="Refuse a larger grid.")] = 10_000,
+    as_json: Json = False,
+) -> None:
+    """Run a grid of parameters, algorithms and seeds. The same command resumes."""
+    import freshma_agents as agents
+
+    _show(agents.sweep(file, out, max_runs=max_runs, **_running(workers, scheduler, retry_failed)), as_json)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a compare, benchmark or sweep.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: DIR/report.html.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write one self-contained HTML page about stored runs."""
+    from freshma_agents.studies.records import read_folder
+    from freshma_cli.display.report import is_report, write_report
+    from freshma_env.files import check_writable
+
+    records = read_folder(folder)
+    # The folder's own page is made from its runs alone, so bringing it up to date loses nothing.
+    overwrite = overwrite or (out is None and is_report(folder / "report.html"))
+    path = write_report(records, check_writable(out or folder / "report.html", overwrite), overwrite)
+    if as_json:
+        print_json({"report": str(path), "runs": len(records)})
+    else:
+        print(f"Wrote {path}")
+
+
+def figures(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("figures"),
+    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Draw this figure; repeat for more.")] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Few points, small caps and short runs: a smoke test.")
+    ] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Redraw the paper's plots as PNG, PDF and CSV, with simulated points over the curves."""
+    from freshma_cli.paper import draw_all
+
+    files = [str(path) for path in draw_all(out, only, quick, overwrite)]
+    if as_json:
+        print_json({"out": str(out), "files": files})
+    else:
+        print(f"Wrote {len(files)} files in {out}")

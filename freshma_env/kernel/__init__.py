@@ -1,0 +1,1 @@
+"""From a model to its reachable states and stage matrices."""

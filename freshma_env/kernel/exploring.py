@@ -1,0 +1,135 @@
+"""Find the states that a model can reach, and the transition matrix of each of its stages.
+
+A breadth-first search goes from the empty state through the stages in turn. Layer 0 holds the states and
+layer k what is left after k stages; the last stage leads back to layer 0.
+"""
+
+import functools
+import math
+import time
+
+import numpy as np
+from scipy import sparse
+
+from freshma_env.compiling.specialising import is_built_in, specialise
+from freshma_env.errors import FreshmaError, ModelTooLargeError
+from freshma_env.kernel.numbering import Layer, in_order_of_use, merge_paths, runs_in_order
+from freshma_env.kernel.outcomes import NO_ACTION, NODE_OUT_OF_RANGE, list_paths
+from freshma_env.kernel.state_space import StateSpace, field_shifts, unpack_all
+from freshma_env.modeling.draws import new_trace
+from freshma_env.modeling.model import Model
+
+MAX_STATES = 10_000_000
+# At 12 bytes each, the transitions allowed per state keep a search within about 2 GB at the default limit.
+TRANSITIONS_PER_STATE = 16
+_PATHS_AT_ONCE = 1 << 20
+
+
+def _too_large(model: Model, reason: str, remedy: str = ", or raise max_states") -> ModelTooLargeError:
+    return ModelTooLargeError(
+        f"This {type(model).__name__} model is too large for exact work: it has {reason}. "
+        f"{model.advice_on_size()}{remedy}. It can still be stepped, trained on and simulated."
+    )
+
+
+def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]:
+    expand, p, shifts = specialise(list_paths, type(model)), model.record(), field_shifts(model)
+    num_actions = model.num_actions
+    most_rows = max(_PATHS_AT_ONCE // 8, num_actions)
+    scratch = (new_trace(), np.empty(len(shifts) - 1, np.int32), np.empty(len(model.tallies)))
+    node_rows, row_action, row_end = np.empty((3, most_rows), np.int32)
+    row_tallies = np.empty((most_rows, len(model.tallies)))
+    path_keys, path_odds = np.empty(_PATHS_AT_ONCE, np.int64), np.empty(_PATHS_AT_ONCE)
+    buffers = (node_rows, row_action, row_end, row_tallies, path_keys, path_odds)
+
+    layers = [Layer() for _ in model.stages]
+    layers[0].number(np.zeros(1, np.int64))
+    transitions = 0
+    while any(layer.expanded < layer.count for layer in layers):
+        for stage, layer in enumerate(layers):
+            if layer.expanded == layer.count:
+                continue
+            nodes = unpack_all(layer.keys[layer.expanded : min(layer.count, layer.expanded + (1 << 15))], shifts)
+            try:
+                done, rows = expand(p, stage, num_actions, nodes, shifts, *scratch, *buffers)
+            except IndexError:
+                if not is_built_in(type(model)):
+                    raise
+                done = rows = 0
+            _check_expansion(model, done, scratch[1])
+            following = layers[(stage + 1) % len(layers)]
+            targets = following.number(path_keys[: row_end[rows - 1]])
+            lengths = merge_paths(row_end[:rows], targets, path_odds, following.seen_at)
+            kept = int(lengths.sum())
+            layer.keep(lengths=lengths, targets=targets[:kept], odds=path_odds[:kept], tallies=row_tallies[:rows])
+            if stage == 0:
+                layer.keep(rows=node_rows[:done], actions=row_action[:rows])
+            layer.expanded += done
+            # A row's tallies and bookkeeping take as much room as a few transitions.
+            transitions += kept + rows * len(model.tallies)
+            if layers[0].count > max_states:
+                raise _too_large(model, f"more than max_states={max_states:,} states")
+            if transitions > most_transitions:
+                raise _too_large(model, f"more than {most_transitions:,} transitions")
+    return layers
+
+
+def _check_expansion(model: Model, outcome: int, last_state: np.ndarray) -> None:
+    if outcome == 0:
+        raise _too_large(model, f"a state with over {_PATHS_AT_ONCE:,} outcomes", "")
+    if outcome == NO_ACTION:
+        raise FreshmaError(f"{type(model).__name__}.allowed forbids every action in some state: allow one.")
+    if outcome == NODE_OUT_OF_RANGE:
+        fields = zip(model.fields().items(), last_state, strict=True)
+        wrong = ", ".join(f"{name}={value}" for (name, most), value in fields if not 0 <= value <= most)
+        raise FreshmaError(f"A stage of {type(model).__name__} set {wrong}, outside the range in fields().")
+
+
+def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
+    keys = layers[0].keys[: layers[0].count]
+    ranks = model.flow_rank(unpack_all(keys[1:], field_shifts(model)))
+    state_order = np.concatenate([[0], 1 + np.lexsort((keys[1:], ranks))]).astype(np.int32)
+    rows_per_state = layers[0].take("rows")
+    order = runs_in_order(state_order, rows_per_state)
+    row_action = layers[0].take("actions")[order]
+
+    stages, stage_tallies = [], []
+    for number, layer in enumerate(layers):
+        lengths = layer.take("lengths")
+        entries = runs_in_order(order, lengths)
+        targets, odds = layer.take("targets")[entries], layer.take("odds")[entries]
+        row_starts = np.concatenate([[0], np.cumsum(lengths[order])]).astype(np.int32)
+        stage_tallies.append(layer.take("tallies")[order])
+        # Numbering the nodes between stages as they are used keeps a sweep's reads close together.
+        order = state_order if layer is layers[-1] else in_order_of_use(targets, layers[number + 1].count)
+        renumbered = np.empty_like(order)
+        renumbered[order] = np.arange(len(order), dtype=np.int32)
+        shape = (len(row_starts) - 1, len(order))
+        stages.append(sparse.csr_array((odds, renumbered[targets], row_starts), shape=shape))
+
+    tallies = stage_tallies.pop()
+    for stage in reversed(stages[:-1]):
+        tallies = stage_tallies.pop() + stage @ tallies
+    first_row = np.concatenate([[0], np.cumsum(rows_per_state[state_order])]).astype(np.int32)
+    seconds = time.perf_counter() - started
+    return StateSpace(model, keys[state_order], first_row, row_action, tuple(stages), tallies, seconds)
+
+
+def explore(model: Model, max_states: int = MAX_STATES, most_transitions: int | None = None) -> StateSpace:
+    """Enumerate `model`, or raise `ModelTooLargeError` before it outgrows `max_states`."""
+    started = time.perf_counter()
+    fewest = model.fewest_states()
+    if fewest > max_states:
+        shown = f"{fewest:,.0f}" if fewest < 1e12 else f"10^{int(math.log10(fewest))}"
+        raise _too_large(model, f"at least {shown} states, and max_states={max_states:,}")
+    if field_shifts(model)[-1] > 63:
+        raise _too_large(model, "a state of more than 63 bits", "")
+    if most_transitions is None:
+        most_transitions = min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1 - _PATHS_AT_ONCE)
+    return _assemble(model, _search(model, max_states, most_transitions), started)
+
+
+@functools.lru_cache(maxsize=1)
+def explore_cached(model: Model, max_states: int) -> StateSpace:
+    """`explore`, remembering the last model: solving, evaluating and training mostly share one."""
+    return explore(model, max_states)

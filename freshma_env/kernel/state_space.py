@@ -1,0 +1,63 @@
+"""A model's reachable states and staged kernel. Each state is packed into one int64 key."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from freshma_env.compiling.caching import jit
+from freshma_env.modeling.model import Model
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StateSpace:
+    """A model's reachable states, numbered from the empty one, 0, in the model's flow order.
+
+    A row is a state with one of its allowed actions. State s has the rows `first_row[s]:first_row[s + 1]`,
+    and the product of `stages` is the (rows, states) matrix of transition probabilities.
+    """
+
+    model: Model
+    keys: np.ndarray
+    first_row: np.ndarray
+    row_action: np.ndarray
+    stages: tuple[sparse.csr_array, ...]
+    tallies: np.ndarray
+    """Shape (rows, tallies): the expected value of each of the model's tallies over one step."""
+    build_seconds: float
+
+    @property
+    def num_states(self) -> int:
+        return len(self.keys)
+
+    @functools.cached_property
+    def states(self) -> np.ndarray:
+        """Shape (states, fields)."""
+        return unpack_all(self.keys, field_shifts(self.model))
+
+    @functools.cached_property
+    def _lookup(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        order = np.argsort(self.keys)
+        return 1 << field_shifts(self.model)[:-1], self.keys[order], order
+
+    def index_of(self, states: np.ndarray) -> np.ndarray:
+        """The number of each of these states, shape (n, fields), or -1 where it is not reachable."""
+        strides, sorted_keys, order = self._lookup
+        keys = states @ strides
+        places = np.minimum(sorted_keys.searchsorted(keys), len(order) - 1)
+        return np.where(sorted_keys[places] == keys, order[places], -1)
+
+
+def field_shifts(model: Model) -> np.ndarray:
+    """Where each field's bits start in a key, and where the last one's end."""
+    return np.cumsum([0, *(int(largest).bit_length() for largest in model.fields().values())])
+
+
+@jit()
+def unpack_all(keys: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    states = np.empty((len(keys), len(shifts) - 1), np.int32)
+    for node in range(len(keys)):
+        for field in range(len(shifts) - 1):
+            states[node, field] = (keys[node] >> shifts[field]) & ((1 << shifts[field + 1] - shifts[field]) - 1)
+    return states

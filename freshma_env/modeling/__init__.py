@@ -1,0 +1,1 @@
+"""What a model's author uses: the base class, parameters, draws and features."""

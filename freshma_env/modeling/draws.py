@@ -1,0 +1,208 @@
+"""Random draws that can be sampled or enumerated.
+
+A stage makes every random choice through these functions. Given a random stream as `chance`, they sample.
+Given a `Trace`, they replay one path through the stage's choices, and `next_path` moves on to the next,
+so the same code yields the environment's step and the exact kernel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import overload, register_jitable
+
+from freshma_env.compiling.specialising import OPTIONS, compiled
+
+# Poisson tails below this are lumped into the last count; double precision cannot see them beside 1.
+NEGLIGIBLE = 1e-17
+
+
+class Trace(NamedTuple):
+    """The choices on the current path. Draw d took outcome `taken[d]` of `odds[start[d]:start[d + 1]]`."""
+
+    depth: np.ndarray  # [draws replayed, draws recorded]
+    start: np.ndarray
+    taken: np.ndarray
+    odds: np.ndarray
+
+
+def new_trace() -> Trace:
+    most_draws = 4096
+    return Trace(
+        np.zeros(2, np.int64), np.zeros(most_draws + 1, np.int64), np.zeros(most_draws, np.int64), np.empty(1 << 21)
+    )
+
+
+@compiled
+def path_probability(trace: Trace) -> float:
+    probability = 1.0
+    for draw in range(trace.depth[1]):
+        probability *= trace.odds[trace.start[draw] + trace.taken[draw]]
+    return probability
+
+
+@compiled
+def _next_possible(trace: Trace, draw: int) -> bool:
+    place = trace.start[draw] + trace.taken[draw] + 1
+    while place < trace.start[draw + 1] and trace.odds[place] <= 0.0:
+        place += 1
+    trace.taken[draw] = place - trace.start[draw]
+    return place < trace.start[draw + 1]
+
+
+@compiled
+def next_path(trace: Trace) -> bool:
+    """Advance to the next path, depth first. False once all are done, which leaves the trace as new."""
+    trace.depth[0] = 0
+    while trace.depth[1] > 0:
+        if _next_possible(trace, trace.depth[1] - 1):
+            return True
+        trace.depth[1] -= 1
+    return False
+
+
+def distribution(sample: Callable[..., int], write_odds: Callable[..., int]) -> Callable[..., int]:
+    """A draw over 0, 1, 2 … from `sample(stream, *args)` and `write_odds(out, *args) -> outcomes`."""
+    compiled(sample)
+    register_jitable(boundscheck=True, **OPTIONS)(write_odds)
+
+    def draw(chance: Any, *args: Any) -> int:
+        raise TypeError("A draw runs only inside compiled stages.")
+
+    def sampled(chance: Any, *args: Any) -> int:
+        return sample(chance, *args)
+
+    def replayed(chance: Any, *args: Any) -> int:
+        depth = chance.depth[0]
+        if depth == chance.depth[1]:
+            if depth == len(chance.taken):
+                raise IndexError("too many draws in one stage")
+            start = chance.start[depth]
+            chance.start[depth + 1] = start + write_odds(chance.odds[start:], *args)
+            chance.taken[depth] = -1
+            _next_possible(chance, depth)
+            chance.depth[1] += 1
+        chance.depth[0] += 1
+        return chance.taken[depth]
+
+    def implementation(chance: Any, *args: Any) -> Callable[..., int]:
+        return sampled if isinstance(chance, types.Array) else replayed
+
+    # Cached code refers to functions by name, so no two distributions may share one.
+    for function in (draw, sampled, replayed):
+        function.__qualname__ = f"{function.__name__}{sample.__name__}"
+    overload(draw, jit_options={"forceinline": True, **OPTIONS})(implementation)
+    return draw
+
+
+@compiled
+def next_uniform(position: Any) -> tuple[Any, Any]:
+    """SplitMix64: the stream's next position, and a number in [0, 1)."""
+    position += np.uint64(0x9E3779B97F4A7C15)
+    bits = (position ^ (position >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return position, np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@compiled
+def uniform(stream: np.ndarray) -> float:
+    stream[0], number = next_uniform(stream[0])
+    return number
+
+
+def _sample_flip(stream: np.ndarray, probability: float) -> int:
+    return int(uniform(stream) < probability)
+
+
+def _flip_odds(out: np.ndarray, probability: float) -> int:
+    out[0] = 1.0 - probability
+    out[1] = probability
+    return 2
+
+
+def _sample_pick(stream: np.ndarray, odds: np.ndarray) -> int:
+    left = uniform(stream) - odds[0]
+    outcome = 0
+    while left >= 0.0 and outcome < len(odds) - 1:
+        outcome += 1
+        left -= odds[outcome]
+    return outcome
+
+
+def _pick_odds(out: np.ndarray, odds: np.ndarray) -> int:
+    for outcome in range(len(odds)):
+        out[outcome] = odds[outcome]
+    return len(odds)
+
+
+def _sample_binomial(stream: np.ndarray, trials: int, probability: float) -> int:
+    successes = 0
+    for _ in range(trials):
+        successes += uniform(stream) < probability
+    return successes
+
+
+def _binomial_odds(out: np.ndarray, trials: int, probability: float) -> int:
+    # Outwards from the mode, because the ends underflow for many trials.
+    mode = min(int((trials + 1) * probability), trials)
+    out[mode] = total = 1.0
+    for count in range(mode, trials):
+        out[count + 1] = out[count] * (trials - count) * probability / ((count + 1) * (1.0 - probability))
+        total += out[count + 1]
+    for count in range(mode, 0, -1):
+        out[count - 1] = out[count] * count * (1.0 - probability) / ((trials - count + 1) * probability)
+        total += out[count - 1]
+    for count in range(trials + 1):
+        out[count] /= total
+    return trials + 1
+
+
+def _sample_newly_filled(stream: np.ndarray, balls: int, empty_bins: int, bins: int) -> int:
+    filled = 0
+    for _ in range(balls):
+        filled += uniform(stream) * bins < empty_bins - filled
+    return filled
+
+
+def _newly_filled_odds(out: np.ndarray, balls: int, empty_bins: int, bins: int) -> int:
+    most = min(balls, empty_bins)
+    share = 1.0 / bins
+    out[0] = 1.0
+    for filled in range(1, most + 1):
+        out[filled] = 0.0
+    for thrown in range(1, balls + 1):
+        for filled in range(min(thrown, most), 0, -1):
+            left = empty_bins - filled
+            out[filled] = (out[filled] * (bins - left) + out[filled - 1] * (left + 1)) * share
+        out[0] *= (bins - empty_bins) * share
+    return most + 1
+
+
+flip = distribution(_sample_flip, _flip_odds)
+"""`flip(chance, probability)`: 1 with that probability, else 0."""
+
+pick = distribution(_sample_pick, _pick_odds)
+"""`pick(chance, odds)`: i with probability `odds[i]`."""
+
+binomial = distribution(_sample_binomial, _binomial_odds)
+"""`binomial(chance, trials, probability)`."""
+
+newly_filled = distribution(_sample_newly_filled, _newly_filled_odds)
+"""`newly_filled(chance, balls, empty_bins, bins)`: the empty bins that uniformly thrown balls reach."""
+
+
+def poisson_odds(rate: float) -> np.ndarray:
+    """The Poisson probabilities of 0, 1, 2 … for `pick`, up to where they are negligible."""
+    counts = np.arange(int(rate + 10 * math.sqrt(rate)) + 40)
+    odds = np.exp(counts * math.log(rate) - rate - np.cumsum(np.log(np.maximum(counts, 1))))
+    odds = odds[: max(np.flatnonzero(odds > NEGLIGIBLE)[-1], 1) + 1]
+    return odds / odds.sum()
+
+
+def poisson_table(rates: list[float]) -> np.ndarray:
+    """One row of `poisson_odds` for each rate, padded with zeros."""
+    rows = [poisson_odds(rate) for rate in rates]
+    width = max(map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row))) for row in rows])

@@ -1,0 +1,157 @@
+"""The one definition of a protocol, from which its environments and its kernel are derived."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from freshma_env.compiling.specialising import as_record, compiled
+from freshma_env.errors import FreshmaError
+from freshma_env.modeling.parameters import Parameters
+
+Rule = Callable[[np.ndarray], np.ndarray]
+"""States of shape (n, fields) to actions of shape (n,)."""
+
+COST = 0
+TOLERATED_LOSS = 1e-3
+
+
+@compiled
+def _always_allowed(state: np.ndarray, action: int, p: Any) -> bool:
+    return True
+
+
+@compiled
+def _observe_fields(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+    for field in range(len(state)):
+        out[field] = state[field] / max(p.largest[field], 1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Model(Parameters):
+    """A protocol: checked parameters, an integer state that starts at zero, and the stages of one step.
+
+    A subclass declares its parameters as dataclass fields and gives `stages`, `fields` and `action_names`.
+    The rest has defaults. Stages are `@compiled` functions that change `state` in place:
+
+        first(state, action, p, chance, tally)        later(state, p, chance, tally)
+
+    `p` holds `constants()` as attributes. All randomness comes from draws on `chance`, such as `flip`.
+    A stage adds what it costs to `tally[0]`, and what else is in `tallies` to the places after it.
+    """
+
+    stages: ClassVar[tuple[Callable[..., None], ...]]
+    allowed: ClassVar[Callable[..., bool]] = _always_allowed
+    """`allowed(state, action, p)`. A forbidden action acts as the lowest allowed one."""
+    observe: ClassVar[Callable[..., None]] = _observe_fields
+    """`observe(state, p, out)` writes one number in [0, 1] for each of `feature_names`."""
+    tallies: ClassVar[tuple[str, ...]] = ("cost",)
+    size_parameters: ClassVar[tuple[str, ...]] = ()
+    """What to lower when the model is too large."""
+    loss_parameters: ClassVar[tuple[str, ...]] = ()
+    """What to raise when it loses packets."""
+    optimum_note: ClassVar[str] = ""
+    """A caveat that is shown wherever the optimum is."""
+
+    def fields(self) -> dict[str, int]:
+        """The name and largest value of each integer in the state."""
+        raise NotImplementedError
+
+    def action_names(self) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def num_actions(self) -> int:
+        return len(self.action_names())
+
+    def feature_names(self) -> list[str]:
+        return list(self.fields())
+
+    def constants(self) -> dict[str, Any]:
+        """The numbers and arrays that the compiled functions read from `p`."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        numbers = {name: value for name, value in values.items() if isinstance(value, int | float)}
+        return {**numbers, "largest": np.array(list(self.fields().values()), np.int64)}
+
+    def rules(self) -> dict[str, Rule]:
+        """The standard rules, by name."""
+        return {}
+
+    def rule_variants(self) -> dict[str, Rule]:
+        """More simple rules, one for each setting of their parameters, to find the best among."""
+        return {}
+
+    def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
+        """What to report beside the average cost, from the long-run mean of each tally per step."""
+        return {name: mean for name, mean in means.items() if name != "cost"}
+
+    def caveats(self, metrics: Mapping[str, float]) -> list[str]:
+        """What the model's caps hide in a policy's figures, and what to raise. Each follows "Under this policy, "."""
+        return loss_caveats(self.loss_parameters, metrics)
+
+    def overload(self) -> str | None:
+        """What to change, if no policy can keep up with the arrivals."""
+        return None
+
+    def fewest_states(self) -> float:
+        """A lower bound on the reachable states, so that a huge model is refused without a search."""
+        return 1
+
+    def flow_rank(self, states: np.ndarray) -> np.ndarray:
+        """A number per state that most transitions raise. It orders the solvers' sweeps: speed only."""
+        return states[:, 0]
+
+    def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Two labelled integer summaries of each state: the axes of a policy's picture."""
+        names = list(self.fields())
+        if len(names) == 1:
+            return {names[0]: states[:, 0], "": np.zeros(len(states), int)}
+        return {names[0]: states[:, 0], names[1]: states[:, 1]}
+
+    def receiver_view(self) -> "Model":
+        """This model with what the receiver remembers added to its state, and only that observed."""
+        raise FreshmaError(f"{type(self).__name__} has no observation='receiver'. Use 'features' or 'index'.")
+
+    def record(self) -> Any:
+        return as_record(self.constants())
+
+    def advice_on_size(self) -> str:
+        values = self.parameters()
+        # Only a tree has a depth.
+        names = [
+            name for name in self.size_parameters if name != "max_depth" or values.get("resolver", "tree") == "tree"
+        ]
+        named = ", ".join(f"{name} (now {values[name]})" for name in names)
+        return f"Lower {named or 'the parameters that bound the state'}"
+
+
+def always(action: int) -> Rule:
+    return lambda states: np.full(len(states), action)
+
+
+def per_admitted(amount: float, admitted_rate: float) -> float:
+    """Little's law: the mean time in the system, which is infinite if nothing gets in."""
+    return amount / admitted_rate if admitted_rate > 0 else math.inf
+
+
+def loss_share(means: Mapping[str, float]) -> float:
+    offered = means["admitted"] + means["lost"]
+    return means["lost"] / offered if offered > 0 else 0.0
+
+
+def loss_caveats(cap_names: tuple[str, ...], metrics: Mapping[str, float]) -> list[str]:
+    loss = metrics.get("loss_rate", 0.0)
+    if loss <= TOLERATED_LOSS:
+        return []
+    caps = " or ".join(cap_names) or "the model's cap"
+    return [
+        f"loss_rate is {loss:.2%}, so the costs understate those of an unbounded system. "
+        f"Raise {caps}, or lower arrival_rate."
+    ]
+
+
+def power(base: int, exponent: int) -> float:
+    """base ** exponent for size estimates, capped where a float would overflow."""
+    return math.exp(min(exponent * math.log(base), 600)) * (1 - 1e-9) if base > 0 else float(exponent == 0)

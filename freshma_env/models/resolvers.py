@@ -1,0 +1,208 @@
+"""Collision resolution, the replaceable part of TD and XD: Aloha, tree splitting or a user's matrices."""
+
+import json
+import math
+import os
+import reprlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from freshma_env.compiling.specialising import compiled
+from freshma_env.errors import FreshmaError, unknown
+from freshma_env.modeling.draws import binomial, distribution, pick, uniform
+from freshma_env.modeling.parameters import integer, parameter, refuse
+
+NO_RESERVATION_SLOT, IDLE, SUCCESS, COLLISION = range(-1, 3)
+_BUILT_IN = ("aloha", "tree")
+_ALOHA, _TREE, _MATRICES = range(3)
+
+_TABLE_SIZE = 256
+_ALOHA_SUCCESS = np.array([0.0] + [(1 - 1 / n) ** (n - 1) for n in range(1, _TABLE_SIZE)])
+_ALOHA_IDLE = np.array([1.0] + [(1 - 1 / n) ** n for n in range(1, _TABLE_SIZE)])
+
+
+class MatrixResolver:
+    """A collision resolution algorithm as the paper's matrices, over r states of which 0 is the first.
+
+    With n contenders, a slot first moves the state by `y[n]` (a round may start), then by `x1` if the
+    slot is a success or by `x0` if not. `x0` and `x1` have shape (r, r), and `y` has (largest n + 1, r, r).
+    """
+
+    def __init__(self, x0: Any, x1: Any, y: Any) -> None:
+        self.x0, self.x1, self.y = _probabilities("x0", x0), _probabilities("x1", x1), _probabilities("y", y)
+        square = self.x0.shape
+        if len(square) != 2 or square[0] != square[1] or not self.x0.size:
+            raise FreshmaError(f"The resolver's x0 has shape {square}: it must be a square matrix.")
+        if self.x1.shape != square:
+            raise FreshmaError(f"The resolver's x1 has shape {self.x1.shape}: it must match x0's {square}.")
+        if self.y.shape[1:] != square or len(self.y) < 2:
+            raise FreshmaError(
+                f"The resolver's y has shape {self.y.shape}: it must hold a {square} matrix "
+                "for each number of contenders 0, 1, 2 …"
+            )
+        _check_rows("x0 + x1", self.x0 + self.x1)
+        for contenders, matrix in enumerate(self.y):
+            _check_rows(f"y[{contenders}]", matrix)
+        if self.y[0, 0] @ self.x1.sum(axis=1) > 0:
+            raise FreshmaError("The resolver can succeed with no contenders: row 0 of y[0] @ x1 must be 0.")
+
+    def to_json(self) -> dict[str, Any]:
+        return {"x0": self.x0.tolist(), "x1": self.x1.tolist(), "y": self.y.tolist()}
+
+    def _identity(self) -> tuple[bytes, ...]:
+        return self.x0.tobytes(), self.x1.tobytes(), self.y.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MatrixResolver) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        return f"MatrixResolver({len(self.x0)} states, up to {len(self.y) - 1} contenders)"
+
+
+def _probabilities(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise refuse(f"the resolver's {name}", values, "a rectangular array of numbers") from None
+    outside = ~((array >= 0) & (array <= 1))
+    if outside.any():
+        place = np.argwhere(outside)[0].tolist()
+        raise refuse(f"the resolver's {name}{place}", array[tuple(place)], "a probability from 0 to 1")
+    array.flags.writeable = False
+    return array
+
+
+def _check_rows(name: str, matrix: np.ndarray) -> None:
+    sums = matrix.sum(axis=1)
+    worst = int(np.abs(sums - 1).argmax())
+    if abs(sums[worst] - 1) > 1e-9:
+        raise FreshmaError(f"Row {worst} of the resolver's {name} sums to {sums[worst]:.10g}: it must be 1.")
+
+
+def _check_resolver(name: str, value: Any) -> str | MatrixResolver:
+    if isinstance(value, str | os.PathLike) and str(value).lower().endswith(".json"):
+        try:
+            value = json.loads(Path(value).read_bytes())
+        except (OSError, ValueError) as error:
+            raise FreshmaError(f"{name}={str(value)!r} cannot be read as JSON: {error}") from None
+    if isinstance(value, Mapping):
+        if set(value) != {"x0", "x1", "y"}:
+            raise FreshmaError(f"{name} has the keys {reprlib.repr(list(value))}: it needs x0, x1 and y.")
+        return MatrixResolver(**value)
+    if isinstance(value, MatrixResolver) or (isinstance(value, str) and value in _BUILT_IN):
+        return value
+    raise unknown(name, value, [*_BUILT_IN, "a MatrixResolver", "a .json file of x0, x1 and y"])
+
+
+def resolver_parameter(default: str) -> Any:
+    return parameter(default, "collision resolution: aloha, tree, or matrices x0, x1 and y", _check_resolver)
+
+
+def depth_parameter() -> Any:
+    return integer(3, "deepest layer of the splitting tree (R)", least=0, most=64)
+
+
+def jam_advice(choice: str | MatrixResolver, max_depth: int, most_contenders: int) -> str | None:
+    """What to change, if a collision would repeat for ever."""
+    jams = choice == "tree" and max_depth == 0 and most_contenders > 1
+    return "A tree with max_depth=0 never splits a collision: raise max_depth." if jams else None
+
+
+class Resolver:
+    """What a model needs of its resolver. The resolver's fields come last in the model's state."""
+
+    def __init__(self, choice: str | MatrixResolver, max_depth: int, most_contenders: int) -> None:
+        self.fields: dict[str, int] = {}
+        self.fewest_states = 1
+        kind, starts, outcomes = _ALOHA, np.ones((1, 1, 1)), np.ones((1, 1))
+        if isinstance(choice, MatrixResolver):
+            if len(choice.y) <= most_contenders:
+                raise FreshmaError(
+                    f"The resolver's y covers 0 to {len(choice.y) - 1} contenders, but this model can have "
+                    f"{most_contenders}. Give y {most_contenders + 1} matrices."
+                )
+            kind, starts, outcomes = _MATRICES, choice.y.copy(), np.hstack([choice.x0, choice.x1])
+            self.fields = {"resolver_state": len(outcomes) - 1}
+        elif choice == "tree":
+            kind = _TREE
+            layers = {f"layer_{layer}": most_contenders for layer in range(max_depth + 1)}
+            self.fields = {"open_layers": max_depth + 1, **layers}
+            # The mean, over queue lengths, of the full stacks that have two signals on top.
+            stacks = math.comb(most_contenders + max_depth, max_depth + 2) // most_contenders
+            self.fewest_states = min(max(stacks, 1), 10**100) if max_depth else 1
+        self.constants = {"resolver_kind": kind, "round_starts": starts, "slot_outcomes": outcomes}
+
+
+@compiled
+def aloha_success(contenders: int) -> float:
+    """γ(n): the chance that exactly one of n sends, when each does with probability 1/n."""
+    if contenders < _TABLE_SIZE:
+        return _ALOHA_SUCCESS[contenders]
+    return math.exp((contenders - 1) * math.log1p(-1.0 / contenders))
+
+
+@compiled
+def _aloha_idle(contenders: int) -> float:
+    if contenders < _TABLE_SIZE:
+        return _ALOHA_IDLE[contenders]
+    return math.exp(contenders * math.log1p(-1.0 / contenders))
+
+
+def _sample_feedback(stream: np.ndarray, idle: float, success: float) -> int:
+    number = uniform(stream)
+    return int(number >= idle) + int(number >= idle + success)
+
+
+def _feedback_odds(out: np.ndarray, idle: float, success: float) -> int:
+    out[IDLE], out[SUCCESS] = idle, success
+    collision = 1.0 - idle - success
+    # A lone sender cannot collide, though rounding may leave a trace here.
+    out[COLLISION] = collision if collision > 1e-15 else 0.0
+    return 3
+
+
+feedback = distribution(_sample_feedback, _feedback_odds)
+"""`feedback(chance, idle, success)`: IDLE, SUCCESS or COLLISION, given the first two's probabilities."""
+
+
+@compiled
+def _split_tree(state: np.ndarray, first: int, contenders: int, chance: Any) -> int:
+    if state[first] == 0:
+        state[first] = 1
+        state[first + 1] = contenders
+    top = first + state[first]
+    signals = state[top]
+    if signals >= 2 and top < len(state) - 1:
+        moved = binomial(chance, signals, 0.5)
+        state[top] -= moved
+        state[top + 1] = moved
+        state[first] += 1
+    else:
+        state[top] = 0
+        state[first] -= 1
+    return min(signals, COLLISION)
+
+
+@compiled
+def resolve(state: np.ndarray, first: int, contenders: int, p: Any, chance: Any) -> int:
+    """Run one reservation slot on the resolver fields `state[first:]`, and return its feedback."""
+    if p.resolver_kind == _ALOHA:
+        return feedback(chance, _aloha_idle(contenders), aloha_success(contenders))
+    if p.resolver_kind == _TREE:
+        return _split_tree(state, first, contenders, chance)
+    started = pick(chance, p.round_starts[contenders, state[first]])
+    succeeded, state[first] = divmod(pick(chance, p.slot_outcomes[started]), len(p.slot_outcomes))
+    # The matrices do not tell a collision from an idle slot.
+    return SUCCESS if succeeded and contenders > 0 else IDLE
+
+
+@compiled
+def observe_resolver(state: np.ndarray, first: int, p: Any, out: np.ndarray, place: int) -> None:
+    for field in range(first, len(state)):
+        out[place + field - first] = state[field] / max(p.largest[field], 1)

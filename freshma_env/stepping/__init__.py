@@ -1,0 +1,1 @@
+"""Compiled batches of a model, and what they show."""

@@ -1,0 +1,38 @@
+"""Turn a batch's states into the kind of observation that the user asked for."""
+
+import numpy as np
+from gymnasium import spaces
+
+from freshma_env.kernel.exploring import explore_cached
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.problem import Problem
+from freshma_env.stepping.batch import Batch
+from freshma_env.stepping.kernel_batch import LookupBatch
+
+
+class Observer:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.indexed = problem.observation == "index"
+        self._states: StateSpace | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_states": None}
+
+    def _state_space(self) -> StateSpace:
+        if self._states is None:
+            self._states = explore_cached(self.problem.model, self.problem.max_states)
+        return self._states
+
+    def space(self) -> spaces.Space:
+        if self.indexed:
+            return spaces.Discrete(self._state_space().num_states)
+        return spaces.Box(0.0, 1.0, (len(self.problem.stepped_model.feature_names()),), np.float32)
+
+    def __call__(self, states: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return self._state_space().index_of(states) if self.indexed else features
+
+    def of_batch(self, batch: Batch, features: np.ndarray) -> np.ndarray:
+        if not self.indexed:
+            return features
+        return batch.numbers.copy() if isinstance(batch, LookupBatch) else self(batch.states, features)

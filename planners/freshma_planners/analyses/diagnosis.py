@@ -1,0 +1,77 @@
+"""What a policy does, and where it loses against the optimum."""
+
+from typing import Any
+
+import numpy as np
+
+from freshma_env.problem import Problem
+from freshma_planners.kernel import row_weights, space_of
+from freshma_planners.optimum.bellman import Bellman
+from freshma_planners.optimum.solving import Solution
+from freshma_planners.policies.adapters import tabulate
+
+_LONGEST_AXIS = 16
+_RAREST_CELL = 1e-5
+
+
+def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, Any]:
+    """The policy on the model's two axes. Each cell is [x, y, its most used action, that action's share].
+
+    A cell's states count by how often the optimal policy has a choice in them, so that the maps of
+    different policies cover the same cells with the same weights.
+    """
+    space = space_of(problem)
+    assert solution.occupancy is not None
+    row_counts = np.diff(space.first_row)
+    state_weights = solution.occupancy * (row_counts > 1 if row_counts.max() > 1 else 1)
+    uses = row_weights(space, tabulate(problem, policy)).tocoo()
+    axes = problem.model.picture_axes(space.states)
+    x, y = (values[uses.row] for values in axes.values())
+    shown = (x < _LONGEST_AXIS) & (y < _LONGEST_AXIS)
+    use = np.zeros((_LONGEST_AXIS, _LONGEST_AXIS, problem.model.num_actions))
+    places = x[shown], y[shown], space.row_action[uses.col[shown]]
+    np.add.at(use, places, (uses.data * state_weights[uses.row])[shown])
+    totals, names = use.sum(axis=2), problem.model.action_names()
+    cells: list[list[Any]] = [
+        [int(x), int(y), int(use[x, y].argmax()), round(float(use[x, y].max() / totals[x, y]), 3)]
+        for x, y in np.argwhere(totals > _RAREST_CELL * state_weights.sum())
+    ]
+    return {"axes": list(axes), "cells": cells, "actions": {str(cell[2]): names[cell[2]] for cell in cells}}
+
+
+def worst_states(
+    problem: Problem, policy: Any, occupancy: np.ndarray, solution: Solution, count: int = 8
+) -> list[dict[str, Any]]:
+    """The states with the largest `loss`: how often the policy is there, times the advantage that it loses.
+
+    Over all states, these losses add up to the policy's cost minus the optimum.
+    """
+    space = space_of(problem)
+    weights = row_weights(space, tabulate(problem, policy))
+    with Bellman(space) as bellman:
+        row_values = bellman.costs + bellman.expected(solution.values)
+    best_values = np.minimum.reduceat(row_values, space.first_row[:-1])
+    advantage = weights @ row_values - best_values
+    loss = occupancy * advantage
+    fields, names = list(problem.model.fields()), problem.model.action_names()
+    worst = []
+    for state in np.argsort(-loss, kind="stable")[:count]:
+        if loss[state] <= 1e-9 * solution.average_cost:
+            break
+        used = weights[[state]]
+        costliest = int((used.data * (row_values[used.indices] - best_values[state])).argmax())
+        worst.append(
+            {
+                "state": {
+                    name: value for name, value in zip(fields, space.states[state].tolist(), strict=True) if value
+                },
+                "action": names[space.row_action[used.indices[costliest]]],
+                "action_probability": float(used.data[costliest]),
+                "optimal_action": names[solution.policy[state]],
+                "frequency": float(occupancy[state]),
+                "advantage_lost": float(advantage[state]),
+                "loss": float(loss[state]),
+                "share_of_gap": float(loss[state] / loss.sum()),
+            }
+        )
+    return worst

@@ -1,0 +1,1 @@
+"""The long run of a Markov chain, and the sparse numerics behind it."""

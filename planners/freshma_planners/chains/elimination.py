@@ -1,0 +1,155 @@
+"""The stationary distribution of an irreducible chain, without a single subtraction.
+
+It stays exact when parts of the chain exchange probability as rarely as once in 10³⁰ steps, where every
+iterative method is blind. Only the states with a backward move, the cut, can close a cycle. The chain
+watched on those alone is small and dense, and is solved by Grassmann-Taksar-Heyman elimination.
+"""
+
+import functools
+
+import numpy as np
+
+from freshma_env.compiling.caching import jit
+from freshma_env.compiling.simd import LANES, add_scaled
+from freshma_planners.chains.gauss_seidel import Moves
+from freshma_planners.chains.threads import side_by_side, thread_count
+
+# The dense matrix then takes 290 MB and up to a minute.
+LARGEST_CUT = 6000
+
+
+@jit()
+def _cut_numbers(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    numbers = np.full(len(starts) - 1, -1)
+    count = 0
+    for state in range(len(numbers)):
+        for entry in range(starts[state], starts[state + 1]):
+            if columns[entry] < state:
+                numbers[state] = count
+                count += 1
+                break
+    return numbers
+
+
+@jit(fastmath={"contract"}, error_model="numpy")
+def _watch_cut(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    odds: np.ndarray,
+    leaving: np.ndarray,
+    numbers: np.ndarray,
+    blocks: np.ndarray,
+    mass: np.ndarray,
+    watched: np.ndarray,
+) -> None:
+    """Fill in the chance that each state of the cut is the next one entered after each other one.
+
+    Each row of `blocks` lists states of the cut, or -1, whose mass moves together, one to a lane.
+    `mass` has a row for each state, and a spare one.
+    """
+    touched, moving = np.zeros(len(numbers), np.bool_), mass[len(numbers)]
+    for block in blocks:
+        for lane, state in enumerate(block):
+            for entry in range(starts[state], starts[state + 1] if state >= 0 else 0):
+                mass[columns[entry], lane] += odds[entry] / leaving[state]
+                touched[columns[entry]] = True
+        for state in range(len(numbers)):
+            if not touched[state]:
+                continue
+            touched[state], scale = False, 1.0 if numbers[state] >= 0 else 1 / leaving[state]
+            for lane in range(len(moving)):
+                moving[lane], mass[state, lane] = mass[state, lane] * scale, 0.0
+            if numbers[state] >= 0:
+                for lane, source in enumerate(block):
+                    if source >= 0:
+                        watched[numbers[source], numbers[state]] = moving[lane]
+                continue
+            for entry in range(starts[state], starts[state + 1]):
+                touched[columns[entry]] = True
+                add_scaled(mass, np.int64(columns[entry]) * LANES, odds[entry], moving)
+
+
+@jit(fastmath={"reassoc", "contract"}, error_model="numpy")
+def _eliminate(matrix: np.ndarray) -> np.ndarray:
+    """Flows into the states, up to a factor. Plain loops compile several times faster than slices."""
+    size = len(matrix)
+    exits, flows = np.ones(size), np.zeros(size)
+    top = size
+    while top > 1:
+        # Four pivots share one pass over the rest, which is bound by memory. The first three go alone.
+        rest = top - 4 if top > 4 else 0
+        for last in range(top - 1, max(rest - 1, 0), -1):
+            pivot, total = matrix[last], 0.0
+            for column in range(last):
+                total += pivot[column]
+            exits[last] = max(total, 1e-150)
+            for row in range(last):
+                share, target = matrix[row, last] / exits[last], matrix[row]
+                for column in range(np.uint64(rest if row < rest else 0), np.uint64(last)):
+                    target[column] += share * pivot[column]
+        for row in range(rest):
+            target = matrix[row]
+            a, b = target[rest] / exits[rest], target[rest + 1] / exits[rest + 1]
+            c, d = target[rest + 2] / exits[rest + 2], target[rest + 3] / exits[rest + 3]
+            if a + b + c + d > 0.0:
+                for column in range(rest):
+                    first_two = a * matrix[rest, column] + b * matrix[rest + 1, column]
+                    target[column] += first_two + c * matrix[rest + 2, column] + d * matrix[rest + 3, column]
+        top = rest
+    flows[0] = 1.0
+    for state in range(1, size):
+        flow = 0.0
+        for source in range(state):
+            flow += flows[source] * matrix[source, state]
+        flows[state] = flow = flow / exits[state]
+        if flow > 1.0:
+            for source in range(state + 1):
+                flows[source] /= flow
+    return flows
+
+
+@jit(error_model="numpy")
+def _spread(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    odds: np.ndarray,
+    leaving: np.ndarray,
+    numbers: np.ndarray,
+    flows: np.ndarray,
+) -> np.ndarray:
+    visits, entering = np.zeros(len(numbers)), np.zeros(len(numbers))
+    for in_cut in (True, False):
+        for state in range(len(numbers)):
+            if (numbers[state] >= 0) == in_cut:
+                visits[state] = (flows[numbers[state]] if in_cut else entering[state]) / leaving[state]
+                for entry in range(starts[state], starts[state + 1]):
+                    entering[columns[entry]] += visits[state] * odds[entry]
+    return visits
+
+
+def _aligned_rows(count: int) -> np.ndarray:
+    """Zeros of shape (count, LANES) that start on a cache line, so that no vector straddles two."""
+    room = np.zeros(count * LANES + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: count * LANES].reshape(count, LANES)
+
+
+def stationary_by_elimination(moves: Moves, largest_cut: int = LARGEST_CUT) -> np.ndarray | None:
+    """None if the chain is too large for this method."""
+    numbers = _cut_numbers(moves.starts, moves.columns)
+    cut_size = int(numbers.max()) + 1
+    if cut_size > largest_cut or cut_size * len(moves.odds) > 2e11 or len(numbers) > 1e6:
+        return None
+    arrays = (moves.starts, moves.columns, moves.odds, moves.leaving, numbers)
+    # States that fall back to the same place pass through the same states, so few lanes run empty.
+    cut = np.flatnonzero(numbers >= 0)
+    cut = cut[np.argsort(np.minimum.reduceat(moves.columns, moves.starts[:-1])[cut], kind="stable")]
+    blocks = np.append(cut, np.full(-cut_size % LANES, -1)).reshape(-1, LANES)
+    watched = np.zeros((cut_size, cut_size))
+
+    def watch(own_blocks: np.ndarray) -> None:
+        _watch_cut(*arrays, own_blocks.copy(), _aligned_rows(len(numbers) + 1), watched)
+
+    threads = min(thread_count(), len(blocks), 4)
+    side_by_side(*(functools.partial(watch, blocks[part::threads]) for part in range(threads)))
+    visits = _spread(*arrays, _eliminate(watched))
+    return visits / visits.sum()

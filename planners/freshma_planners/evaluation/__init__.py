@@ -1,0 +1,1 @@
+"""A policy's long-run figures: exact, sampled, or on separate nodes."""

@@ -1,0 +1,1 @@
+"""The optimal policy, by value iteration."""

@@ -1,0 +1,93 @@
+"""The Bellman operator (T v)(s) = min over a of c(s, a) + γ · Σ P(s' | s, a) v(s'), stage by stage."""
+
+import itertools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import numpy as np
+
+from freshma_env.compiling.caching import jit
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.modeling.model import COST
+from freshma_planners.chains.gauss_seidel import unsigned
+from freshma_planners.chains.threads import thread_count
+
+# Below this, waking a thread costs more than it saves.
+_ENTRIES_PER_THREAD = 500_000
+
+
+@jit(fastmath={"contract"})
+def _multiply(
+    low: int, high: int, starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(low, high):
+        total = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += odds[entry] * x[columns[entry]]
+        out[row] = total
+
+
+@jit()
+def _minimise(
+    low: int,
+    high: int,
+    first_row: np.ndarray,
+    costs: np.ndarray,
+    discount: float,
+    expected: np.ndarray,
+    values: np.ndarray,
+    change: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    for state in range(low, high):
+        best = np.inf
+        for row in range(first_row[state], first_row[state + 1]):
+            value = costs[row] + discount * expected[row]
+            if value < best or row == first_row[state]:
+                best, rows[state] = value, row
+        change[state] = best - values[state]
+
+
+class Bellman:
+    """Use it in a `with` block. Its threads end with the block, so the process can fork safely afterwards.
+
+    Each row is summed by one thread in a fixed order, so results do not depend on how many there are.
+    """
+
+    def __init__(self, space: StateSpace, discount: float = 1.0) -> None:
+        self.space, self.discount = space, discount
+        self.costs = np.ascontiguousarray(space.tallies[:, COST])
+        self._threads = thread_count()
+        self._pool = ThreadPoolExecutor(self._threads)
+        self._stages = [(unsigned(stage), np.empty(stage.shape[0])) for stage in reversed(space.stages)]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pool.shutdown()
+
+    def _share(self, work: Callable[..., None], starts: np.ndarray, *arguments: Any) -> None:
+        """Run `work` over runs of rows that hold about equally many entries."""
+        parts = min(self._threads, int(starts[-1]) // _ENTRIES_PER_THREAD + 1)
+        marks = (np.arange(parts) * int(starts[-1]) // parts).astype(starts.dtype)
+        own, *others = itertools.pairwise([*starts.searchsorted(marks).tolist(), len(starts) - 1])
+        futures = [self._pool.submit(work, *run, starts, *arguments) for run in others]
+        work(*own, starts, *arguments)
+        for future in futures:
+            future.result()
+
+    def expected(self, values: np.ndarray) -> np.ndarray:
+        """Each row's expected next value. The array is reused by the next call."""
+        for arrays, out in self._stages:
+            self._share(_multiply, *arrays, values, out)
+            values = out
+        return values
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """T v − v, and the row that attains the minimum in each state."""
+        change, rows = np.empty(len(values)), np.empty(len(values), np.uint32)
+        arguments = (self.costs, self.discount, self.expected(values), values, change, rows)
+        self._share(_minimise, self.space.first_row.view(np.uint32), *arguments)
+        return change, rows

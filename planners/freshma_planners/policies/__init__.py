@@ -1,0 +1,1 @@
+"""Whatever users bring, as one kind of policy; tables and their files."""

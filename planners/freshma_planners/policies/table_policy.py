@@ -1,0 +1,121 @@
+"""A policy as one entry for each reachable state."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError
+from freshma_env.files import PathLike, write_atomically
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.stepping.batch import look_at
+from freshma_planners.policies import storage
+
+
+def checked_table(table: Any, count: int, num_actions: int) -> np.ndarray:
+    """`count` actions, or `count` rows of action probabilities, or an error."""
+    expected = f"{count:,} integer actions, or a ({count:,}, {num_actions}) array of probabilities"
+    try:
+        table = np.asarray(table)
+    except ValueError:
+        raise FreshmaError(f"The policy gives entries of unequal shapes: it must give {expected}.") from None
+    if table.shape == (count, num_actions) and table.dtype.kind in "iubf":
+        sums = table.sum(axis=1, keepdims=True, dtype=float)
+        if not ((table >= 0).all() and (np.abs(sums - 1) < 1e-5).all()):
+            raise FreshmaError("The policy's probabilities must be at least 0, and sum to 1 in every state.")
+        return table / sums
+    if table.shape != (count,) or table.dtype.kind not in "iub":
+        raise FreshmaError(f"The policy gives shape {table.shape} of {table.dtype}: it must give {expected}.")
+    outside = table[(table < 0) | (table >= num_actions)]
+    if len(outside):
+        raise FreshmaError(f"The policy gives action={outside[0]}: it must be from 0 to {num_actions - 1}.")
+    return table.astype(np.int64)
+
+
+def _as_bytes(rows: np.ndarray) -> np.ndarray:
+    """Each row as one sortable item."""
+    return np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+
+
+class TablePolicy:
+    """`policy[i]` is the action in state i, and `policy(observation)` the action for an observation.
+
+    `np.asarray(policy)` is the whole table: shape (states,), or (states, actions) if it is stochastic.
+    """
+
+    def __init__(self, problem: Problem, states: np.ndarray, table: np.ndarray) -> None:
+        self.problem, self._states, self._table = problem, states, table
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._table[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self._table, dtype)
+
+    def __repr__(self) -> str:
+        return f"TablePolicy({self.problem.env_id}, {len(self):,} states)"
+
+    @functools.cached_property
+    def _by_features(self) -> tuple[np.ndarray, np.ndarray]:
+        features = _as_bytes(look_at(self.problem.model, self._states)[0])
+        order = np.argsort(features)
+        return features[order], order
+
+    def __call__(self, observation: Any) -> Any:
+        """The entry for a state index or a feature vector, or the entries for a batch of either."""
+        observation = np.asarray(observation)
+        if observation.dtype.kind in "iu":
+            return self._table[observation]
+        known, order = self._by_features
+        wanted = _as_bytes(np.atleast_2d(observation).astype(np.float32))
+        if wanted.dtype == known.dtype:
+            places = np.minimum(known.searchsorted(wanted), len(known) - 1)
+            if (known[places] == wanted).all():
+                return self._table[order[places].reshape(observation.shape[:-1])]
+        raise FreshmaError(f"This is not an unchanged observation of the policy's {self.problem.env_id}.")
+
+    def table_on(self, space: StateSpace) -> np.ndarray:
+        """The table in the numbering of `space`, which need not be the one it was made in."""
+        if self._states is space.states:
+            return self._table
+        numbers = space.index_of(self._states)
+        source = np.full(space.num_states + 1, -1)
+        source[numbers] = np.arange(len(numbers))
+        if (source[:-1] < 0).any():
+            raise FreshmaError("This policy does not fit: the environment reaches states that it does not cover.")
+        return self._table[source[:-1]]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        # The states go along, so that a file outlives any change in how they are numbered.
+        return {"states": self._states, "table": self._table}
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write `path` if it ends in .npz, or else `path`/policy.npz."""
+        content = storage.pack("policy", self.problem, {}, self.arrays())
+        return write_atomically(storage.file_in(path, "policy"), content, overwrite)
+
+
+def policy_from(saved: storage.Saved) -> TablePolicy:
+    model = saved.problem.model
+    try:
+        states = saved.arrays["states"]
+        if states.dtype != np.int32 or states.shape[1:] != (len(model.fields()),):
+            raise FreshmaError("its states have the wrong shape or type")
+        # Kept as stored, since the check rescales probabilities, which would change their last bits.
+        checked_table(table := saved.arrays["table"], len(states), model.num_actions)
+    except (KeyError, FreshmaError) as error:
+        raise storage.damaged(saved.path, error) from None
+    return TablePolicy(saved.problem, states, table)
+
+
+def load_policy(path: PathLike, env: Source | None = None) -> TablePolicy:
+    """Read a saved policy, without unpickling. With `env`, refuse one that does not fit it."""
+    saved = storage.load(path, ("policy",))
+    if env is not None:
+        storage.check_fit(saved.problem, problem_of(env))
+    return policy_from(saved)
