@@ -1,0 +1,138 @@
+"""Rows of figures as a table, in plain text, Markdown or LaTeX.
+
+A row is a dict with a `name`, an `average_cost` and other figures, as in `Comparison.policies`.
+"""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+Row = Mapping[str, Any]
+Cells = Sequence[Sequence[str]]
+
+_NOT_FIGURES = {
+    *("name", "exact", "converged", "settled", "intervals", "caveats", "trap", "exploring_starts", "notes"),
+    *("gap", "gap_range", "steps", "seconds"),
+}
+_MARKS = {
+    "caveats": ("*", "The model's caps distort this figure: packets are lost, or ages are cut off."),
+    "unsettled": ("?", "Not converged: the solver or the simulation had not settled."),
+    "exploring_starts": ("†", "Trained with exploring starts, which is more than a plain environment offers."),
+    "trap": ("‡", "Its long-run cost comes from a trap that it enters only rarely."),
+}
+_WORDS = {"aoii": "AoII", "aoi": "AoI"}
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "–": "--"},
+    **{"±": r"$\pm$", "∞": r"$\infty$", "†": r"$\dagger$", "‡": r"$\ddagger$", "λ": r"$\lambda$"},
+}
+
+
+def in_words(name: str) -> str:
+    """A figure's or parameter's name as a heading or label."""
+    return " ".join(_WORDS.get(word, word) for word in name.split("_"))
+
+
+def format_figure(name: str, value: float | None) -> str:
+    """A figure as tables show it. None is JSON's infinity."""
+    if value is None or value == math.inf:
+        return "∞"
+    if name.endswith("gap"):
+        # Adding zero turns the -0.0 of a tie into 0.0.
+        return f"{round(100 * value, 2) + 0.0:.2f}%"
+    if name.endswith("seconds"):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.{1 if value >= 10 else 2}f}"
+    if name.endswith("steps"):
+        scale, letter = next((pair for pair in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if value >= pair[0]), (1, ""))
+        return f"{float(f'{value / scale:.3g}'):g}{letter}"
+    return f"{value:.1e}" if (name == "loss_rate" and value > 0) or 0 < value < 1e-3 else f"{value:.4f}"
+
+
+def format_gaps(low: float | None, high: float | None) -> str:
+    return f"{format_figure('gap', low)} to {format_figure('gap', high)}"
+
+
+def marks_of(row: Row) -> str:
+    """The signs for what a reader must know about a row. `key_to` explains them."""
+    flags = {**row, "unsettled": not row.get("converged", True)}
+    return "".join(sign for name, (sign, _) in _MARKS.items() if flags.get(name))
+
+
+def marked(label: str, row: Row) -> str:
+    return f"{label} {marks_of(row)}".rstrip()
+
+
+def key_to(rows: Iterable[Row]) -> list[str]:
+    """A line for each sign that these rows carry."""
+    used = "".join(map(marks_of, rows))
+    return [f"{sign} {meaning}" for sign, meaning in _MARKS.values() if sign in used]
+
+
+def _cell(row: Row, name: str) -> str:
+    if name == "gap_range":
+        return format_gaps(*row[name]) if row.get(name) else "–"
+    if name not in row or (name in ("steps", "seconds") and row[name] is None):
+        return "–"
+    shown = format_figure(name, row[name])
+    if name == "average_cost" and row.get("intervals") and shown != "∞":
+        high = row["intervals"][name][1]
+        shown += f" ± {format_figure(name, None if high is None else high - row[name])}"
+    return shown
+
+
+def figure_table(policies: Sequence[Row]) -> list[list[str]]:
+    """A row of headings, then each policy's figures as text. A column that nobody fills is left out."""
+    names = list(dict.fromkeys(name for row in policies for name in row if name not in _NOT_FIGURES))
+    # Between equal ends a range only repeats the gap.
+    if any(row.get("gap") is not None for row in policies):
+        names.append("gap")
+    if any(row.get("gap_range") and set(row["gap_range"]) != {row.get("gap")} for row in policies):
+        names.append("gap_range")
+    names += [name for name in ("steps", "seconds") if any(row.get(name) for row in policies)]
+    body = ([marked(row["name"], row), *(_cell(row, name) for name in names)] for row in policies)
+    return [["policy", *map(in_words, names)], *body]
+
+
+def _padded(cells: Cells, text_columns: int) -> list[list[str]]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    sides = [str.ljust if place < text_columns else str.rjust for place in range(len(widths))]
+    return [[side(cell, width) for side, cell, width in zip(sides, row, widths, strict=True)] for row in cells]
+
+
+def as_text(cells: Cells, notes: Iterable[str] = (), text_columns: int = 1) -> str:
+    return "\n".join([*map("  ".join, _padded(cells, text_columns)), *notes])
+
+
+def _for_markdown(text: str) -> str:
+    return re.sub(r"([\\`*_|<>\[\]$&~])", r"\\\1", " ".join(text.split()))
+
+
+def as_markdown(cells: Cells, notes: Iterable[str] = (), text_columns: int = 1) -> str:
+    headings, *body = ([_for_markdown(cell) for cell in row] for row in cells)
+    rule = ["---" if place < text_columns else "---:" for place in range(len(headings))]
+    table = "\n".join(f"| {' | '.join(row)} |" for row in (headings, rule, *body))
+    return "\n\n".join([table, *map(_for_markdown, notes)])
+
+
+def _for_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+
+
+def as_latex(cells: Cells, notes: Iterable[str] = (), text_columns: int = 1) -> str:
+    """A plain `tabular`, which needs no package, with the notes as a paragraph below it."""
+    escaped = [[_for_latex(cell) for cell in row] for row in cells]
+    headings, *body = (" & ".join(row) + r" \\" for row in _padded(escaped, text_columns))
+    alignment = "l" * text_columns + "r" * (len(cells[0]) - text_columns)
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", headings, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    below = " ".join(map(_for_latex, notes))
+    return "\n".join([*lines, *(["", rf"{{\footnotesize {below}}}"] if below else [])])
+
+
+STYLES = {"text": as_text, "markdown": as_markdown, "latex": as_latex}
+
+
+def table_of(policies: Sequence[Row], notes: Iterable[str] = (), style: str = "text") -> str:
+    """The whole table in one of `STYLES`, with the key to its signs and the notes below."""
+    return STYLES[style](figure_table(policies), [*key_to(policies), *notes])
