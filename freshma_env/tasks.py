@@ -1,6 +1,7 @@
 """The benchmark's tasks. A task never changes: other parameters get a new `-vN`."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,33 @@ class Task:
     @property
     def best_rule_gap(self) -> float:
         return self.best_rule_cost / self.optimum - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class BracketedTask:
+    """A task whose optimum is out of reach, with figures that benchmarks/brackets.py recomputes."""
+
+    id: str
+    protocol: str
+    summary: str
+    parameters: Mapping[str, Any]
+    method: str
+    lower_bound: float = 0.0
+    upper_bound: float = math.inf
+    best_rule: str = "round-robin"
+    best_rule_cost: float = math.inf
+
+    @property
+    def best_rule_gap_range(self) -> tuple[float, float]:
+        """The best rule's cost over the bracket's upper and lower ends, minus 1."""
+        ends = (self.upper_bound, self.lower_bound)
+        low, high = (self.best_rule_cost / end - 1 if 0 < end < math.inf else math.nan for end in ends)
+        return low, high
+
+
+def _geometric(last: float, count: int) -> tuple[float, ...]:
+    """From 1 to `last`. Rounded, so that a task is the same whatever the platform's `pow`."""
+    return tuple(round(last ** (place / (count - 1)), 6) for place in range(count))
 
 
 TASKS = (
@@ -151,3 +179,73 @@ TASKS = (
         best_rule_cost=0.16913099,
     ),
 )
+
+RECEIVER_TASKS = (
+    BracketedTask(
+        id="freshma/XD-Receiver-v0",
+        protocol="freshma/XD-v0",
+        summary="XD without split slots, as the receiver sees it",
+        parameters={"observation": "receiver", "max_interval": 1},
+        method="beliefs",
+        best_rule="listen-first",
+    ),
+    BracketedTask(
+        id="freshma/Aloha-Receiver-v0",
+        protocol="freshma/Aloha-v0",
+        summary="Aloha at its defaults, as the receiver sees it",
+        parameters={"observation": "receiver"},
+        method="beliefs",
+        best_rule="pseudo-bayes",
+    ),
+    BracketedTask(
+        id="freshma/Polling-Receiver-v0",
+        protocol="freshma/Polling-v0",
+        summary="four nodes whose rates double, as the receiver sees them",
+        parameters={**TASKS[0].parameters, "observation": "receiver"},
+        method="beliefs",
+    ),
+)
+
+MANY_NODE_TASKS = (
+    *(
+        BracketedTask(
+            id=f"freshma/Polling-Receiver{nodes}-v0",
+            protocol="freshma/Polling-v0",
+            summary=f"a receiver polls {nodes} nodes whose rates span a factor of 100",
+            parameters={
+                "observation": "receiver",
+                "num_nodes": nodes,
+                "arrival_rate": 0.3,
+                "arrival_weights": _geometric(100, nodes),
+                "max_age": max_age,
+            },
+            method="relaxation",
+        )
+        for nodes, max_age in ((30, 1000), (100, 3000))
+    ),
+    BracketedTask(
+        id="freshma/Polling-AoI30-v0",
+        protocol="freshma/Polling-v0",
+        summary="plain age of information with 30 unreliable, weighted nodes",
+        parameters={
+            "num_nodes": 30,
+            "updates": "always",
+            "reservation": False,
+            "packet_size": 1,
+            "max_age": 1000,
+            "delivery_probability": tuple(round(0.2 + 0.8 * node / 29, 6) for node in range(30)),
+            "cost_weights": _geometric(10, 30),
+        },
+        method="relaxation",
+    ),
+)
+
+BRACKETED_TASKS = (*RECEIVER_TASKS, *MANY_NODE_TASKS)
+ALL_TASKS: tuple[Task | BracketedTask, ...] = (*TASKS, *BRACKETED_TASKS)
+TASK_GROUPS: Mapping[str, tuple[Task | BracketedTask, ...]] = {
+    "exact": TASKS,
+    "receiver": RECEIVER_TASKS,
+    "many-nodes": MANY_NODE_TASKS,
+    "bracketed": BRACKETED_TASKS,
+    "all": ALL_TASKS,
+}

@@ -1,0 +1,1 @@
+"""A proven lower bound and a runnable policy, where the optimum is out of reach."""
