@@ -1,7 +1,4 @@
-"""Vector instructions that numba does not find by itself. LLVM lowers them for any processor.
-
-Numba's cache does not watch this file: after a change here, delete the `__pycache__` folders.
-"""
+"""Vector instructions that numba does not find by itself. LLVM lowers them for any processor."""
 
 from typing import Any
 
@@ -9,6 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from freshma_env.compiling.caching import INTERPRETED
 
 BLOCK = 32
 LANES = 32
@@ -51,9 +50,7 @@ def count_below(typing: Any, values: Any, limit: Any, count: Any) -> Any:
 
 
 @intrinsic
-def add_scaled(typing: Any, target: Any, place: Any, factor: Any, source: Any) -> Any:
-    """Add `factor` times the LANES doubles of `source` to those from `target.flat[place]` on."""
-
+def _add_scaled(typing: Any, target: Any, place: Any, factor: Any, source: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.DoubleType(), LANES)
         to = builder.gep(_address(context, builder, target, arguments[0]), [arguments[1]])
@@ -65,3 +62,11 @@ def add_scaled(typing: Any, target: Any, place: Any, factor: Any, source: Any) -
         builder.store(builder.fadd(builder.load(to, align=8), scaled), to, align=8)
 
     return types.void(target, place, types.float64, source), generate
+
+
+def _add_scaled_in_python(target: Any, place: Any, factor: float, source: Any) -> None:
+    target.flat[place : place + LANES] += factor * source
+
+
+add_scaled = _add_scaled_in_python if INTERPRETED else _add_scaled
+"""Add `factor` times the LANES doubles of `source` to those from `target.flat[place]` on."""

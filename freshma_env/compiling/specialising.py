@@ -1,8 +1,7 @@
 """Compile a model's functions into the generic loops, and cache the result on disk.
 
-Numba cannot cache a function that receives other functions, and it watches only one source file. So each
-loop is copied with the model's functions as its globals, under a name that holds a hash of every source
-file involved. The name also gives each copy a cache index of its own, so processes cannot mix them up.
+Numba cannot cache a function that receives other functions. So each loop is copied with the model's
+functions as its globals, under a name of its own, since machine code refers to functions by name.
 """
 
 import functools
@@ -10,11 +9,11 @@ import hashlib
 import types
 from collections import namedtuple
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
-from numba import njit
 from numba.extending import register_jitable
+
+from freshma_env.compiling.caching import compile_lazily
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,13 +24,6 @@ OPTIONS = {"_nrt": False, "error_model": "numpy"}
 def compiled(function: Function) -> Function:
     """Mark a stage, mask or observation function, or a helper of one, for numba. It must not allocate."""
     return register_jitable(forceinline=True, **OPTIONS)(function)
-
-
-@functools.cache
-def _source_hash() -> str:
-    package = Path(__file__).parent.parent
-    files = [file for folder in ("compiling", "modeling", "models") for file in sorted(package.glob(f"{folder}/*.py"))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
 
 
 def _copy(template: Callable[..., Any], suffix: str, names: Mapping[str, Any]) -> Any:
@@ -60,7 +52,8 @@ def _no_more_stages(only: int, state: Any, p: Any, chance: Any, tally: Any) -> N
 
 
 def is_built_in(model_type: type) -> bool:
-    return model_type.__module__.startswith("freshma_env.models.")
+    """False for a user's subclass of a built-in model too, and for any class derived from that."""
+    return all(parent.__module__.startswith("freshma_env.") for parent in model_type.__mro__[:-1])
 
 
 def specialise(template: Callable[..., Any], model_type: Any) -> Any:
@@ -73,7 +66,7 @@ def specialise(template: Callable[..., Any], model_type: Any) -> Any:
 
 @functools.cache
 def _specialise(template: Callable[..., Any], model_type: Any) -> Any:
-    suffix = f"{model_type.__name__}_{_source_hash()}"
+    suffix = model_type.__name__
     chain = _no_more_stages
     for number, stage in reversed(list(enumerate(model_type.stages))[1:]):
         names = {"_STAGE_NUMBER": number, "_this_stage": stage, "_next_stages": chain}
@@ -84,9 +77,11 @@ def _specialise(template: Callable[..., Any], model_type: Any) -> Any:
         "allowed": model_type.allowed,
         "observe": model_type.observe,
     }
-    # The hash does not cover a user's model, so that is compiled afresh, and with its indexing checked.
-    built_in = is_built_in(model_type)
-    return njit(cache=built_in, boundscheck=not built_in, nogil=True, **OPTIONS)(_copy(template, suffix, names))
+    # A user's module is not followed, so that model is compiled afresh, and with its indexing checked.
+    parts = (template, *model_type.__mro__[:-1], *model_type.stages, model_type.allowed, model_type.observe)
+    modules = tuple(part.__module__ for part in parts)
+    options = {"boundscheck": not is_built_in(model_type), **OPTIONS}
+    return compile_lazily(_copy(template, suffix, names), f"{template.__module__}-{suffix}", modules, options)
 
 
 @functools.cache

@@ -4,6 +4,9 @@ import numpy as np
 
 from freshma_env.compiling.caching import jit
 
+# The hash wraps on purpose, which NumPy warns of when it runs as plain Python.
+_wrapping = np.errstate(over="ignore")
+
 
 @jit(inline="always")
 def _slot_of(key: int, table: np.ndarray, keys: np.ndarray) -> int:
@@ -91,11 +94,13 @@ class Layer:
         self.pieces: dict[str, list[np.ndarray]] = {}
         self._grow()
 
+    @_wrapping
     def _grow(self) -> None:
         self.keys = np.concatenate([self.keys, np.empty(max(len(self.keys), 4096), np.int64)])
         self.table = _hash_table(self.keys[: self.count], 2 * len(self.keys))
         self.seen_at = np.zeros(len(self.keys), np.int32)
 
+    @_wrapping
     def number(self, path_keys: np.ndarray) -> np.ndarray:
         targets, done = np.empty(len(path_keys), np.int32), 0
         while True:

@@ -69,7 +69,9 @@ def distribution(sample: Callable[..., int], write_odds: Callable[..., int]) -> 
     register_jitable(boundscheck=True, **OPTIONS)(write_odds)
 
     def draw(chance: Any, *args: Any) -> int:
-        raise TypeError("A draw runs only inside compiled stages.")
+        # NumPy warns of the wrapping that the generator is built on.
+        with np.errstate(over="ignore"):
+            return int((sampled if isinstance(chance, np.ndarray) else replayed)(chance, *args))
 
     def sampled(chance: Any, *args: Any) -> int:
         return sample(chance, *args)

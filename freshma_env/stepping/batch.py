@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numba import typeof
 
+from freshma_env.compiling.caching import INTERPRETED
 from freshma_env.compiling.specialising import allowed, first_stage, later_stages, observe, specialise
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.model import COST, Model
@@ -111,7 +112,8 @@ class Batch:
                 masks,
             )
             # The machine code itself: working out the types again on every call would cost more than a step.
-            self._step = specialise(_step, type(self.model)).compile(tuple(map(typeof, arguments)))
+            step = specialise(_step, type(self.model))
+            self._step = step if INTERPRETED else step.compile(tuple(map(typeof, arguments)))
         refused = self._step(self._record, self._states, self.streams, self.tallies, actions, rewards, features, masks)
         if refused >= 0:
             raise outside_the_space(actions[refused], self.num_actions)

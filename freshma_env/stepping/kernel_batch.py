@@ -5,7 +5,7 @@ import operator
 
 import numpy as np
 
-from freshma_env.compiling.caching import jit
+from freshma_env.compiling.caching import INTERPRETED, jit
 from freshma_env.compiling.simd import BLOCK, copy_block, count_below
 from freshma_env.compiling.specialising import OPTIONS, is_built_in
 from freshma_env.errors import ModelTooLargeError
@@ -141,7 +141,7 @@ class LookupBatch(Batch):
 def fastest_batch(problem: Problem, size: int) -> Batch:
     model = problem.stepped_model
     # The kernel holds expected costs. They are the actual ones in the built-in models, but maybe not in a user's.
-    if size >= SMALLEST_BATCH and problem.fully_observed and is_built_in(type(model)):
+    if size >= SMALLEST_BATCH and problem.fully_observed and is_built_in(type(model)) and not INTERPRETED:
         try:
             return LookupBatch(explore(model, min(_MOST_STATES, _MOST_PAIRS // model.num_actions), 2_000_000), size)
         except ModelTooLargeError:
