@@ -5,7 +5,7 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from freshma_env import FreshmaError, FreshmaWarning, ModelTooLargeError
@@ -28,6 +28,7 @@ NONSENSE = (
 @pytest.mark.parametrize("env_id, name", EVERY_PARAMETER)
 @given(value=NONSENSE)
 def test_a_bad_value_is_refused_by_name(env_id, name, value):
+    assume(not (name == "reservation" and value is True))
     with pytest.raises(FreshmaError, match=name):
         gym.make(env_id, **{name: value})
 

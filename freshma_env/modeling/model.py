@@ -42,7 +42,7 @@ class Model(Parameters):
     A stage adds what it costs to `tally[0]`, and what else is in `tallies` to the places after it.
     """
 
-    stages: ClassVar[tuple[Callable[..., None], ...]]
+    stages: ClassVar[tuple[Callable[..., Any], ...]]
     allowed: ClassVar[Callable[..., bool]] = _always_allowed
     """`allowed(state, action, p)`. A forbidden action acts as the lowest allowed one."""
     observe: ClassVar[Callable[..., None]] = _observe_fields
@@ -94,6 +94,10 @@ class Model(Parameters):
     def overload(self) -> str | None:
         """What to change, if no policy can keep up with the arrivals."""
         return None
+
+    def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """For each thing that a state needs beyond its fields' ranges, a sentence and which of `states` lack it."""
+        return {}
 
     def fewest_states(self) -> float:
         """A lower bound on the reachable states, so that a huge model is refused without a search."""

@@ -78,14 +78,40 @@ def real(default: float | None, meaning: str, *, transferable: bool = False, **l
     return parameter(default, meaning, lambda name, value: check_real(name, value, **limits), transferable=transferable)
 
 
-def reals(default: tuple[float, ...] | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
-    def check(name: str, values: Any) -> tuple[float, ...]:
-        listed = values.tolist() if isinstance(values, np.ndarray) else values
-        if not isinstance(listed, list | tuple) or not listed:
-            raise refuse(name, values, "a list of one or more numbers")
-        return tuple(check_real(f"{name}[{place}]", value, **limits) for place, value in enumerate(listed))
+def _check_reals(name: str, values: Any, **limits: float) -> tuple[float, ...]:
+    listed = values.tolist() if isinstance(values, np.ndarray) else values
+    if not isinstance(listed, list | tuple) or not listed:
+        raise refuse(name, values, "a list of one or more numbers")
+    return tuple(check_real(f"{name}[{place}]", value, **limits) for place, value in enumerate(listed))
 
-    return parameter(default, meaning, check, transferable=transferable)
+
+def reals(default: tuple[float, ...] | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
+    return parameter(
+        default, meaning, lambda name, values: _check_reals(name, values, **limits), transferable=transferable
+    )
+
+
+def real_or_reals(default: float, meaning: str, **limits: float) -> Any:
+    """One number, or a list of them. A policy still fits when they change."""
+
+    def check(name: str, value: Any) -> float | tuple[float, ...]:
+        is_list = isinstance(value, list | tuple | np.ndarray)
+        return _check_reals(name, value, **limits) if is_list else check_real(name, value, **limits)
+
+    return parameter(default, meaning, check, transferable=True)
+
+
+def _check_switch(name: str, value: Any) -> bool:
+    # The words too, since a command line gives "False" as text.
+    spellings = {"true": True, "1": True, "false": False, "0": False}
+    word = str(value).lower() if isinstance(value, str | int | np.bool_ | np.integer) else ""
+    if word not in spellings:
+        raise refuse(name, value, "true or false")
+    return spellings[word]
+
+
+def switch(default: bool, meaning: str) -> Any:
+    return parameter(default, meaning, _check_switch)
 
 
 def choice(options: Sequence[str], meaning: str, *, transferable: bool = False) -> Any:

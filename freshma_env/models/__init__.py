@@ -1,1 +1,1 @@
-"""The protocols, one to a file."""
+"""The protocols, one to a file, with their compiled slots and their receivers' views beside them."""

@@ -4,81 +4,23 @@ import dataclasses
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
-from freshma_env.errors import FreshmaError
-from freshma_env.modeling.draws import distribution, flip, pick, poisson_odds, poisson_table, uniform
-from freshma_env.modeling.features import log_count, log_scale
-from freshma_env.modeling.model import COST, Model, Rule, always
+from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.modeling.draws import poisson_odds, poisson_table
+from freshma_env.modeling.features import log_scale
+from freshma_env.modeling.model import Model, Rule, always
 from freshma_env.modeling.parameters import integer, real, reals, slots_per_packet, total_arrival_rate
-from freshma_env.models.resolvers import aloha_success
+from freshma_env.models.fd_bandwidth import cheapest_bandwidth
+from freshma_env.models.fd_frame import CONTENDING, RESERVED, observe, run_frame
 
-CONTENDING, RESERVED = range(2)
-LOST = 1
 _MOST_SLOTS_IN_FRAME = 10**5
-
-
-def _sample_frame(stream: np.ndarray, waiting: int, slots: int, per_slot: np.ndarray, most: int) -> int:
-    successes = arrivals = 0
-    for _ in range(slots):
-        successes += uniform(stream) < aloha_success(waiting + arrivals - successes)
-        arrivals = min(arrivals + pick(stream, per_slot), most)
-    return successes * (most + 1) + arrivals
-
-
-def _frame_odds(out: np.ndarray, waiting: int, slots: int, per_slot: np.ndarray, most: int) -> int:
-    width = most + 1
-    most_successes = min(slots, waiting + most)
-    for outcome in range((most_successes + 1) * width):
-        out[outcome] = 0.0
-    out[0] = 1.0
-    for slot in range(slots):
-        # Both counts only grow, so going downwards moves each probability once.
-        for successes in range(min(slot, most_successes), -1, -1):
-            for arrivals in range(most, -1, -1):
-                here = successes * width + arrivals
-                odds, out[here] = out[here], 0.0
-                if odds > 0.0:
-                    success = aloha_success(waiting + arrivals - successes)
-                    for joining in range(len(per_slot)):
-                        there = here + min(joining, most - arrivals)
-                        out[there] += odds * (1.0 - success) * per_slot[joining]
-                        if success > 0.0:
-                            out[there + width] += odds * success * per_slot[joining]
-    return (most_successes + 1) * width
-
-
-# The successes and arrivals of a frame's reservation slots, as one number. It is a single draw because
-# the paths through separate draws would grow exponentially with the slots.
-_frame_counts = distribution(_sample_frame, _frame_odds)
-
-
-@compiled
-def run_frame(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    tally[COST] += p.trigger_threshold * (state[CONTENDING] + state[RESERVED]) + p.frame_cost[action]
-    if not flip(chance, p.frame_odds[action]):
-        return
-    slots = p.whole_slots[action] + flip(chance, p.extra_slot_odds[action])
-    most = p.most_arrivals[action]
-    counts = _frame_counts(chance, state[CONTENDING], slots, p.arrivals[action], most)
-    successes, arrivals = divmod(counts, most + 1)
-    contending = state[CONTENDING] + arrivals - successes
-    reserved = max(state[RESERVED] - 1, 0) + successes
-    state[CONTENDING] = min(contending, p.reservation_limit)
-    state[RESERVED] = min(reserved, p.transmission_limit)
-    tally[LOST] += contending - state[CONTENDING] + reserved - state[RESERVED]
-
-
-@compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    out[0] = log_count(state[CONTENDING]) * p.contending_scale
-    out[1] = log_count(state[RESERVED]) * p.reserved_scale
-    out[2] = np.float32(min(state[CONTENDING], 1))
-    out[3] = np.float32(min(state[RESERVED], 1))
+# Longer queues would make every `gym.make` slow, and matter only at the very edge of stability.
+_LONGEST_SEARCHED_QUEUE = 80
 
 
 def _levels_rule(idle: int, low: int, high: int, states: np.ndarray) -> np.ndarray:
@@ -134,15 +76,42 @@ class FD(Model):
         self.default_to("reservation_limit", self.queue_limit)
         self.default_to("transmission_limit", self.queue_limit)
         if self.reservation_bandwidth is None:
-            from freshma_env.models.fd_bandwidth import best_bandwidth
-
-            self.default_to("reservation_bandwidth", best_bandwidth(self))
+            self.default_to("reservation_bandwidth", self._best_bandwidth())
         widest = self.choices[-1]
         if self.frame_lengths[-1] * max(widest, self.arrival_rate) > _MOST_SLOTS_IN_FRAME:
             raise FreshmaError(
                 f"A bandwidth of {widest} makes frames of over {_MOST_SLOTS_IN_FRAME:,} slots or packets. "
                 "Lower the largest of bandwidths and reservation_bandwidth, or trigger_threshold."
             )
+
+    def _best_bandwidth(self) -> float:
+        """The fixed w₁ in the stable range with the lowest peak AoII."""
+        low, high = self.stable_range()
+        if low >= high:
+            raise FreshmaError(
+                f"arrival_rate={self.arrival_rate} is unstable at every fixed bandwidth: the stable range is "
+                f"0 < arrival_rate < {self.highest_stable_rate():.4g}. Lower it, raise trigger_threshold, or "
+                "give the environment a reservation_bandwidth."
+            )
+        # At one bandwidth for all, so that models which differ only in their choices share a search.
+        best = _search(self._fixed_at(0.5))
+        if min(best - low, high - best) < 0.01 * (high - low) and low > 0.01:
+            warnings.warn(
+                f"The best fixed bandwidth, {best:.4g}, lies at the edge of the stable range ({low:.4g} to "
+                f"{high:.4g}), where it gains by losing packets. Raise queue_limit or lower arrival_rate.",
+                FreshmaWarning,
+                stacklevel=2,
+            )
+        return best
+
+    def _fixed_at(self, bandwidth: float) -> "FD":
+        return dataclasses.replace(
+            self,
+            reservation_bandwidth=bandwidth,
+            bandwidths=(bandwidth,),
+            reservation_limit=min(self.reservation_limit, _LONGEST_SEARCHED_QUEUE),
+            transmission_limit=min(self.transmission_limit, _LONGEST_SEARCHED_QUEUE),
+        )
 
     @property
     def choices(self) -> np.ndarray:
@@ -233,3 +202,8 @@ class FD(Model):
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {"reserved batches": states[:, RESERVED], "contending batches": states[:, CONTENDING]}
+
+
+@functools.lru_cache(maxsize=256)
+def _search(model: FD) -> float:
+    return cheapest_bandwidth(model._fixed_at, *model.stable_range())

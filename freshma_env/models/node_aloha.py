@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from freshma_env.compiling.specialising import compiled
-from freshma_env.models.per_node import AGES, BUSY, PerNode, begin_slot, grow_older, start_sending
-from freshma_env.models.resolvers import COLLISION, SUCCESS
+from freshma_env.models.node_slot import AGES, BUSY, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.models.per_node import PerNode
+from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, SUCCESS
 
 _NODE_FEATURES = ("age", "waiting", "free", "busy", "sent", "success", "collision", "collision_before")
 
 
 @compiled
-def send_signals(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    if not begin_slot(state, p, tally, False):
-        return
-    heard = AGES + p.num_nodes
+def _signal(state: np.ndarray, p: Any) -> int:
+    heard = AGES + p.num_nodes + (not p.reservation)
     sent, chosen = heard + 2, heard + 2 + p.num_nodes
     signals = last = 0
     for node in range(p.num_nodes):
@@ -24,13 +23,19 @@ def send_signals(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.
         signals += state[sent + node]
         last = max(last, node * state[sent + node])
     state[heard + 1], state[heard] = state[heard], min(signals, COLLISION)
-    if signals == 1:
-        start_sending(state, last, p)
+    state[SENDER] = last * (signals == 1)
+    return min(signals, COLLISION)
+
+
+@compiled
+def send_signals(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
+    charge_ages(state, p, tally)
+    use_channel(state, _signal(state, p) if state[BUSY] == 0 else NO_RESERVATION_SLOT, p, chance, False)
 
 
 @compiled
 def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    heard = AGES + p.num_nodes
+    heard = AGES + p.num_nodes + (not p.reservation)
     for node in range(p.num_nodes):
         own = out[node * len(_NODE_FEATURES) :]
         own[0] = state[AGES + node] * p.age_scale

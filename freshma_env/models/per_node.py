@@ -1,66 +1,23 @@
-"""What the three protocols that track each node's AoII share: ageing, arrivals and transmission."""
+"""What the protocols that track each node's age share: their sources, their channel and their figures."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.draws import flip
+from freshma_env.modeling import sources
 from freshma_env.modeling.features import linear_scale
-from freshma_env.modeling.model import COST, Model, power
-from freshma_env.modeling.parameters import integer, reals, slots_per_packet, total_arrival_rate
+from freshma_env.modeling.model import Model, power
+from freshma_env.modeling.parameters import integer, reals, slots_per_packet, switch, total_arrival_rate
+from freshma_env.models.node_slot import AGES, BUSY, SENDER, allowed, observe
+from freshma_env.tasks import TASKS
 
-# One age for each node starts at AGES; a protocol's own fields follow them.
-BUSY, SENDER, AGES = range(3)
-
-
-@compiled
-def allowed(state: np.ndarray, action: int, p: Any) -> bool:
-    return (state[BUSY] == 0) | (action == 0)
-
-
-@compiled
-def begin_slot(state: np.ndarray, p: Any, tally: np.ndarray, remember_sender: bool) -> bool:
-    """Charge the ages and carry on with a running transmission. True if this is a reservation slot."""
-    total = 0
-    for node in range(p.num_nodes):
-        total += state[AGES + node]
-    tally[COST] += total / p.num_nodes
-    if state[BUSY] == 0:
-        return True
-    state[BUSY] -= 1
-    goes_on = state[BUSY] > 0
-    state[AGES + state[SENDER]] *= goes_on
-    state[SENDER] *= goes_on | remember_sender
-    return False
-
-
-@compiled
-def start_sending(state: np.ndarray, node: int, p: Any) -> None:
-    state[BUSY] = p.packet_size
-    state[SENDER] = node
-
-
-@compiled
-def grow_older(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
-    for node in range(p.num_nodes):
-        age = state[AGES + node]
-        # A certain outcome for a waiting node costs less than a branch that cannot be predicted.
-        state[AGES + node] = min(age + flip(chance, max(p.update_odds[node], min(age, 1))), p.max_age)
-
-
-@compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    out[0] = np.float32(state[BUSY]) * p.busy_scale
-    out[1] = np.float32(state[BUSY] == 0)
-    for node in range(p.num_nodes):
-        age = state[AGES + node]
-        out[2 + 3 * node] = np.float32(age) * p.age_scale
-        out[3 + 3 * node] = np.float32(min(age, 1))
-        out[4 + 3 * node] = np.float32(state[SENDER] == node)
+# A task's cap is part of its definition, and binds under its standard rules.
+_TOLERATED_IN_A_TASK = 0.7
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,9 +29,15 @@ class PerNode(Model):
     arrival_weights: tuple[float, ...] | None = reals(
         None, "each node's relative share of the arrivals; default equal", above=0, most=1e9, transferable=True
     )
+    delivery_probability: float | tuple[float, ...] = sources.delivery_parameter()
+    cost_weights: float | tuple[float, ...] = sources.weights_parameter()
+    age_exponents: float | tuple[float, ...] = sources.exponents_parameter()
+    updates: str = sources.updates_parameter()
+    reservation: bool = switch(True, "false: the packet is its own signal, so every attempt takes c slots")
 
     allowed = allowed
     observe = observe
+    tallies: ClassVar[tuple[str, ...]] = ("cost", "average_aoii", "age_cap_share")
     size_parameters: ClassVar[tuple[str, ...]] = ("num_nodes", "max_age")
     optimum_note = (
         "The optimum sees every node's age, so it is a lower bound for any scheme that a receiver or the "
@@ -83,44 +46,102 @@ class PerNode(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.arrival_weights is not None and len(self.arrival_weights) != self.num_nodes:
+        sources.check_sources(self)
+        if tuple(self.tallies[: len(PerNode.tallies)]) != PerNode.tallies:
             raise FreshmaError(
-                f"arrival_weights has {len(self.arrival_weights)} values, but num_nodes={self.num_nodes}. "
-                "Give one weight for each node."
+                f"{type(self).__name__}.tallies must start with {PerNode.tallies}: add yours after them."
             )
 
-    @property
+    @functools.cached_property
     def node_rates(self) -> np.ndarray:
         weights = np.array(self.arrival_weights or np.ones(self.num_nodes))
         return self.arrival_rate * weights / weights.sum()
+
+    @property
+    def update_odds(self) -> np.ndarray:
+        """Each node's chance of something new in a slot."""
+        return np.ones(self.num_nodes) if self.updates == "always" else -np.expm1(-self.node_rates)
+
+    @property
+    def delivery_odds(self) -> np.ndarray:
+        return sources.for_each_node(self.delivery_probability, self.num_nodes)
+
+    @property
+    def node_weights(self) -> np.ndarray:
+        return sources.for_each_node(self.cost_weights, self.num_nodes)
+
+    @property
+    def node_exponents(self) -> np.ndarray:
+        return sources.for_each_node(self.age_exponents, self.num_nodes)
+
+    @functools.cached_property
+    def lossy(self) -> bool:
+        return bool((self.delivery_odds < 1).any())
+
+    @functools.cached_property
+    def weighted(self) -> bool:
+        """Whether the cost is other than the plain mean age."""
+        return bool((self.node_weights != 1).any() or (self.node_exponents != 1).any())
+
+    @property
+    def attempt_slots(self) -> int:
+        """The slots from the choice of a sender to the next choice."""
+        return self.packet_size + self.reservation
 
     def ages(self, states: np.ndarray) -> np.ndarray:
         return states[:, AGES : AGES + self.num_nodes]
 
     def fields(self) -> dict[str, int]:
         ages = {f"age_{node}": self.max_age for node in range(self.num_nodes)}
-        return {"busy": self.packet_size, "sender": self.num_nodes - 1, **ages}
+        return {"busy": self.packet_size, "sender": self.num_nodes - 1, **ages, **self._wasted()}
+
+    def _wasted(self) -> dict[str, int]:
+        return {} if self.reservation else {"wasted": 1}
 
     def feature_names(self) -> list[str]:
         kinds = ("age", "waiting", "sender")
-        return ["busy", "free", *(f"{kind}_{node}" for node in range(self.num_nodes) for kind in kinds)]
+        of_nodes = (f"{kind}_{node}" for node in range(self.num_nodes) for kind in kinds)
+        return ["busy", "free", *of_nodes, *self._wasted()]
 
     def constants(self) -> dict[str, Any]:
         return {
-            **super().constants(),
-            "update_odds": -np.expm1(-self.node_rates),
+            # In one order whether they were given as numbers or as lists, so that both share their compiled code.
+            **{name: value for name, value in super().constants().items() if name not in sources.PER_NODE},
+            "delivery_probability": self.delivery_odds,
+            "cost_weights": self.node_weights,
+            "age_exponents": self.node_exponents,
+            "lossy": self.lossy,
+            "weighted": self.weighted,
+            "update_odds": self.update_odds,
+            "update_rate": float(self.num_nodes) if self.updates == "always" else self.arrival_rate,
             "busy_scale": linear_scale(self.packet_size),
             "age_scale": linear_scale(self.max_age),
         }
 
-    def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
-        return {"average_aoii": means["cost"]}
+    def _is_a_task(self) -> bool:
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        own = {name: getattr(self, name) for name in defaults}
+        presets = (task.parameters for task in TASKS if task.protocol == f"freshma/{type(self).__name__}-v0")
+        return any(own == {name: given.get(name, defaults[name]) for name in own} for given in presets)
+
+    def caveats(self, metrics: Mapping[str, float]) -> list[str]:
+        tolerated = _TOLERATED_IN_A_TASK if self._is_a_task() else sources.TOLERATED_CAPPED_PART
+        return [*super().caveats(metrics), *sources.age_cap_caveats(self, metrics, tolerated)]
+
+    def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        sending = (states[:, BUSY] > 0) & (self.reservation or states[:, AGES + self.num_nodes] == 0)
+        senders_age = states[np.arange(len(states)), AGES + states[:, SENDER]]
+        return {"while busy, the sender's age must be above 0": sending & (senders_age == 0)}
 
     def fewest_states(self) -> float:
-        if self.num_nodes == 1:
-            return 1
-        # While one node sends, the others can have any ages.
-        return self.num_nodes * self.packet_size * power(self.max_age + 1, self.num_nodes - 1)
+        others = self.num_nodes - 1
+        if self.updates == "always":
+            # Some nodes were served in distinct earlier attempts, and the rest have reached the cap.
+            attempts = max(self.max_age // self.attempt_slots - 2, 0)
+            served = min(others, attempts, 30)
+            return min(math.comb(others, served) * math.perm(attempts, served), 10**200)
+        # While one node is served, the others can have any ages.
+        return power(self.max_age + 1, others)
 
     def flow_rank(self, states: np.ndarray) -> np.ndarray:
         # Ages only grow until a transmission ends.

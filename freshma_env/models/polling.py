@@ -7,15 +7,23 @@ from typing import Any
 import numpy as np
 
 from freshma_env.compiling.specialising import compiled
-from freshma_env.modeling.model import Model, Rule, power
-from freshma_env.models.per_node import AGES, BUSY, SENDER, PerNode, begin_slot, grow_older
+from freshma_env.modeling.model import Model, Rule
+from freshma_env.models.indices import index_rules
+from freshma_env.models.node_slot import AGES, BUSY, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.models.per_node import PerNode
+from freshma_env.models.polling_receiver import PollingReceiver
+from freshma_env.models.resolvers import IDLE, NO_RESERVATION_SLOT, SUCCESS
 
 
 @compiled
-def poll(state: np.ndarray, node: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    if begin_slot(state, p, tally, True):
+def poll(state: np.ndarray, node: int, p: Any, chance: Any, tally: np.ndarray) -> tuple[int, int]:
+    """Returns the slot's feedback, and what became of the transmission."""
+    charge_ages(state, p, tally)
+    heard = NO_RESERVATION_SLOT
+    if state[BUSY] == 0:
         state[SENDER] = node
-        state[BUSY] = p.packet_size * (state[AGES + node] > 0)
+        heard = SUCCESS if state[AGES + node] > 0 else IDLE
+    return heard, use_channel(state, heard, p, chance, True)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,7 +32,7 @@ class Polling(PerNode):
 
     Observation: the running transmission, and each node's age.
     Action: in a reservation slot, the node to poll.
-    Reward: minus the mean AoII.
+    Reward: minus the mean over the nodes of w·age^k.
     Ending: by the time limit only.
     """
 
@@ -37,6 +45,7 @@ class Polling(PerNode):
         return {
             "round-robin": lambda states: (states[:, SENDER] + 1) % self.num_nodes,
             "oldest-first": lambda states: self.ages(states).argmax(axis=1),
+            **index_rules(self, self.ages),
         }
 
     def _weighted_rule(self, age_power: int, rate_power: float, states: np.ndarray) -> np.ndarray:
@@ -53,11 +62,8 @@ class Polling(PerNode):
         }
 
     def fewest_states(self) -> float:
-        if self.num_nodes == 1:
-            return 1
-        return self.num_nodes * power(self.max_age + 1, self.num_nodes - 1) * self.max_age / 2
+        senders_ages = self.max_age / 2 if self.reservation and self.updates != "always" else 1
+        return self.num_nodes * senders_ages * super().fewest_states() if self.num_nodes > 1 else 1
 
     def receiver_view(self) -> Model:
-        from freshma_env.models.receivers import PollingReceiver
-
-        return PollingReceiver.from_values(self.parameters())
+        return PollingReceiver.of(self)

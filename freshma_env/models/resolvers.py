@@ -115,7 +115,7 @@ def jam_advice(choice: str | MatrixResolver, max_depth: int, most_contenders: in
 
 
 class Resolver:
-    """What a model needs of its resolver. The resolver's fields come last in the model's state."""
+    """What a model needs of its resolver. The resolver's fields follow the model's own."""
 
     def __init__(self, choice: str | MatrixResolver, max_depth: int, most_contenders: int) -> None:
         self.fields: dict[str, int] = {}
@@ -137,6 +137,18 @@ class Resolver:
             stacks = math.comb(most_contenders + max_depth, max_depth + 2) // most_contenders
             self.fewest_states = min(max(stacks, 1), 10**100) if max_depth else 1
         self.constants = {"resolver_kind": kind, "round_starts": starts, "slot_outcomes": outcomes}
+        self.constants["resolver_fields"] = len(self.fields)
+
+    def state_faults(self, own: np.ndarray, contending: np.ndarray) -> dict[str, np.ndarray]:
+        """`own` holds the states' fields from the resolver's first on."""
+        if "open_layers" not in self.fields:
+            return {}
+        layers = own[:, 1 : len(self.fields)]
+        closed = np.arange(layers.shape[1]) >= own[:, :1]
+        return {
+            "the layers from open_layers up must be empty": (layers * closed).any(axis=1),
+            "the layers must hold no more signals than are contending": layers.sum(axis=1) > contending,
+        }
 
 
 @compiled
@@ -172,13 +184,13 @@ feedback = distribution(_sample_feedback, _feedback_odds)
 
 
 @compiled
-def _split_tree(state: np.ndarray, first: int, contenders: int, chance: Any) -> int:
+def _split_tree(state: np.ndarray, first: int, contenders: int, p: Any, chance: Any) -> int:
     if state[first] == 0:
         state[first] = 1
         state[first + 1] = contenders
     top = first + state[first]
     signals = state[top]
-    if signals >= 2 and top < len(state) - 1:
+    if signals >= 2 and top < first + p.resolver_fields - 1:
         moved = binomial(chance, signals, 0.5)
         state[top] -= moved
         state[top + 1] = moved
@@ -195,7 +207,7 @@ def resolve(state: np.ndarray, first: int, contenders: int, p: Any, chance: Any)
     if p.resolver_kind == _ALOHA:
         return feedback(chance, _aloha_idle(contenders), aloha_success(contenders))
     if p.resolver_kind == _TREE:
-        return _split_tree(state, first, contenders, chance)
+        return _split_tree(state, first, contenders, p, chance)
     started = pick(chance, p.round_starts[contenders, state[first]])
     succeeded, state[first] = divmod(pick(chance, p.slot_outcomes[started]), len(p.slot_outcomes))
     # The matrices do not tell a collision from an idle slot.
@@ -204,5 +216,5 @@ def resolve(state: np.ndarray, first: int, contenders: int, p: Any, chance: Any)
 
 @compiled
 def observe_resolver(state: np.ndarray, first: int, p: Any, out: np.ndarray, place: int) -> None:
-    for field in range(first, len(state)):
+    for field in range(first, first + p.resolver_fields):
         out[place + field - first] = state[field] / max(p.largest[field], 1)

@@ -197,6 +197,9 @@ class TD(Model):
             return jam_advice(self.resolver, self.max_depth, self.queue_limit)
         return f"Keep arrival_rate below 1/(packet_size + 1) = {1 / (self.packet_size + 1):.4g}."
 
+    def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return self._resolver().state_faults(states[:, RESOLVER:], states[:, CONTENDING])
+
     def fewest_states(self) -> float:
         frame_places = 1 + (self.frame_slots - 1) * (self.most_blocks + 1)
         return frame_places * self.queue_limit**2 * self._resolver().fewest_states / 2

@@ -6,28 +6,26 @@ from typing import Any
 import numpy as np
 
 from freshma_env.compiling.specialising import compiled
+from freshma_env.errors import FreshmaError
 from freshma_env.modeling.draws import flip
 from freshma_env.modeling.features import linear_scale
 from freshma_env.modeling.model import Rule, always, power
 from freshma_env.modeling.parameters import reals, refuse
-from freshma_env.models import per_node
-from freshma_env.models.per_node import AGES, PerNode, begin_slot, grow_older, start_sending
-from freshma_env.models.resolvers import depth_parameter, jam_advice
-
-# After the ages come the nodes' places (0: waits for the next round; k + 1: in layer k), then the top place.
-TOP = -1
+from freshma_env.models import node_slot
+from freshma_env.models.node_slot import AGES, BUSY, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.models.per_node import PerNode
+from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, depth_parameter, jam_advice
 
 
 @compiled
-def split(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    if not begin_slot(state, p, tally, False):
-        return
-    places = AGES + p.num_nodes
-    if state[TOP] == 0:
-        state[TOP] = 1
+def _signal(state: np.ndarray, action: int, p: Any, chance: Any) -> int:
+    # After the ages come the nodes' places (0: waits for the next round; k + 1: in layer k), then the top place.
+    places, top_field = AGES + p.num_nodes, AGES + 2 * p.num_nodes
+    if state[top_field] == 0:
+        state[top_field] = 1
         for node in range(p.num_nodes):
             state[places + node] = state[AGES + node] > 0
-    top = state[TOP]
+    top = state[top_field]
     signals = last = 0
     for node in range(p.num_nodes):
         sends = state[places + node] == top
@@ -37,18 +35,25 @@ def split(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray
         for node in range(p.num_nodes):
             if state[places + node] == top:
                 state[places + node] += flip(chance, p.split_odds[action])
-        state[TOP] = top + 1
-        return
+        state[top_field] = top + 1
+        return COLLISION
     for node in range(p.num_nodes):
         state[places + node] *= state[places + node] != top
-    state[TOP] = top - 1
-    if signals == 1:
-        start_sending(state, last, p)
+    state[top_field] = top - 1
+    state[SENDER] = last * (signals == 1)
+    return min(signals, COLLISION)
+
+
+@compiled
+def split(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
+    charge_ages(state, p, tally)
+    heard = _signal(state, action, p, chance) if state[BUSY] == 0 else NO_RESERVATION_SLOT
+    use_channel(state, heard, p, chance, False)
 
 
 @compiled
 def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    per_node.observe(state, p, out)
+    node_slot.observe(state, p, out)
     first = 2 + 3 * p.num_nodes
     for field in range(p.num_nodes + 1):
         out[first + field] = np.float32(state[AGES + p.num_nodes + field]) * p.place_scale
@@ -60,7 +65,7 @@ class TreeSplitting(PerNode):
 
     Observation: the running transmission, and each node's age and place in the tree.
     Action: in a reservation slot, which of `split_probabilities` moves colliding nodes up a layer.
-    Reward: minus the mean AoII.
+    Reward: minus the mean over the nodes of w·age^k.
     Ending: by the time limit only.
     """
 
@@ -77,6 +82,11 @@ class TreeSplitting(PerNode):
         super().__post_init__()
         if 0.5 not in self.split_probabilities:
             raise refuse("split_probabilities", self.split_probabilities, "a list that holds 0.5")
+        if not self.reservation:
+            raise FreshmaError(
+                "Tree splitting resolves collisions among reservation signals, so it has no reservation=False. "
+                "Use Polling or Aloha for that."
+            )
 
     def _tree_fields(self) -> dict[str, int]:
         return dict.fromkeys([*(f"place_{node}" for node in range(self.num_nodes)), "top"], self.max_depth + 1)
@@ -106,15 +116,32 @@ class TreeSplitting(PerNode):
     def overload(self) -> str | None:
         return jam_advice("tree", self.max_depth, self.num_nodes)
 
+    def _tree(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes' places, shape (n, nodes), and the top place, shape (n, 1)."""
+        tree = states[:, AGES + self.num_nodes : AGES + 2 * self.num_nodes + 1]
+        return tree[:, :-1], tree[:, -1:]
+
+    def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        places, top = self._tree(states)
+        sends = (np.arange(self.num_nodes) == states[:, [SENDER]]) & (states[:, [BUSY]] > 0)
+        may_contend = (self.ages(states) > 0) & ~sends
+        return {
+            **super().state_faults(states),
+            "no place may be above top": (places > top).any(axis=1),
+            "the sender, and a node of age 0, must have place 0": (places * ~may_contend).any(axis=1),
+        }
+
     def fewest_states(self) -> float:
         if self.num_nodes < 3 or self.max_depth == 0:
             return 1
+        if self.updates == "always":
+            # Any set of nodes can move up at the first collision.
+            return power(2, self.num_nodes)
         # Two nodes hold the deepest layer open; each other one is at any place with any age past the depth.
         old_ages = max(self.max_age - self.max_depth, 1)
         return old_ages**2 * power(old_ages * (self.max_depth + 2), self.num_nodes - 2)
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        top = states[:, TOP:]
-        places = states[:, AGES + self.num_nodes : TOP]
+        places, top = self._tree(states)
         signals = np.where(top == 0, self.ages(states) > 0, places == top).sum(axis=1)
         return {"layer": np.maximum(top[:, 0] - 1, 0), "nodes that send": signals}

@@ -8,105 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
-from freshma_env.modeling.draws import binomial, flip, newly_filled, pick, poisson_table
-from freshma_env.modeling.features import linear_scale, log_count, log_scale
-from freshma_env.modeling.model import COST, Model, Rule, loss_share, per_admitted
+from freshma_env.modeling.draws import poisson_table
+from freshma_env.modeling.features import linear_scale, log_scale
+from freshma_env.modeling.model import Model, Rule, loss_share, per_admitted
 from freshma_env.modeling.parameters import choice, integer, real, slots_per_packet, total_arrival_rate
-from freshma_env.models.resolvers import (
-    NO_RESERVATION_SLOT,
-    SUCCESS,
-    MatrixResolver,
-    Resolver,
-    depth_parameter,
-    jam_advice,
-    observe_resolver,
-    resolve,
-    resolver_parameter,
-)
-
-# The paper's q₀, q₁ and q₂ are BACKLOG, CONTENDING and RESERVED; its q₃ is SENDING less the part SENT.
-BACKLOG, CONTENDING, RESERVED, SENDING, SENT, INTERVAL, ELAPSED, BURST, RESOLVER = range(9)
-WORK, PACKETS, ADMITTED, LOST = range(1, 5)
-_OWN_FEATURES = 11
-
-
-@compiled
-def allowed(state: np.ndarray, action: int, p: Any) -> bool:
-    # Bitwise, since branches on a random state are what a step spends its time on.
-    has_room = (state[SENDING] == 0) | (state[RESERVED] < p.max_reserved)
-    return (action == state[INTERVAL]) | ((state[INTERVAL] == 0) & has_room)
-
-
-@compiled
-def serve_and_listen(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> int:
-    """Send data, and run the reservation slot if an interval ends. Returns that slot's feedback."""
-    packets = state[BACKLOG] + state[SENDING]
-    sent = state[SENT] + p.units_served[action]
-    finished = sent >= p.packet_units
-    sending = max(state[SENDING] - finished, 0)
-    sent = (sent - finished * p.packet_units) * (sending > 0)
-    state[SENDING], state[SENT] = sending, sent
-
-    work = state[BACKLOG] + sending - sent * p.unit_size
-    tally[COST] += (work if p.cost_is_work else packets) + p.prices[action]
-    tally[WORK] += work
-    tally[PACKETS] += packets
-
-    elapsed = state[ELAPSED] + 1
-    goes_on = elapsed < action
-    state[INTERVAL], state[ELAPSED] = action * goes_on, elapsed * goes_on
-    if elapsed != action:
-        return NO_RESERVATION_SLOT
-    heard = resolve(state, RESOLVER, state[CONTENDING], p, chance)
-    state[CONTENDING] -= heard == SUCCESS
-    state[RESERVED] += heard == SUCCESS
-    return heard
-
-
-@compiled
-def serve(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    serve_and_listen(state, action, p, chance, tally)
-
-
-@compiled
-def promote(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
-    if (state[SENDING] == 0) & (state[RESERVED] > 0):
-        waiting = state[CONTENDING] + state[RESERVED]
-        batch = 1 + binomial(chance, state[BACKLOG] - waiting, 1.0 / waiting)
-        state[SENDING] = batch
-        state[BACKLOG] -= batch
-        state[RESERVED] -= 1
-
-
-@compiled
-def arrive(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
-    offered = pick(chance, p.arrivals[state[BURST]])
-    if offered > 0:
-        admitted = min(offered, p.max_packets - state[BACKLOG] - state[SENDING])
-        empty_nodes = p.num_nodes - state[CONTENDING] - state[RESERVED]
-        state[CONTENDING] += newly_filled(chance, admitted, empty_nodes, p.num_nodes)
-        state[BACKLOG] += admitted
-        tally[ADMITTED] += admitted
-        tally[LOST] += offered - admitted
-    if p.bursty:
-        state[BURST] ^= flip(chance, p.phase_change[state[BURST]])
-
-
-@compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    out[0] = log_count(state[BACKLOG]) * p.packet_scale
-    out[1] = log_count(state[CONTENDING]) * p.node_scale
-    out[2] = log_count(state[RESERVED]) * p.node_scale
-    out[3] = log_count(state[SENDING]) * p.packet_scale
-    out[4] = np.float32(state[SENT]) * p.unit_scale
-    out[5] = np.float32(min(state[CONTENDING], 1))
-    out[6] = np.float32(min(state[RESERVED], 1))
-    out[7] = np.float32(min(state[SENDING], 1))
-    out[8] = np.float32(state[INTERVAL]) * p.interval_scale
-    out[9] = np.float32(state[ELAPSED]) * p.interval_scale
-    out[10] = np.float32(state[BURST])
-    observe_resolver(state, RESOLVER, p, out, _OWN_FEATURES)
+from freshma_env.models import xd_slot
+from freshma_env.models.resolvers import MatrixResolver, Resolver, depth_parameter, jam_advice, resolver_parameter
+from freshma_env.models.xd_receiver import XDReceiver
+from freshma_env.models.xd_slot import BACKLOG, BURST, CONTENDING, ELAPSED, INTERVAL, RESERVED, RESOLVER, SENDING, SENT
 
 
 def _threshold_rule(idle: int, busy: float, burst_shift: int, states: np.ndarray) -> np.ndarray:
@@ -145,9 +54,9 @@ class XD(Model):
     burst_length: float = real(20.0, "mean slots of a burst", least=1, most=1e6, transferable=True)
     burst_gap: float = real(80.0, "mean slots between bursts", least=1, most=1e6, transferable=True)
 
-    stages = (serve, promote, arrive)
-    allowed = allowed
-    observe = observe
+    stages = (xd_slot.serve, xd_slot.promote, xd_slot.arrive)
+    allowed = xd_slot.allowed
+    observe = xd_slot.observe
     tallies = ("cost", "work", "packets", "admitted", "lost")
     size_parameters = ("max_packets", "num_nodes", "max_interval", "max_depth")
     loss_parameters = ("max_packets",)
@@ -243,6 +152,22 @@ class XD(Model):
             return jam_advice(self.resolver, self.max_depth, self.most_waiting)
         return f"Keep arrival_rate below 1/packet_size = {1 / self.packet_size:.4g}."
 
+    def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        backlog, reserved, sending = states[:, BACKLOG], states[:, RESERVED], states[:, SENDING]
+        waiting, interval = states[:, CONTENDING] + reserved, states[:, INTERVAL]
+        return {
+            "backlog must be at least contending + reserved": backlog < waiting,
+            "a backlog needs a node that is contending or reserved": (backlog > 0) & (waiting == 0),
+            "contending + reserved must be at most num_nodes": waiting > self.num_nodes,
+            "backlog + sending must be at most max_packets": backlog + sending > self.max_packets,
+            "reserved must be at most max_reserved, and below it while an interval runs beside a sender": (
+                reserved + ((interval > 0) & (sending > 0)) > self.max_reserved
+            ),
+            "sent must be 0 if sending is": (states[:, SENT] > 0) & (sending == 0),
+            "elapsed must be 0, or below interval": states[:, ELAPSED] >= np.maximum(interval, 1),
+            **self._resolver().state_faults(states[:, RESOLVER:], states[:, CONTENDING]),
+        }
+
     def fewest_states(self) -> float:
         # For n waiting nodes: their splits into contending and reserved, by the (backlog, sending) pairs.
         waiting = np.arange(1.0, self.most_waiting + 1)
@@ -264,6 +189,4 @@ class XD(Model):
         return {"sender's packets left": states[:, SENDING], "contending nodes": states[:, CONTENDING]}
 
     def receiver_view(self) -> Model:
-        from freshma_env.models.receivers import XDReceiver
-
-        return XDReceiver.from_values(self.parameters())
+        return XDReceiver.of(self)

@@ -10,7 +10,8 @@ from freshma_env.models.aloha import Aloha
 from freshma_env.models.fd import FD
 from freshma_env.models.per_node import PerNode
 from freshma_env.models.polling import Polling
-from freshma_env.models.receivers import MEMORY, PollingReceiver
+from freshma_env.models.polling_receiver import PollingReceiver
+from freshma_env.models.receiver import MEMORY
 from freshma_env.models.td import TD
 from freshma_env.models.tree_splitting import TreeSplitting
 from freshma_env.models.xd import XD
@@ -49,6 +50,10 @@ def network_of(problem: Problem, rule: str | None) -> Network:
     names = Network().parameters()
     values = {name: getattr(model, name) for name in names if hasattr(model, name)}
     if isinstance(model, PerNode):
+        if model.lossy or model.weighted or model.updates == "always" or not model.reservation:
+            raise FreshmaError(
+                "The node simulator has perfect channels, Poisson sources and reservations. Use evaluate."
+            )
         values |= {"buffer": "newest", "transmission_limit": 0}
     return Network(**{**values, **own[type(model)]()})
 
@@ -66,11 +71,11 @@ def controller_of(problem: Problem, rule: str | None, decider: Callable[[], Any]
         arrays["heard"] = np.zeros(MEMORY, np.int32)
     if isinstance(model, PollingReceiver):
         scalars["longest_wait"], arrays["waits"] = model.longest_wait, np.zeros(model.num_nodes, np.int32)
-    if isinstance(model, XD):
-        scalars["packet_units"] = model.packet_units
+    if isinstance(problem.model, XD):
+        scalars["packet_units"] = problem.model.packet_units
     if isinstance(model, FD | TreeSplitting):
         arrays["choices"] = np.array(model.choices if isinstance(model, FD) else model.split_probabilities)
-    control = memory.SHOW_AGES if isinstance(model, PerNode) else memory.SHOW_QUEUES
+    control = memory.SHOW_AGES if isinstance(problem.model, PerNode) else memory.SHOW_QUEUES
     return Controller(control, decider(), scalars, arrays, model.num_actions)
 
 

@@ -76,9 +76,9 @@ class _Run:
         open_ages = age_area(
             scalars["now"] - since[since >= 0], self.network.max_age, self.network.multiplexing != "fd"
         )
-        return np.concatenate(
-            [[*(scalars[name] for name in _COUNTERS), scalars["age_sum"] + open_ages.sum()], self.net.delays]
-        )
+        capped = np.maximum(scalars["now"] - since[since >= 0] - self.network.max_age + 1, 0).sum()
+        ages = [scalars["age_sum"] + open_ages.sum(), scalars["capped_sum"] + capped]
+        return np.concatenate([[scalars[name] for name in _COUNTERS], ages, self.net.delays])
 
 
 def _percentile(histogram: np.ndarray, percent: int) -> float:
@@ -90,17 +90,20 @@ def _percentile(histogram: np.ndarray, percent: int) -> float:
 
 
 def _figures(network: Network, totals: np.ndarray, average_cost: Callable[[Figures], float] | None) -> Figures:
-    slots, offered, lost, delivered, delay_sum, work, price_slots, age_sum = totals[: len(_COUNTERS) + 1].tolist()
+    slots, offered, lost, delivered, delay_sum, work, price_slots, age_sum, capped = totals[
+        : len(_COUNTERS) + 2
+    ].tolist()
     delay = delay_sum / delivered if delivered else math.inf
     if network.buffer == "newest":
         figures = {"average_aoii": age_sum / (slots * network.num_nodes), "packet_delay": delay}
+        figures["age_cap_share"] = capped / (slots * network.num_nodes)
     else:
         # The paper's XD counts the unsent part of each packet, where its other schemes count whole ones.
         counts_work = network.multiplexing == "xd" and network.reserves and delivered
         peak = work / delivered if counts_work else delay
         figures = {"peak_aoii": peak, "packet_delay": delay, "loss_rate": lost / offered if offered else 0.0}
     figures["throughput"] = delivered / slots
-    figures |= {f"delay_p{percent}": _percentile(totals[len(_COUNTERS) + 1 :], percent) for percent in PERCENTILES}
+    figures |= {f"delay_p{percent}": _percentile(totals[len(_COUNTERS) + 2 :], percent) for percent in PERCENTILES}
     if average_cost is None:
         return figures
     per_slot = {"work": work / slots, "packets": delay_sum / slots, "reservation_slots": price_slots / slots}

@@ -25,7 +25,7 @@ _INTEGERS = """
     offered lost delivered asked longest_wait winner
 """
 _REALS = """
-    bandwidth arrival_rate now arrival_clock reservation_progress work price_slots delay_sum age_sum
+    bandwidth arrival_rate now arrival_clock reservation_progress work price_slots delay_sum age_sum capped_sum
 """
 _SCALARS = np.dtype([(name, np.int64) for name in _INTEGERS.split()] + [(name, float) for name in _REALS.split()])
 

@@ -151,6 +151,7 @@ def deliver(net: Memory, s: Any, time: float) -> None:
         net.delays[min(LINEAR_DELAY * BINS_PER_SLOT + beyond, DELAY_BINS - 1)] += 1
     if s.newest:
         s.age_sum += age_area(time - net.stale_since[s.sender], s.max_age, s.multiplexing != FD)
+        s.capped_sum += max(time - net.stale_since[s.sender] - s.max_age + (s.multiplexing != FD), 0.0)
         net.stale_since[s.sender] = -1.0
 
 

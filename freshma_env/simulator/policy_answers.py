@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from freshma_env.modeling.draws import uniform
-from freshma_env.models.receivers import remember
+from freshma_env.models.receiver import remember
 from freshma_env.models.resolvers import COLLISION, IDLE, NO_RESERVATION_SLOT, SUCCESS
 from freshma_env.simulator.memory import FD, MATRICES, POLLING, SHOW_AGES, TD, TREE, Memory
 from freshma_env.simulator.packets import age_of, first_above, routine

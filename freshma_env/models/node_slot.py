@@ -1,0 +1,86 @@
+"""The parts of a slot that the per-node protocols share: the cost, the transmission, and ageing."""
+
+from typing import Any
+
+import numpy as np
+
+from freshma_env.compiling.specialising import compiled
+from freshma_env.modeling.draws import flip
+from freshma_env.modeling.model import COST
+from freshma_env.models.resolvers import NO_RESERVATION_SLOT, SUCCESS
+
+# One age for each node starts at AGES. Without reservations, a flag follows: the running attempt has no sender.
+BUSY, SENDER, AGES = range(3)
+MEAN_AGE, CAPPED = range(1, 3)
+# What became of a transmission in a slot.
+NOTHING_ENDED, DELIVERED, ERASED = range(3)
+
+
+@compiled
+def allowed(state: np.ndarray, action: int, p: Any) -> bool:
+    return (state[BUSY] == 0) | (action == 0)
+
+
+@compiled
+def charge_ages(state: np.ndarray, p: Any, tally: np.ndarray) -> None:
+    total = capped = 0
+    for node in range(p.num_nodes):
+        total += state[AGES + node]
+        capped += state[AGES + node] == p.max_age
+    cost = mean_age = total / p.num_nodes
+    if p.weighted:
+        cost = 0.0
+        for node in range(p.num_nodes):
+            age, exponent = np.float64(state[AGES + node]), p.age_exponents[node]
+            cost += p.cost_weights[node] * (age if exponent == 1 else age**exponent)
+        cost /= p.num_nodes
+    tally[COST] += cost
+    tally[MEAN_AGE] += mean_age
+    tally[CAPPED] += capped / p.num_nodes
+
+
+@compiled
+def is_sending(state: np.ndarray, p: Any) -> bool:
+    return (state[BUSY] > 0) & (p.reservation or state[AGES + p.num_nodes] == 0)
+
+
+@compiled
+def use_channel(state: np.ndarray, heard: int, p: Any, chance: Any, keep_sender: bool) -> int:
+    """Start what a free slot's feedback calls for, or carry on. Returns what became of the transmission."""
+    wasted = AGES + p.num_nodes
+    if heard != NO_RESERVATION_SLOT:
+        if p.reservation:
+            state[BUSY] = p.packet_size * (heard == SUCCESS)
+            return NOTHING_ENDED
+        state[BUSY], state[wasted] = p.packet_size, heard != SUCCESS
+    delivered = sent = is_sending(state, p) & (state[BUSY] == 1)
+    if p.lossy and sent:
+        delivered = flip(chance, p.delivery_probability[state[SENDER]]) == 1
+    state[BUSY] -= 1
+    goes_on = state[BUSY] > 0
+    state[AGES + state[SENDER]] *= not delivered
+    state[SENDER] *= goes_on | keep_sender
+    if not p.reservation:
+        state[wasted] *= goes_on
+    return DELIVERED if delivered else ERASED * sent
+
+
+@compiled
+def grow_older(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+    for node in range(p.num_nodes):
+        age = state[AGES + node]
+        # A certain outcome for a waiting node costs less than a branch that cannot be predicted.
+        state[AGES + node] = min(age + flip(chance, max(p.update_odds[node], min(age, 1))), p.max_age)
+
+
+@compiled
+def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+    out[0] = np.float32(state[BUSY]) * p.busy_scale
+    out[1] = np.float32(state[BUSY] == 0)
+    for node in range(p.num_nodes):
+        age = state[AGES + node]
+        out[2 + 3 * node] = np.float32(age) * p.age_scale
+        out[3 + 3 * node] = np.float32(min(age, 1))
+        out[4 + 3 * node] = np.float32(state[SENDER] == node)
+    if not p.reservation:
+        out[2 + 3 * p.num_nodes] = np.float32(state[AGES + p.num_nodes])

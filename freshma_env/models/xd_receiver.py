@@ -1,0 +1,56 @@
+"""XD as its receiver sees it: the feedback, who has reserved, and how long the sender will take."""
+
+from typing import Any
+
+import numpy as np
+
+from freshma_env.compiling.specialising import compiled
+from freshma_env.modeling.features import log_count
+from freshma_env.modeling.model import Rule
+from freshma_env.models.receiver import (
+    AFTER_MEMORY,
+    MEMORY,
+    MEMORY_FEATURES,
+    SILENCE,
+    ReceiverView,
+    observe_memory,
+    remember,
+)
+from freshma_env.models.resolvers import COLLISION
+from freshma_env.models.xd_slot import ELAPSED, INTERVAL, RESERVED, SENDING, SENT
+
+
+@compiled
+def listen(state: np.ndarray, heard: int, p: Any) -> None:
+    remember(state, heard, p.arrival_rate, p.num_nodes)
+
+
+@compiled
+def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+    observe_memory(state, p, out)
+    known, place = state[MEMORY:], AFTER_MEMORY
+    out[place] = log_count(known[RESERVED]) * p.node_scale
+    out[place + 1] = log_count(known[SENDING]) * p.packet_scale
+    out[place + 2] = known[SENT] * p.unit_scale
+    out[place + 3] = known[SENDING] > 0
+    out[place + 4] = known[INTERVAL] * p.interval_scale
+    out[place + 5] = known[ELAPSED] * p.interval_scale
+
+
+class XDReceiver(ReceiverView):
+    listen = listen
+    observe = observe
+
+    def feature_names(self) -> list[str]:
+        return [*MEMORY_FEATURES, "reserved", "sending", "sent", "any_sending", "interval", "elapsed"]
+
+    def rules(self) -> dict[str, Rule]:
+        def transmit_first(states: np.ndarray) -> np.ndarray:
+            return (states[:, MEMORY + SENDING] == 0).astype(np.int64)
+
+        def listen_first(states: np.ndarray) -> np.ndarray:
+            """Reserve too after a recent collision, or once over a packet is due since the last look."""
+            collided = (states[:, :2] == COLLISION).any(axis=1)
+            return transmit_first(states) | collided | (states[:, SILENCE] * self.arrival_rate >= 1.2)
+
+        return {"transmit-first": transmit_first, "listen-first": listen_first}
