@@ -1,8 +1,10 @@
 """Write files whole or not at all, and never over something that the user did not ask to replace."""
 
+import contextlib
 import json
 import math
 import os
+import stat
 import uuid
 from pathlib import Path
 from typing import Any
@@ -12,30 +14,67 @@ from freshma_env.errors import FreshmaError
 PathLike = str | os.PathLike[str]
 
 
+def _taken(path: Path) -> FreshmaError:
+    return FreshmaError(f"{path} exists. Choose another place, or allow it with --overwrite (overwrite=True).")
+
+
 def check_writable(path: PathLike, overwrite: bool) -> Path:
     """Raise now what `write_atomically` would raise after the work is done."""
     path = Path(path)
-    if path.is_dir():
-        raise FreshmaError(f"{path} is a folder, where a file is to be written. Choose another place.")
-    if path.exists() and not overwrite:
-        raise FreshmaError(f"{path} exists. Choose another place, or allow it with --overwrite (overwrite=True).")
-    nearest = next(folder for folder in path.absolute().parents if folder.exists())
+    try:
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "a device or pipe"
+            raise FreshmaError(f"{path} is {kind}, where a file is to be written. Choose another place.")
+        if path.exists() and not overwrite:
+            raise _taken(path)
+        nearest = next(folder for folder in Path(os.path.realpath(path)).parents if folder.exists())
+    except OSError as error:
+        raise FreshmaError(f"{path} cannot be written: {error.strerror}.") from None
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise FreshmaError(f"{path} cannot be written, since {nearest} is not a writable folder.")
     return path
 
 
-def write_atomically(path: PathLike, content: bytes | str, overwrite: bool = False) -> Path:
-    path = check_writable(path, overwrite)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+def _copy_permissions(old: Path, new: Path) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        status = old.stat()
+        # Only root may give a file away, while anyone may keep its group.
+        for owner in (-1, status.st_uid) if hasattr(os, "chown") else ():
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+        new.chmod(stat.S_IMODE(status.st_mode))
+
+
+def _move_to_free_name(partial: Path, target: Path) -> bool:
+    """False if another process got there first: unlike a rename, a link never replaces a file."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        os.link(partial, target)
+    except OSError:
+        if os.path.lexists(target):
+            return False
+        # This file system has no hard links.
+        partial.rename(target)
+    return True
+
+
+def write_atomically(path: PathLike, content: bytes | str, overwrite: bool = False) -> Path:
+    """A file that is replaced keeps its permissions, and a symbolic link stays and leads to the new content."""
+    path = check_writable(path, overwrite)
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                # Before the content, which may be private.
+                _copy_permissions(target, partial)
+                file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            if overwrite:
+                partial.replace(target)
+            elif not _move_to_free_name(partial, target):
+                raise _taken(path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:

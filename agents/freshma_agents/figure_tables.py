@@ -5,8 +5,11 @@ A row is a dict with a `name`, an `average_cost` and other figures, as in `Compa
 
 import math
 import re
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+from freshma_env.spelling import printable
 
 Row = Mapping[str, Any]
 Cells = Sequence[Sequence[str]]
@@ -102,7 +105,10 @@ def _padded(cells: Cells, text_columns: int) -> list[list[str]]:
 
 
 def as_text(cells: Cells, notes: Iterable[str] = (), text_columns: int = 1) -> str:
-    return "\n".join([*map("  ".join, _padded(cells, text_columns)), *notes])
+    """Safe to print, also where standard output is not UTF-8."""
+    encoding = getattr(sys.stdout, "encoding", None)
+    shown = [[printable(cell, encoding) for cell in row] for row in cells]
+    return printable("\n".join([*map("  ".join, _padded(shown, text_columns)), *notes]), encoding)
 
 
 def _for_markdown(text: str) -> str:

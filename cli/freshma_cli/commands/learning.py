@@ -1,15 +1,18 @@
 """The commands that train: `train` and `compare`."""
 
+import functools
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from freshma_cli.commands import options
+from freshma_cli.commands.folders import output_folder, save_somewhere
 from freshma_cli.commands.options import ALGORITHMS, Assignments, EnvId, Json, Out, Overwrite, Seed, Steps, Tuning
-from freshma_cli.display.output import print_figures, print_json, print_table, say
+from freshma_cli.display.output import print_figures, print_json, print_lines, print_table, say
 
 INTERRUPTED = 130
+_STYLES = ("text", "markdown", "latex")
 
 
 def train(
@@ -31,12 +34,12 @@ def train(
     from freshma_env.errors import ModelTooLargeError
 
     problem = options.problem_from(env_id, assignments)
-    settings = options.parse_assignments(tuning, "--tune")
-    out = options.output_folder(out, env_id, ["agent.npz"], overwrite)
-    agent = agents.train(
-        problem, algo, seed=seed, steps=steps, settings=settings, tensorboard=tensorboard, progress=True
-    )
-    path = agent.save(out, overwrite=overwrite)
+    settings = options.settings_from(algo, tuning)
+    with output_folder(out, problem.env_id, ["agent.npz"], overwrite) as folder:
+        agent = agents.train(
+            problem, algo, seed=seed, steps=steps, settings=settings, tensorboard=tensorboard, progress=True
+        )
+        path = save_somewhere(folder, lambda place: agent.save(place, overwrite=overwrite))
     figures = {**agent.problem.to_json(), **agent.summary(), "agent": str(path)}
     try:
         figures |= planners.evaluate(problem, agent).to_json()
@@ -62,42 +65,64 @@ def compare(
     out: Out = None,
     assignments: Assignments = None,
     tuning: Tuning = None,
+    style: Annotated[str, typer.Option("--format", help="Print the table as text, markdown or latex.")] = "text",
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Solve, train, and set the agents beside the rules and the optimum, with pictures and a report."""
+    """Set agents and rules beside the optimum.
+
+    It solves the model, tunes the rules, trains the agents, and saves pictures and a report.
+    """
     import freshma_agents as agents
-    from freshma_agents.comparison import figure_table
-    from freshma_agents.learners.settings import check_algorithm, settings_for
-    from freshma_agents.studies.records import COMPARISON_FILE, store_comparison
-    from freshma_cli.display.report import comparison_pictures, write_report
+    from freshma_agents.figure_tables import figure_table, key_to, table_of
+    from freshma_agents.learners.settings import check_algorithm
+    from freshma_agents.studies.records import COMPARISON_FILE
+    from freshma_cli.display.report import PICTURES
+    from freshma_env.errors import FreshmaError
+    from freshma_env.modeling.parameters import check_choice
 
-    problem = options.problem_from(env_id, assignments)
-    settings = options.parse_assignments(tuning, "--tune")
+    problem, style = options.problem_from(env_id, assignments), check_choice("--format", style.lower(), _STYLES)
+    if as_json and style != "text":
+        raise FreshmaError(f"--json and --format {style} both say what to print. Keep one.")
     wanted = algo or ([] if policy else ["ppo"])
-    algorithms = list(dict.fromkeys(check_algorithm(name) for name in wanted if name != "none"))
-    for name in algorithms:
-        settings_for(name, settings)
-    files = ["report.html", "learning_curve.png", "policies.png", *(f"{name}/agent.npz" for name in algorithms)]
-    out = options.output_folder(out, env_id, [*files, COMPARISON_FILE], overwrite)
-    entrants = {name: options.policy_from(name, problem) for name in policy or [] if name != "optimal"}
-    say(f"Solving {problem.env_id} …")
-    # Before training, so that a model or policy that cannot be evaluated fails at once.
-    comparison = agents.compare(problem, entrants)
-
+    settings = {check_algorithm(name): options.settings_from(name, tuning) for name in wanted if name != "none"}
+    if not settings and (tuning or steps is not None):
+        raise FreshmaError("--tune and --steps are for training, and nothing is trained here. Add --algo.")
+    files = ["report.html", *PICTURES, COMPARISON_FILE, *(f"{name}/agent.npz" for name in settings)]
     interrupted = False
-    for name in algorithms:
-        agent = agents.train(problem, name, seed=seed, steps=steps, settings=settings, progress=True)
-        agent.save(out / name, overwrite=overwrite)
-        comparison = comparison.with_entrant(name, agent)
-        if interrupted := agent.interrupted:
-            break
-    records = store_comparison(comparison, out, overwrite)
-    saved = [*comparison_pictures(records, out, overwrite), write_report(records, out / "report.html", overwrite)]
+    with output_folder(out, problem.env_id, files, overwrite) as folder:
+        entrants = {name: options.policy_from(name, problem) for name in policy or [] if name != "optimal"}
+        say(f"Solving {problem.env_id} and tuning its rules ...")
+        # Before training, so that a model or policy that cannot be evaluated fails at once.
+        comparison = agents.compare(problem, entrants)
+        for name, changes in settings.items():
+            agent = agents.train(problem, name, seed=seed, steps=steps, settings=changes, progress=True)
+            folder = save_somewhere(folder, functools.partial(_save_agent, agent, overwrite))
+            comparison = comparison.with_entrant(name, agent)
+            if interrupted := agent.interrupted:
+                break
+        saved = save_somewhere(folder, functools.partial(_save_comparison, comparison, overwrite))
+    where = f"Saved in {saved[0].parent}: {', '.join(path.name for path in saved)}"
     if as_json:
-        print_json({**comparison.to_json(), "out": str(out)})
-    else:
+        print_json({**comparison.to_json(), "out": str(saved[0].parent)})
+    elif style == "text":
         print_table(figure_table(comparison.policies), problem.env_id)
-        print("\n".join([*comparison.notes, f"Saved in {out}: {', '.join(path.name for path in saved)}"]))
+        print_lines([*key_to(comparison.policies), *comparison.notes, where])
+    else:
+        print(table_of(comparison.policies, comparison.notes, style))
+        say(where)
     if interrupted:
         raise typer.Exit(INTERRUPTED)
+
+
+def _save_agent(agent: Any, overwrite: bool, folder: Path) -> Path:
+    agent.save(folder / agent.algorithm, overwrite=overwrite)
+    return folder
+
+
+def _save_comparison(comparison: Any, overwrite: bool, folder: Path) -> list[Path]:
+    from freshma_agents.studies.records import store_comparison
+    from freshma_cli.display.report import comparison_pictures, write_report
+
+    records = store_comparison(comparison, folder, overwrite)
+    return [write_report(records, folder / "report.html", overwrite), *comparison_pictures(records, folder, overwrite)]

@@ -5,15 +5,15 @@ from typing import Annotated
 
 import typer
 
-from freshma_cli.commands.options import Json
-from freshma_cli.display.output import print_json, print_table
+from freshma_cli.commands.options import Json, problem_from
+from freshma_cli.display.output import print_json, print_lines, print_table
 
 
 def list_environments(
     env_id: Annotated[str | None, typer.Argument(metavar="[ENV_ID]", help="Describe this one.")] = None,
     as_json: Json = False,
 ) -> None:
-    """List the environments and benchmark tasks, or one's parameters, actions and rules."""
+    """List the environments and tasks, or describe one."""
     from freshma_env.registry import ENTRIES
     from freshma_env.tasks import TASKS
 
@@ -31,18 +31,23 @@ def list_environments(
 
 
 def _describe(env_id: str, as_json: bool) -> None:
-    from freshma_env.problem import problem_of
-
-    problem = problem_of(env_id)
-    model, values = problem.model, problem.model.parameters()
-    meanings = {field.name: field.metadata.get("meaning", "") for field in dataclasses.fields(model)}
+    problem = problem_from(env_id, None)
+    model, values = problem.stepped_model, problem.model.parameters()
+    meanings = {field.name: field.metadata.get("meaning", "") for field in dataclasses.fields(problem.model)}
     names = {"actions": model.action_names(), "features": model.feature_names(), "rules": list(model.rules())}
+    families: dict[str, list[str]] = {}
+    for variant in model.rule_variants():
+        families.setdefault(variant.partition(":")[0], []).append(variant)
     if as_json:
-        print_json({**problem.to_json(), "meanings": meanings, **names})
+        print_json({**problem.to_json(), "meanings": meanings, **names, "tunable_rules": families})
         return
     rows = [[name, str(values[name]), meaning] for name, meaning in meanings.items()]
     rows.append(["observation", problem.observation, "features, index, or for some protocols receiver"])
     rows.append(["max_states", str(problem.max_states), "size limit for exact work"])
     print_table([["parameter", "value", "meaning"], *rows], problem.env_id, text_columns=(0, 1, 2))
-    for kind, listed in names.items():
-        print(f"{kind}: {', '.join(listed)}")
+    print_lines(f"{kind}: {', '.join(listed)}" for kind, listed in names.items())
+    if families:
+        rows = [[family, str(len(each)), each[0], each[-1]] for family, each in families.items()]
+        print()
+        print_table([["tunable rule", "settings", "first", "last"], *rows], text_columns=(0, 2, 3))
+        print_lines(["`freshma compare` shows the best of them, and --json lists them all."])

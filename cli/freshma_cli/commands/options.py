@@ -1,13 +1,37 @@
-"""The options that commands share, and the parsing of `name=value`."""
+"""The options that commands share, and what their values stand for."""
 
-import itertools
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-EnvId = Annotated[str, typer.Argument(metavar="ENV_ID", help="An ID from `freshma list`, such as freshma/XD-v0.")]
+
+def _number_option(meaning: str, whole: bool) -> Any:
+    def parse(text: Any) -> Any:
+        from freshma_env.errors import FreshmaError
+        from freshma_env.spelling import number
+
+        try:
+            value = number("value", text, whole)
+        except FreshmaError as error:
+            raise typer.BadParameter(str(error)) from None
+        if type(value) not in ((int,) if whole else (int, float)):
+            raise typer.BadParameter(f"{text!r} is not {'an integer' if whole else 'a number'}.")
+        return value
+
+    return typer.Option(help=meaning, parser=parse, metavar="INTEGER" if whole else "NUMBER")
+
+
+def whole(meaning: str) -> Any:
+    """An integer option that also takes 1e6, 1,000,000 and 1M."""
+    return _number_option(meaning, True)
+
+
+def real(meaning: str) -> Any:
+    return _number_option(meaning, False)
+
+
+EnvId = Annotated[str, typer.Argument(metavar="ENV_ID", help="An ID from `freshma list`: freshma/XD-v0, or just xd.")]
 Assignments = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter; repeat for more. See `freshma list ENV_ID`."),
@@ -16,46 +40,50 @@ Tuning = Annotated[
     list[str] | None, typer.Option("--tune", metavar="NAME=VALUE", help="Change a setting of the algorithm.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-Seed = Annotated[int, typer.Option(help="The random seed.")]
-Steps = Annotated[int | None, typer.Option(help="Environment steps to train for. Default: the tuned number.")]
+Seed = Annotated[int, whole("The random seed.")]
+Steps = Annotated[int | None, whole("Environment steps to train for. Default: the tuned number.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. Default: a new folder in runs/.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 Policy = Annotated[str, typer.Option(help="A rule's name, optimal, random, or a saved agent or policy.")]
-Workers = Annotated[int | None, typer.Option(help="Local processes. Default: one for each core.")]
+Workers = Annotated[int | None, whole("Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 ALGORITHMS = "ppo, maskable-ppo, dqn, a2c or q-learning"
 
 
-def _value(text: str) -> Any:
-    """A number, a list with or without brackets, JSON, or else the text itself."""
-    for convert in (int, float, json.loads):
-        try:
-            return convert(text)
-        except ValueError:
-            pass
-    if "," in text:
-        return [_value(item.strip()) for item in text.strip("[]()").split(",") if item.strip()]
-    return None if text.lower() == "none" else text
-
-
-def parse_assignments(assignments: list[str] | None, option: str = "--set") -> dict[str, Any]:
+def _pairs(assignments: list[str] | None, option: str) -> list[tuple[str, str]]:
     from freshma_env.errors import FreshmaError
 
-    values: dict[str, Any] = {}
+    pairs = []
     for assignment in assignments or []:
         name, equals, text = (part.strip() for part in assignment.partition("="))
         if not (name and equals):
             raise FreshmaError(f"{option} {assignment!r} is not allowed: write it as {option} name=value.")
-        if name in values:
-            raise FreshmaError(f"{option} gives {name} twice. Keep one.")
-        values[name] = _value(text)
-    return values
+        pairs.append((name, text))
+    return pairs
+
+
+def values_for(kind: Any, assignments: list[str] | None, option: str = "--set") -> dict[str, Any]:
+    """The assignments as parameters of the dataclass `kind`."""
+    from freshma_env.spelling import Spelling
+
+    return Spelling(kind).values(_pairs(assignments, option))
+
+
+def settings_from(algorithm: str, tuning: list[str] | None) -> dict[str, Any]:
+    from freshma_agents.learners.settings import SETTINGS, check_algorithm, settings_for
+
+    algorithm = check_algorithm(algorithm)
+    settings = values_for(SETTINGS[algorithm], tuning, "--tune")
+    settings_for(algorithm, settings)
+    return settings
 
 
 def problem_from(env_id: str, assignments: list[str] | None) -> Any:
     from freshma_env.problem import problem_of
+    from freshma_env.spelling import Spelling, full_id
 
-    return problem_of(env_id, parse_assignments(assignments))
+    env_id = full_id(env_id)
+    return problem_of(env_id, Spelling.of_environment(env_id).values(_pairs(assignments, "--set")))
 
 
 def policy_from(name: str, problem: Any) -> Any:
@@ -66,7 +94,7 @@ def policy_from(name: str, problem: Any) -> Any:
 
     if name == "optimal":
         return solve(problem).policy
-    looks_like_path = Path(name).exists() or Path(name).name != name or name.endswith(".npz")
+    looks_like_path = Path(name).exists() or Path(name).name != name or name.lower().endswith((".npz", ".zip"))
     if name in ("random", *problem.stepped_model.rules()) or not looks_like_path:
         return name
     saved = storage.load(name)
@@ -76,16 +104,3 @@ def policy_from(name: str, problem: Any) -> Any:
     from freshma_agents.learners.agent import agent_from
 
     return agent_from(saved)
-
-
-def output_folder(out: Path | None, title: str, files: list[str], overwrite: bool) -> Path:
-    """The folder for these files, checked before any work starts."""
-    from freshma_env.files import check_writable
-
-    if out is None:
-        stem = title.rpartition("/")[2]
-        numbered = (Path("runs", f"{stem}-{number}") for number in itertools.count(1))
-        out = next(folder for folder in numbered if not folder.exists())
-    for name in files:
-        check_writable(out / name, overwrite)
-    return out

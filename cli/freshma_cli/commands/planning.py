@@ -7,27 +7,29 @@ import typer
 
 from freshma_cli.commands import options
 from freshma_cli.commands.options import Assignments, EnvId, Json, Overwrite, Policy, Seed
-from freshma_cli.display.output import print_figures, print_json, print_table
+from freshma_cli.display.output import print_figures, print_json, print_lines, print_table
 
 
 def solve(
     env_id: EnvId,
     assignments: Assignments = None,
     solver: Annotated[str, typer.Option(help="freshma, or mdptoolbox as a cross-check.")] = "freshma",
-    tolerance: Annotated[float, typer.Option(help="Stop when the bounds are this close.")] = 1e-6,
-    relative_tolerance: Annotated[float, typer.Option(help="Or this close, as a share of the cost.")] = 0.0,
-    discount: Annotated[float | None, typer.Option(help="Minimise the discounted cost; show what γ costs.")] = None,
-    max_sweeps: Annotated[int, typer.Option(help="Give up after this many sweeps.")] = 100_000,
+    tolerance: Annotated[float, options.real("Stop when the bounds are this close.")] = 1e-6,
+    relative_tolerance: Annotated[float, options.real("Or this close, as a share of the cost.")] = 0.0,
+    discount: Annotated[float | None, options.real("Minimise the discounted cost; show what that costs.")] = None,
+    max_sweeps: Annotated[int, options.whole("Give up after this many sweeps.")] = 100_000,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the policy and its picture.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy and its long-run cost."""
     import freshma_planners as planners
+    from freshma_env.files import check_writable
 
     problem = options.problem_from(env_id, assignments)
     if out is not None:
-        options.output_folder(out, env_id, ["policy.npz", "policy.png"], overwrite)
+        for name in ("policy.npz", "policy.png", "policy.pdf"):
+            check_writable(out / name, overwrite)
     stopping: dict[str, Any] = {
         "tolerance": tolerance,
         "relative_tolerance": relative_tolerance,
@@ -53,7 +55,10 @@ def solve(
 def evaluate(
     env_id: EnvId, policy: Policy, assignments: Assignments = None, seed: Seed = 0, as_json: Json = False
 ) -> None:
-    """Evaluate a policy exactly, or by simulation if it sees only what a receiver does."""
+    """Score a policy: exactly, or else by simulation.
+
+    It is simulated if it sees only what a receiver does, or if the model is too large for exact work.
+    """
     import freshma_planners as planners
 
     problem = options.problem_from(env_id, assignments)
@@ -70,22 +75,27 @@ def simulate(
         str | None, typer.Option(help="A rule, optimal, or a saved agent or policy. Default: the first rule.")
     ] = None,
     assignments: Assignments = None,
-    slots: Annotated[int, typer.Option(help="Slots to measure.")] = 1_000_000,
-    warmup: Annotated[int | None, typer.Option(help="Slots before those. Default: a tenth as many.")] = None,
+    slots: Annotated[int, options.whole("Slots to measure.")] = 1_000_000,
+    warmup: Annotated[int | None, options.whole("Slots before those. Default: a tenth as many.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Run a policy on a network of separate nodes, beside the chain's figures."""
+    """Run a policy on a network of separate nodes.
+
+    The chain's figures for the same policy stand beside the simulated ones.
+    """
     import freshma_planners as planners
     from freshma_env.errors import FreshmaError
+    from freshma_env.simulator.network import Network
 
     run: dict[str, Any] = {"slots": slots, "warmup": warmup, "seed": seed}
     if env_id == "network":
         if policy is not None:
             raise FreshmaError("network takes no --policy. Choose a scheme with --set access=… multiplexing=…")
-        result = planners.simulate_network(options.parse_assignments(assignments), **run)
+        result = planners.simulate_network(options.values_for(Network, assignments), **run)
     else:
         problem = options.problem_from(env_id, assignments)
+        env_id = problem.env_id
         policy = policy or next(iter(problem.stepped_model.rules()), "optimal")
         result = planners.simulate(problem, options.policy_from(policy, problem), **run)
     if as_json:
@@ -97,8 +107,7 @@ def simulate(
         interval = "{:.5g} to {:.5g}".format(*result.intervals[name]) if name in result.intervals else ""
         rows.append([name, f"{value:.5g}", interval, f"{chain[name]:.5g}" if name in chain else ""])
     print_table(rows, f"{env_id}, {slots:,} slots" + (f", {policy}" if policy else ""))
-    for note in result.notes:
-        print(note)
+    print_lines(result.notes)
 
 
 def analyze(
@@ -108,5 +117,8 @@ def analyze(
 ) -> None:
     """Find FD's best fixed bandwidth, or the AoII of many nodes."""
     import freshma_planners as planners
+    from freshma_env.models.fd import FD
+    from freshma_planners.analyses.mean_field import BufferedCrowd
 
-    print_figures(planners.analyze(analysis, **options.parse_assignments(assignments)), analysis, as_json)
+    values = options.values_for(FD if analysis == "fd-bandwidth" else BufferedCrowd, assignments)
+    print_figures(planners.analyze(analysis, **values), analysis, as_json)

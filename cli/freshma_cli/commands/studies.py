@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from freshma_cli.commands import options
 from freshma_cli.commands.options import ALGORITHMS, Json, Overwrite, Scheduler, Steps, Workers
 from freshma_cli.display.output import print_json, print_table, say
 
@@ -43,7 +44,7 @@ def benchmark(
     algo: Annotated[
         list[str] | None, typer.Option(help=f"{ALGORITHMS}, or your module:function. Default: ppo and q-learning.")
     ] = None,
-    seeds: Annotated[int, typer.Option(help="How many seeds, from 0 up.")] = 5,
+    seeds: Annotated[int, options.whole("How many seeds, from 0 up.")] = 5,
     steps: Steps = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Runs stored here are not repeated.")] = Path(
         "runs/benchmark"
@@ -53,7 +54,7 @@ def benchmark(
     retry_failed: RetryFailed = False,
     as_json: Json = False,
 ) -> None:
-    """Train algorithms on the fixed tasks over several seeds, and report their exact gaps."""
+    """Train algorithms on the fixed tasks, over several seeds."""
     import freshma_agents as agents
 
     running = _running(workers, scheduler, retry_failed)
@@ -66,7 +67,7 @@ def sweep(
     workers: Workers = None,
     scheduler: Scheduler = None,
     retry_failed: RetryFailed = False,
-    max_runs: Annotated[int, typer.Option(help="Refuse a larger grid.")] = 10_000,
+    max_runs: Annotated[int, options.whole("Refuse a larger grid.")] = 10_000,
     as_json: Json = False,
 ) -> None:
     """Run a grid of parameters, algorithms and seeds. The same command resumes."""
@@ -105,7 +106,7 @@ def figures(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Redraw the paper's plots as PNG, PDF and CSV, with simulated points over the curves."""
+    """Redraw the paper's plots as PNG, PDF and CSV."""
     from freshma_cli.paper import draw_all
 
     files = [str(path) for path in draw_all(out, only, quick, overwrite)]

@@ -1,13 +1,38 @@
 """What commands print: results on standard output, and everything else on standard error."""
 
+import codecs
 import contextlib
 import functools
+import io
+import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import typer
+
+from freshma_cli.display.layout import laid_out, wrapped
+
+
+def _printable(text: str) -> str:
+    from freshma_env.spelling import printable
+
+    return printable(text, sys.stdout.encoding)
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    from freshma_env.spelling import printable
+
+    return printable(error.object[error.start : error.end], "ascii"), error.end
+
+
+def survive_any_encoding() -> None:
+    """Redirected output is in cp1252 on Windows and can be ASCII elsewhere. Neither has λ."""
+    codecs.register_error("freshma", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="freshma")
 
 
 def say(message: str) -> None:
@@ -54,27 +79,35 @@ def print_json(value: Mapping[str, Any]) -> None:
     print(to_json(value))
 
 
+def _width() -> int:
+    """A pipe or file has no width of its own, and a row is easier to search on one line."""
+    return shutil.get_terminal_size((160, 24)).columns or 160
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        print("\n".join(wrapped(_printable(line), _width(), indent="  ")))
+
+
 def print_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: Iterable[int] = (0,)) -> None:
-    """The first row holds the headings. Cells are never read as markup, and never cut short."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(title=Text(title, "bold") if title else None, title_justify="left", box=box.SIMPLE_HEAD)
-    for place, heading in enumerate(rows[0]):
-        table.add_column(Text(heading), justify="left" if place in text_columns else "right", overflow="fold")
-    for row in rows[1:]:
-        table.add_row(*map(Text, row))
-    Console(width=None if sys.stdout.isatty() else 160).print(table)
+    """The first row holds the headings, and a row of one cell is a subheading."""
+    lines = laid_out([[_printable(cell) for cell in row] for row in rows], _width(), set(text_columns))
+    print_lines([title] if title else [])
+    print("\n".join(lines), end="\n\n")
 
 
-def _shown(value: Any) -> str:
+def _shown(name: str, value: Any) -> str:
+    from freshma_agents.figure_tables import format_figure, format_gaps
+
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
-        return f"{value:,}"
-    return f"{value:.8g}" if isinstance(value, float) else str(value)
+        return str(value) if name == "seed" else f"{value:,}"
+    if name == "gap_range":
+        return format_gaps(*value)
+    if isinstance(value, float):
+        return format_figure(name, value) if name.endswith(("seconds", "gap")) else f"{value:.8g}"
+    return str(value)
 
 
 def print_figures(figures: Mapping[str, Any], title: str, as_json: bool) -> None:
@@ -85,9 +118,9 @@ def print_figures(figures: Mapping[str, Any], title: str, as_json: bool) -> None
     intervals = figures.get("intervals", {})
     rows = [["figure", "value", *(["95% interval"] if intervals else [])]]
     for name, value in figures.items():
-        if value is not None and name != "env_id" and not isinstance(value, dict | list):
+        nested = isinstance(value, dict | list | tuple) and name != "gap_range"
+        if value is not None and name != "env_id" and not nested:
             interval = ["{:.6g} to {:.6g}".format(*intervals[name]) if name in intervals else ""]
-            rows.append([name, _shown(value), *(interval if intervals else [])])
+            rows.append([name, _shown(name, value), *(interval if intervals else [])])
     print_table(rows, title)
-    for note in figures.get("notes", []):
-        print(note)
+    print_lines(figures.get("notes", []))

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from freshma_agents.comparison import figure_table
+from freshma_agents.figure_tables import figure_table
 from freshma_agents.studies.records import Record
 from freshma_agents.studies.summary import by_algorithm, by_problem, done, summarise, title_of
 from freshma_cli.display import plots, tables
@@ -16,6 +16,7 @@ from freshma_env.files import write_atomically
 
 # Each takes a second to draw and 100 kB; the summary table still lists every problem.
 _MOST_SECTIONS = 48
+PICTURES = [f"{name}.{kind}" for name in ("learning_curve", "policies") for kind in ("png", "pdf")]
 
 
 def _typical_runs(records: list[Record]) -> list[Record]:

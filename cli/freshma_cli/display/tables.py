@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from freshma_agents.comparison import format_figure
+from freshma_agents.figure_tables import format_figure
 from freshma_agents.studies.summary import title_of
 
 
