@@ -65,6 +65,7 @@ class ReceiverView(Model):
     hidden: Any
     """The model whose state is hidden. Its parameters are also attributes of the view."""
 
+    role: ClassVar[str] = "Receiver"
     listen: ClassVar[Callable[..., None]]
     """`listen(state, noticed, p)` updates the memory with what the hidden model's first stage returned."""
 
@@ -143,7 +144,7 @@ def _on_hidden_fields(stage: Callable[..., None]) -> Callable[..., None]:
 @functools.cache
 def _view_type(view: Any, hidden: Any) -> Any:
     """A class for each pair, since compiled code is made for a class's functions."""
-    title, stage, listen, hidden_allowed = f"{hidden.__name__}Receiver", hidden.stages[0], view.listen, hidden.allowed
+    title, stage, listen, hidden_allowed = hidden.__name__ + view.role, hidden.stages[0], view.listen, hidden.allowed
     if not _returns_something(stage):
         raise FreshmaError(
             f"observation='receiver' needs the first stage of {hidden.__name__}, {stage.__name__}, to tell what the "
