@@ -1,25 +1,44 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv-oldest
+# It declares the old gym, which it never imports and which Stable-Baselines3 complains of.
+TOOLBOX := --no-deps mdptoolbox-hiive==4.0.3.1
+PYTEST := pytest --numprocesses 2 --dist loadfile
 
-.PHONY: setup demo test bench
+.PHONY: setup demo test test-oldest bench
 
 setup: .venv/.installed
 
-# mdptoolbox-hiive declares the old gym, which it never imports and which Stable-Baselines3 complains of.
-.venv/.installed: pyproject.toml constraints.txt
+.venv/.runnable: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	$(BIN)/pip install --quiet --no-deps mdptoolbox-hiive==4.0.3.1
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	touch $@
 
-demo: setup
+.venv/.installed: .venv/.runnable
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet $(TOOLBOX)
+	touch $@
+
+demo: .venv/.runnable
 	$(BIN)/freshma compare freshma/XD-v0
 
 test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/$(PYTEST)
+
+# Each "name>=version" of the [project] tables becomes "name==version". On Linux, that torch is a CUDA build of 5 GB.
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	sed -nE '/^\[project\]/,$$ s/^[^"]*"([a-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(OLDEST)/oldest.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/oldest.txt --editable ".[dev]"
+	$(OLDEST)/bin/pip install --quiet $(TOOLBOX)
+	touch $@
+
+# A cache of its own, or the two versions of numba would keep replacing each other's machine code.
+test-oldest: $(OLDEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba $(OLDEST)/bin/$(PYTEST)
 
 bench: setup
 	$(BIN)/python benchmarks/speed.py
