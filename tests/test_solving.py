@@ -1,3 +1,4 @@
+import dataclasses
 import multiprocessing
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from freshma_env import FreshmaWarning
 from freshma_env.problem import problem_of
 from freshma_planners import build_kernel, evaluate, solve
 from freshma_planners.chains import gauss_seidel as moves
+from freshma_planners.optimum import solving
 from strategies import PARAMETERS
 from support import FD, POLLING, SMALL, TD, TREE, XD, python
 
@@ -70,6 +72,21 @@ def test_stopping_early_is_reported_and_the_bounds_still_hold(solver):
         early = solve(XD, max_sweeps=5, solver=solver, **SMALL[XD])
     assert not early.converged and early.sweeps <= 5
     assert early.lower_bound <= solve(XD, **SMALL[XD]).average_cost <= early.upper_bound
+
+
+@pytest.mark.parametrize("error", [-1e-5, 1e-5])
+def test_a_cost_outside_the_bounds_is_shown_and_not_called_converged(monkeypatch, error):
+    right, honest = solve(XD, **SMALL[XD]), solving.evaluate_table
+
+    def skewed(*arguments):
+        figures = honest(*arguments)
+        return dataclasses.replace(figures, average_cost=figures.average_cost + error)
+
+    monkeypatch.setattr(solving, "evaluate_table", skewed)
+    with pytest.warns(FreshmaWarning, match="outside the solver's bounds"):
+        wrong = solve(XD, **SMALL[XD])
+    assert right.converged and right.lower_bound <= right.average_cost <= right.upper_bound
+    assert not wrong.converged and not wrong.lower_bound <= wrong.average_cost <= wrong.upper_bound
 
 
 def test_a_tolerance_below_rounding_ends_promptly_as_not_converged():

@@ -18,6 +18,7 @@ import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
 
+from freshma_env.compiling.pipelines import EntryCompiler
 from freshma_env.compiling.sources import source_hash
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)
@@ -97,7 +98,7 @@ def compile_lazily(function: Any, family: str, modules: tuple[str, ...], options
     """`function`, compiled at its first call. It is kept on disk if all of `modules` are freshma's."""
     if INTERPRETED:
         return function
-    dispatcher = numba.njit(nogil=True, **options)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=EntryCompiler, **options)(function)
     dispatcher._cache = _Cache(function, family, modules)
     return dispatcher
 

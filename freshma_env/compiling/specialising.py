@@ -14,16 +14,21 @@ from typing import Any, TypeVar
 from numba.extending import register_jitable
 
 from freshma_env.compiling.caching import compile_lazily
+from freshma_env.compiling.pipelines import HelperCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reference counts cost more than a step's own work; the price is that these functions cannot allocate.
 OPTIONS = {"_nrt": False, "error_model": "numpy"}
+HELPER_OPTIONS = {"no_cfunc_wrapper": True, "pipeline_class": HelperCompiler, **OPTIONS}
+"""For `register_jitable` and `overload`."""
 
 
 def compiled(function: Function) -> Function:
     """Mark a stage, mask or observation function, or a helper of one, for numba. It must not allocate."""
-    return register_jitable(forceinline=True, **OPTIONS)(function)
+    # Numba forgets a function that is pickled by value, but this mark travels with it.
+    function.marked_compiled = True  # type: ignore[attr-defined]
+    return register_jitable(forceinline=True, **HELPER_OPTIONS)(function)
 
 
 def _copy(template: Callable[..., Any], suffix: str, names: Mapping[str, Any]) -> Any:
@@ -37,13 +42,14 @@ def _placeholder(*arguments: Any) -> Any:
 
 
 first_stage = later_stages = allowed = observe = _this_stage = _next_stages = _placeholder
-_STAGE_NUMBER = 0
+_STAGE_NUMBER, _IS_LAST = 0, False
 
 
 def _link(only: int, state: Any, p: Any, chance: Any, tally: Any) -> None:
     if only < 0 or only == _STAGE_NUMBER:
         _this_stage(state, p, chance, tally)
-    _next_stages(only, state, p, chance, tally)
+    if not _IS_LAST:
+        _next_stages(only, state, p, chance, tally)
 
 
 @compiled
@@ -56,30 +62,29 @@ def is_built_in(model_type: type) -> bool:
     return all(parent.__module__.startswith("freshma_env.") for parent in model_type.__mro__[:-1])
 
 
-def specialise(template: Callable[..., Any], model_type: Any) -> Any:
-    """Compile `template` with this module's placeholders bound to the functions of `model_type`.
+def functions_of(model_type: Any) -> tuple[Any, ...]:
+    return (*model_type.stages, model_type.allowed, model_type.observe)
+
+
+def specialise(template: Callable[..., Any], model_type: Any, functions: tuple[Any, ...] | None = None) -> Any:
+    """Compile `template` with this module's placeholders bound to `functions`, by default those of `model_type`.
 
     `later_stages(only, ...)` runs stage number `only`, or all after the first if `only` is negative.
+    Run a model through `modeling.binding.bind`, which also checks a user's.
     """
-    return _specialise(template, model_type)
+    return _specialise(template, model_type, functions or functions_of(model_type))
 
 
 @functools.cache
-def _specialise(template: Callable[..., Any], model_type: Any) -> Any:
-    suffix = model_type.__name__
+def _specialise(template: Callable[..., Any], model_type: Any, functions: tuple[Any, ...]) -> Any:
+    suffix, stages = model_type.__name__, functions[:-2]
     chain = _no_more_stages
-    for number, stage in reversed(list(enumerate(model_type.stages))[1:]):
-        names = {"_STAGE_NUMBER": number, "_this_stage": stage, "_next_stages": chain}
-        chain = compiled(_copy(_link, f"{suffix}_{number}", names))
-    names = {
-        "first_stage": model_type.stages[0],
-        "later_stages": chain,
-        "allowed": model_type.allowed,
-        "observe": model_type.observe,
-    }
+    for number in range(len(stages) - 1, 0, -1):
+        link = {"_STAGE_NUMBER": number, "_IS_LAST": chain is _no_more_stages, "_this_stage": stages[number]}
+        chain = compiled(_copy(_link, f"{suffix}_{number}", {**link, "_next_stages": chain}))
+    names = {"first_stage": stages[0], "later_stages": chain, "allowed": functions[-2], "observe": functions[-1]}
     # A user's module is not followed, so that model is compiled afresh, and with its indexing checked.
-    parts = (template, *model_type.__mro__[:-1], *model_type.stages, model_type.allowed, model_type.observe)
-    modules = tuple(part.__module__ for part in parts)
+    modules = tuple(part.__module__ for part in (template, *model_type.__mro__[:-1], *functions))
     options = {"boundscheck": not is_built_in(model_type), **OPTIONS}
     return compile_lazily(_copy(template, suffix, names), f"{template.__module__}-{suffix}", modules, options)
 

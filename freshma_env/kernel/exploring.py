@@ -11,12 +11,15 @@ import time
 import numpy as np
 from scipy import sparse
 
-from freshma_env.compiling.specialising import is_built_in, specialise
+from freshma_env.compiling.specialising import is_built_in
 from freshma_env.errors import FreshmaError, ModelTooLargeError
 from freshma_env.kernel.numbering import Layer, in_order_of_use, merge_paths, runs_in_order
 from freshma_env.kernel.outcomes import NO_ACTION, NODE_OUT_OF_RANGE, list_paths
 from freshma_env.kernel.state_space import StateSpace, field_shifts, unpack_all
+from freshma_env.modeling.binding import bind
+from freshma_env.modeling.checking import check_model
 from freshma_env.modeling.draws import new_trace
+from freshma_env.modeling.faults import no_action, part_name
 from freshma_env.modeling.model import Model
 
 MAX_STATES = 10_000_000
@@ -33,7 +36,7 @@ def _too_large(model: Model, reason: str, remedy: str = ", or raise max_states")
 
 
 def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]:
-    expand, p, shifts = specialise(list_paths, type(model)), model.record(), field_shifts(model)
+    expand, shifts, built_in = bind(list_paths, model), field_shifts(model), is_built_in(type(model))
     num_actions = model.num_actions
     most_rows = max(_PATHS_AT_ONCE // 8, num_actions)
     scratch = (new_trace(), np.empty(len(shifts) - 1, np.int32), np.empty(len(model.tallies)))
@@ -50,17 +53,21 @@ def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]
             if layer.expanded == layer.count:
                 continue
             nodes = unpack_all(layer.keys[layer.expanded : min(layer.count, layer.expanded + (1 << 15))], shifts)
+            # So that a user's `allowed` cannot change the state.
+            nodes.flags.writeable = built_in
             try:
-                done, rows = expand(p, stage, num_actions, nodes, shifts, *scratch, *buffers)
+                done, rows = expand(stage, num_actions, nodes, shifts, *scratch, *buffers)
             except IndexError:
-                if not is_built_in(type(model)):
-                    raise
+                # The trace is full. A user's own indices get a FreshmaError.
                 done = rows = 0
             _check_expansion(model, done, scratch[1])
             following = layers[(stage + 1) % len(layers)]
             targets = following.number(path_keys[: row_end[rows - 1]])
-            lengths = merge_paths(row_end[:rows], targets, path_odds, following.seen_at)
+            lengths = row_end[:rows]
+            merge_paths(lengths, targets, path_odds, following.seen_at)
             kept = int(lengths.sum())
+            if not built_in:
+                _level_rows(model, stage, lengths, path_odds[:kept])
             layer.keep(lengths=lengths, targets=targets[:kept], odds=path_odds[:kept], tallies=row_tallies[:rows])
             if stage == 0:
                 layer.keep(rows=node_rows[:done], actions=row_action[:rows])
@@ -78,11 +85,23 @@ def _check_expansion(model: Model, outcome: int, last_state: np.ndarray) -> None
     if outcome == 0:
         raise _too_large(model, f"a state with over {_PATHS_AT_ONCE:,} outcomes", "")
     if outcome == NO_ACTION:
-        raise FreshmaError(f"{type(model).__name__}.allowed forbids every action in some state: allow one.")
+        raise no_action(model)
     if outcome == NODE_OUT_OF_RANGE:
         fields = zip(model.fields().items(), last_state, strict=True)
         wrong = ", ".join(f"{name}={value}" for (name, most), value in fields if not 0 <= value <= most)
         raise FreshmaError(f"A stage of {type(model).__name__} set {wrong}, outside the range in fields().")
+
+
+def _level_rows(model: Model, stage: int, lengths: np.ndarray, odds: np.ndarray) -> None:
+    """Remove the rounding that each draw's check lets through, which the solver would magnify."""
+    sums = np.bincount(np.repeat(np.arange(len(lengths)), lengths), odds, len(lengths))
+    worst = sums[np.abs(sums - 1).argmax()]
+    if not abs(worst - 1) < 1e-4:
+        raise FreshmaError(
+            f"{part_name(model, stage)} has outcomes whose probabilities sum to {worst:.6g}. "
+            "Make it depend only on its arguments, and keep all that it remembers in `state`."
+        )
+    odds /= np.repeat(sums, lengths)
 
 
 def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
@@ -118,6 +137,7 @@ def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
 def explore(model: Model, max_states: int = MAX_STATES, most_transitions: int | None = None) -> StateSpace:
     """Enumerate `model`, or raise `ModelTooLargeError` before it outgrows `max_states`."""
     started = time.perf_counter()
+    check_model(model)
     fewest = model.fewest_states()
     if fewest > max_states:
         shown = f"{fewest:,.0f}" if fewest < 1e12 else f"10^{int(math.log10(fewest))}"
@@ -129,7 +149,11 @@ def explore(model: Model, max_states: int = MAX_STATES, most_transitions: int | 
     return _assemble(model, _search(model, max_states, most_transitions), started)
 
 
-@functools.lru_cache(maxsize=1)
 def explore_cached(model: Model, max_states: int) -> StateSpace:
     """`explore`, remembering the last model: solving, evaluating and training mostly share one."""
+    return _explore_cached(model, max_states, check_model(model))
+
+
+@functools.lru_cache(maxsize=1)
+def _explore_cached(model: Model, max_states: int, definition: object) -> StateSpace:
     return explore(model, max_states)

@@ -6,7 +6,6 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from freshma_env.compiling.caching import jit
 from freshma_env.modeling.model import Model
 
 
@@ -54,10 +53,10 @@ def field_shifts(model: Model) -> np.ndarray:
     return np.cumsum([0, *(int(largest).bit_length() for largest in model.fields().values())])
 
 
-@jit()
 def unpack_all(keys: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     states = np.empty((len(keys), len(shifts) - 1), np.int32)
-    for node in range(len(keys)):
-        for field in range(len(shifts) - 1):
-            states[node, field] = (keys[node] >> shifts[field]) & ((1 << shifts[field + 1] - shifts[field]) - 1)
+    masks = (1 << np.diff(shifts)) - 1
+    # In pieces that fit the processor's cache.
+    for start in range(0, len(keys), 4096):
+        states[start : start + 4096] = keys[start : start + 4096, None] >> shifts[:-1] & masks
     return states

@@ -2,7 +2,8 @@
 
 A stage makes every random choice through these functions. Given a random stream as `chance`, they sample.
 Given a `Trace`, they replay one path through the stage's choices, and `next_path` moves on to the next,
-so the same code yields the environment's step and the exact kernel.
+so the same code yields the environment's step and the exact kernel. Given either inside a `Checked`, as
+in a user's model, they first check their arguments.
 """
 
 import math
@@ -13,7 +14,9 @@ import numpy as np
 from numba import types
 from numba.extending import overload, register_jitable
 
-from freshma_env.compiling.specialising import OPTIONS, compiled
+from freshma_env.compiling.specialising import HELPER_OPTIONS, compiled
+from freshma_env.modeling import faults
+from freshma_env.modeling.faults import Checked
 
 # Poisson tails below this are lumped into the last count; double precision cannot see them beside 1.
 NEGLIGIBLE = 1e-17
@@ -63,15 +66,37 @@ def next_path(trace: Trace) -> bool:
     return False
 
 
-def distribution(sample: Callable[..., int], write_odds: Callable[..., int]) -> Callable[..., int]:
-    """A draw over 0, 1, 2 … from `sample(stream, *args)` and `write_odds(out, *args) -> outcomes`."""
+@compiled
+def _record(trace: Trace, outcomes: int) -> None:
+    """Add the draw whose odds were just written, at its first possible outcome."""
+    draw = trace.depth[1]
+    if draw == len(trace.taken):
+        raise IndexError("too many draws in one stage")
+    trace.start[draw + 1], trace.taken[draw], trace.depth[1] = trace.start[draw] + outcomes, -1, draw + 1
+    _next_possible(trace, draw)
+
+
+def distribution(
+    sample: Callable[..., int], write_odds: Callable[..., int], check: Callable[..., None] | None = None
+) -> Callable[..., int]:
+    """A draw over 0, 1, 2 … from `sample(stream, *args)` and `write_odds(out, *args) -> outcomes`.
+
+    `check(report, *args)` reports bad arguments; by default, it checks the odds that they give.
+    """
     compiled(sample)
-    register_jitable(boundscheck=True, **OPTIONS)(write_odds)
+    register_jitable(boundscheck=True, **HELPER_OPTIONS)(write_odds)
+
+    def check_written(report: np.ndarray, *args: Any) -> None:
+        room = report[faults.ROOM :]
+        faults.check_odds(report, room[: write_odds(room, *args)])
+
+    check_arguments = check or compiled(check_written)
 
     def draw(chance: Any, *args: Any) -> int:
-        # NumPy warns of the wrapping that the generator is built on.
+        way = checked if isinstance(chance, Checked) else replayed if isinstance(chance, Trace) else sampled
+        # In plain Python, NumPy warns of the wrapping that the generator is built on.
         with np.errstate(over="ignore"):
-            return int((sampled if isinstance(chance, np.ndarray) else replayed)(chance, *args))
+            return int(way(chance, *args))
 
     def sampled(chance: Any, *args: Any) -> int:
         return sample(chance, *args)
@@ -79,23 +104,23 @@ def distribution(sample: Callable[..., int], write_odds: Callable[..., int]) -> 
     def replayed(chance: Any, *args: Any) -> int:
         depth = chance.depth[0]
         if depth == chance.depth[1]:
-            if depth == len(chance.taken):
-                raise IndexError("too many draws in one stage")
-            start = chance.start[depth]
-            chance.start[depth + 1] = start + write_odds(chance.odds[start:], *args)
-            chance.taken[depth] = -1
-            _next_possible(chance, depth)
-            chance.depth[1] += 1
-        chance.depth[0] += 1
+            _record(chance, write_odds(chance.odds[chance.start[depth] :], *args))
+        chance.depth[0] = depth + 1
         return chance.taken[depth]
 
-    def implementation(chance: Any, *args: Any) -> Callable[..., int]:
-        return sampled if isinstance(chance, types.Array) else replayed
+    def checked(chance: Any, *args: Any) -> int:
+        check_arguments(chance.report, *args)
+        return draw(chance.source, *args)
+
+    def implementation(chance: Any, *args: Any) -> Callable[..., int] | None:
+        if isinstance(chance, types.Array):
+            return sampled if chance.dtype == types.uint64 else None
+        return {Trace: replayed, Checked: checked}.get(getattr(chance, "instance_class", object))
 
     # Cached code refers to functions by name, so no two distributions may share one.
-    for function in (draw, sampled, replayed):
+    for function in (draw, sampled, replayed, checked, check_written):
         function.__qualname__ = f"{function.__name__}{sample.__name__}"
-    overload(draw, jit_options={"forceinline": True, **OPTIONS})(implementation)
+    overload(draw, jit_options={"forceinline": True, **HELPER_OPTIONS})(implementation)
     return draw
 
 
@@ -182,13 +207,13 @@ def _newly_filled_odds(out: np.ndarray, balls: int, empty_bins: int, bins: int) 
     return most + 1
 
 
-flip = distribution(_sample_flip, _flip_odds)
+flip = distribution(_sample_flip, _flip_odds, faults.check_probability)
 """`flip(chance, probability)`: 1 with that probability, else 0."""
 
-pick = distribution(_sample_pick, _pick_odds)
+pick = distribution(_sample_pick, _pick_odds, faults.check_odds)
 """`pick(chance, odds)`: i with probability `odds[i]`."""
 
-binomial = distribution(_sample_binomial, _binomial_odds)
+binomial = distribution(_sample_binomial, _binomial_odds, faults.check_binomial)
 """`binomial(chance, trials, probability)`."""
 
 newly_filled = distribution(_sample_newly_filled, _newly_filled_odds)

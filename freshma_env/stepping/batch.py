@@ -3,16 +3,21 @@
 from typing import Any
 
 import numpy as np
-from numba import typeof
 
 from freshma_env.compiling.caching import INTERPRETED
-from freshma_env.compiling.specialising import allowed, first_stage, later_stages, observe, specialise
+from freshma_env.compiling.specialising import allowed, first_stage, is_built_in, later_stages, observe
 from freshma_env.errors import FreshmaError
+from freshma_env.modeling.binding import bind
+from freshma_env.modeling.checking import check_model
+from freshma_env.modeling.faults import no_action
 from freshma_env.modeling.model import COST, Model
+
+_TRIAL_COPIES, _TRIAL_STEPS = 16, 256
 
 
 def _step(
     p: Any,
+    stage_count: int | None,
     states: np.ndarray,
     streams: np.ndarray,
     tallies: np.ndarray,
@@ -21,7 +26,10 @@ def _step(
     features: np.ndarray,
     masks: np.ndarray,
 ) -> int:
-    """Returns the place of an action outside the space, before any change, or else -1."""
+    """Returns the place of an action outside the space, before any change, or else -1.
+
+    With a `stage_count`, each stage has a stream of its own. Numba compiles only the branch that is taken.
+    """
     num_actions = masks.shape[1]
     for env in range(len(actions)):
         if np.uint64(actions[env]) >= np.uint64(num_actions):
@@ -34,7 +42,11 @@ def _step(
                 action += 1
         tally[COST] = 0.0
         first_stage(state, action, p, streams[env], tally)
-        later_stages(-1, state, p, streams[env], tally)
+        if stage_count is None:
+            later_stages(-1, state, p, streams[env], tally)
+        else:
+            for stage in range(1, stage_count):
+                later_stages(stage, state, p, streams[env, stage:], tally)
         rewards[env] = -tally[COST]
         observe(state, p, features[env])
         for action in range(num_actions):
@@ -51,9 +63,14 @@ def _look(p: Any, states: np.ndarray, features: np.ndarray, masks: np.ndarray) -
 
 def look_at(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The features, shape (n, features), and the action masks, shape (n, actions), of n states."""
+    look, built_in = bind(_look, model), is_built_in(type(model))
     features = np.empty((len(states), len(model.feature_names())), np.float32)
     masks = np.empty((len(states), model.num_actions), np.int8)
-    specialise(_look, type(model))(model.record(), np.ascontiguousarray(states, np.int32), features, masks)
+    # Read-only, so that a user's `allowed` and `observe` cannot change the state.
+    states = np.ascontiguousarray(states, np.int32).view()
+    if not built_in:
+        states.flags.writeable = False
+    look(states, features, masks)
     return features, masks.view(bool)
 
 
@@ -65,16 +82,18 @@ def outside_the_space(action: object, num_actions: int) -> FreshmaError:
 class Batch:
     """Independent copies of a model, each with its own random stream."""
 
-    def __init__(self, model: Model, size: int) -> None:
+    def __init__(self, model: Model, size: int, stream_per_stage: bool = False) -> None:
+        check_model(model)
         self.model = model
         self.num_actions = model.num_actions
         self._states = np.zeros((size, len(model.fields())), np.int32)
-        self.streams = np.zeros((size, 1), np.uint64)
+        self._stage_count = len(model.stages) if stream_per_stage else None
+        self.streams = np.zeros((size, self._stage_count or 1), np.uint64)
         self.tallies = np.zeros((size, len(model.tallies)))
         """Each copy's last cost, and its running sum of every other tally."""
         self._feature_shape = (size, len(model.feature_names()))
         self._mask_shape = (size, self.num_actions)
-        self._record: Any = None
+        self._checked = not is_built_in(type(model))
         self._step: Any = None
 
     @property
@@ -82,16 +101,25 @@ class Batch:
         return self._states
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_record": None, "_step": None}
+        return {**self.__dict__, "_step": None}
 
     def seed(self, generator: np.random.Generator, copies: slice = slice(None)) -> None:
         self.streams[copies] = generator.integers(2**64, size=self.streams[copies].shape, dtype=np.uint64)
 
+    def look(self) -> tuple[np.ndarray, np.ndarray]:
+        """The features and int8 masks of the present states."""
+        features, masks = look_at(self.model, self.states)
+        return features, masks.view(np.int8)
+
+    def place(self, copies: np.ndarray | slice, states: np.ndarray) -> bool:
+        """Put these copies into these states, shape (n, fields). False, with no change, if this batch cannot."""
+        self._states[copies] = states
+        return True
+
     def restart(self) -> tuple[np.ndarray, np.ndarray]:
         """Empty every copy; returns features and int8 masks."""
         self.states[:] = 0
-        features, masks = look_at(self.model, self.states)
-        return features, masks.view(np.int8)
+        return self.look()
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Take one action for each copy; returns fresh features, rewards and int8 masks."""
@@ -100,21 +128,26 @@ class Batch:
         masks = np.empty(self._mask_shape, np.int8)
         rewards = np.empty(len(actions))
         if self._step is None:
-            self._record = self.model.record()
-            arguments = (
-                self._record,
-                self._states,
-                self.streams,
-                self.tallies,
-                actions.copy(),
-                rewards,
-                features,
-                masks,
-            )
-            # The machine code itself: working out the types again on every call would cost more than a step.
-            step = specialise(_step, type(self.model))
-            self._step = step if INTERPRETED else step.compile(tuple(map(typeof, arguments)))
-        refused = self._step(self._record, self._states, self.streams, self.tallies, actions, rewards, features, masks)
+            own = (self._stage_count, self._states, self.streams, self.tallies)
+            step = bind(_step, self.model, *own, actions.copy(), rewards, features, masks)
+            # Plain Python is for debugging, which a trial's steps would clutter.
+            if self._checked and not INTERPRETED:
+                self._try_out(step)
+            self._step = step
+        refused = self._step(
+            self._stage_count, self._states, self.streams, self.tallies, actions, rewards, features, masks
+        )
         if refused >= 0:
             raise outside_the_space(actions[refused], self.num_actions)
+        if self._checked and not masks.any(axis=1).all():
+            raise no_action(self.model)
         return features, rewards, masks
+
+    def _try_out(self, step: Any) -> None:
+        """Run a user's model aside under random actions, so that most mistakes show at its first step."""
+        trial, generator = Batch(self.model, _TRIAL_COPIES, self._stage_count is not None), np.random.default_rng(0)
+        trial._step = step
+        trial.seed(generator)
+        trial.restart()
+        for actions in generator.integers(self.num_actions, size=(_TRIAL_STEPS, _TRIAL_COPIES)):
+            trial.step(actions)

@@ -1,5 +1,6 @@
 """Step a large batch of a small model by drawing from its kernel, which is several times faster."""
 
+import dataclasses
 import functools
 import operator
 
@@ -38,7 +39,7 @@ def _copy_rows(table: np.ndarray, width: int, numbers: np.ndarray, out: np.ndarr
                 copy_block(out, target + offset, table, source + offset)
 
 
-@jit()
+@jit(**OPTIONS)
 def _likeliest_first(starts: np.ndarray, targets: np.ndarray, odds: np.ndarray) -> None:
     """Sort each row in place, and turn it into running sums that end in infinity."""
     for row in range(len(starts) - 1):
@@ -111,7 +112,7 @@ class LookupBatch(Batch):
     def __init__(self, space: StateSpace, size: int) -> None:
         super().__init__(space.model, size)
         self.numbers = np.zeros(size, np.int64)
-        self._all_states = space.states
+        self._space = dataclasses.replace(space, stages=())
         features, masks = look_at(space.model, space.states)
         self._features, self._masks = _Rows(features), _Rows(masks.view(np.int8))
         kernel = functools.reduce(operator.matmul, space.stages).copy()
@@ -125,11 +126,22 @@ class LookupBatch(Batch):
 
     @property
     def states(self) -> np.ndarray:
-        return self._all_states[self.numbers]
+        return self._space.states[self.numbers]
+
+    def look(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._features.take(self.numbers), self._masks.take(self.numbers)
+
+    def place(self, copies: np.ndarray | slice, states: np.ndarray) -> bool:
+        numbers = self._space.index_of(states)
+        # A field outside its range would spill into another, and so pass for a different state.
+        known = bool((numbers >= 0).all() and (self._space.states[numbers] == states).all())
+        if known:
+            self.numbers[copies] = numbers
+        return known
 
     def restart(self) -> tuple[np.ndarray, np.ndarray]:
         self.numbers[:] = 0
-        return self._features.take(self.numbers), self._masks.take(self.numbers)
+        return self.look()
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rewards = np.empty(len(actions))

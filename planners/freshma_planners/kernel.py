@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from freshma_env.compiling.caching import jit
 from freshma_env.kernel.exploring import explore_cached
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST
@@ -19,20 +18,12 @@ def space_of(problem: Problem) -> StateSpace:
     return explore_cached(problem.model, problem.max_states)
 
 
-@jit()
-def _rows_of(actions: np.ndarray, first_row: np.ndarray, row_action: np.ndarray) -> np.ndarray:
-    rows = first_row[:-1].copy()
-    for state in range(len(actions)):
-        for row in range(first_row[state], first_row[state + 1]):
-            if row_action[row] == actions[state]:
-                rows[state] = row
-    return rows
-
-
 def rows_of(space: StateSpace, actions: np.ndarray | int) -> np.ndarray:
     """Each state's row under these actions. A forbidden action gets the row of the lowest allowed one."""
-    every_state = np.full(space.num_states, actions, np.int64)
-    return _rows_of(every_state, space.first_row, space.row_action)
+    rows, counts = space.first_row[:-1].copy(), np.diff(space.first_row)
+    matches = np.flatnonzero(space.row_action == (np.repeat(actions, counts) if np.ndim(actions) else actions))
+    rows[np.repeat(np.arange(space.num_states, dtype=np.int32), counts)[matches]] = matches
+    return rows
 
 
 def row_weights(space: StateSpace, table: np.ndarray) -> sparse.csr_array:

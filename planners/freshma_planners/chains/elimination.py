@@ -11,6 +11,7 @@ import numpy as np
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.simd import LANES, add_scaled
+from freshma_env.compiling.specialising import OPTIONS
 from freshma_planners.chains.gauss_seidel import Moves
 from freshma_planners.chains.threads import side_by_side, thread_count
 
@@ -18,20 +19,7 @@ from freshma_planners.chains.threads import side_by_side, thread_count
 LARGEST_CUT = 6000
 
 
-@jit()
-def _cut_numbers(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    numbers = np.full(len(starts) - 1, -1)
-    count = 0
-    for state in range(len(numbers)):
-        for entry in range(starts[state], starts[state + 1]):
-            if columns[entry] < state:
-                numbers[state] = count
-                count += 1
-                break
-    return numbers
-
-
-@jit(fastmath={"contract"}, error_model="numpy")
+@jit(fastmath={"contract"}, **OPTIONS)
 def _watch_cut(
     starts: np.ndarray,
     columns: np.ndarray,
@@ -40,6 +28,7 @@ def _watch_cut(
     numbers: np.ndarray,
     blocks: np.ndarray,
     mass: np.ndarray,
+    touched: np.ndarray,
     watched: np.ndarray,
 ) -> None:
     """Fill in the chance that each state of the cut is the next one entered after each other one.
@@ -47,7 +36,7 @@ def _watch_cut(
     Each row of `blocks` lists states of the cut, or -1, whose mass moves together, one to a lane.
     `mass` has a row for each state, and a spare one.
     """
-    touched, moving = np.zeros(len(numbers), np.bool_), mass[len(numbers)]
+    moving = mass[len(numbers)]
     for block in blocks:
         for lane, state in enumerate(block):
             for entry in range(starts[state], starts[state + 1] if state >= 0 else 0):
@@ -69,12 +58,10 @@ def _watch_cut(
                 add_scaled(mass, np.int64(columns[entry]) * LANES, odds[entry], moving)
 
 
-@jit(fastmath={"reassoc", "contract"}, error_model="numpy")
-def _eliminate(matrix: np.ndarray) -> np.ndarray:
-    """Flows into the states, up to a factor. Plain loops compile several times faster than slices."""
-    size = len(matrix)
-    exits, flows = np.ones(size), np.zeros(size)
-    top = size
+@jit(fastmath={"reassoc", "contract"}, **OPTIONS)
+def _eliminate(matrix: np.ndarray, exits: np.ndarray, flows: np.ndarray) -> None:
+    """Fill in the flows into the states, up to a factor. Plain loops compile several times faster than slices."""
+    top = size = len(matrix)
     while top > 1:
         # Four pivots share one pass over the rest, which is bound by memory. The first three go alone.
         rest = top - 4 if top > 4 else 0
@@ -105,10 +92,9 @@ def _eliminate(matrix: np.ndarray) -> np.ndarray:
         if flow > 1.0:
             for source in range(state + 1):
                 flows[source] /= flow
-    return flows
 
 
-@jit(error_model="numpy")
+@jit(**OPTIONS)
 def _spread(
     starts: np.ndarray,
     columns: np.ndarray,
@@ -116,15 +102,15 @@ def _spread(
     leaving: np.ndarray,
     numbers: np.ndarray,
     flows: np.ndarray,
-) -> np.ndarray:
-    visits, entering = np.zeros(len(numbers)), np.zeros(len(numbers))
+    entering: np.ndarray,
+    visits: np.ndarray,
+) -> None:
     for in_cut in (True, False):
         for state in range(len(numbers)):
             if (numbers[state] >= 0) == in_cut:
                 visits[state] = (flows[numbers[state]] if in_cut else entering[state]) / leaving[state]
                 for entry in range(starts[state], starts[state + 1]):
                     entering[columns[entry]] += visits[state] * odds[entry]
-    return visits
 
 
 def _aligned_rows(count: int) -> np.ndarray:
@@ -135,21 +121,23 @@ def _aligned_rows(count: int) -> np.ndarray:
 
 def stationary_by_elimination(moves: Moves, largest_cut: int = LARGEST_CUT) -> np.ndarray | None:
     """None if the chain is too large for this method."""
-    numbers = _cut_numbers(moves.starts, moves.columns)
-    cut_size = int(numbers.max()) + 1
+    lowest = np.minimum.reduceat(moves.columns, moves.starts[:-1])
+    cut, numbers = np.flatnonzero(lowest < np.arange(len(lowest))), np.full(len(lowest), -1)
+    cut_size, numbers[cut] = len(cut), np.arange(len(cut))
     if cut_size > largest_cut or cut_size * len(moves.odds) > 2e11 or len(numbers) > 1e6:
         return None
     arrays = (moves.starts, moves.columns, moves.odds, moves.leaving, numbers)
     # States that fall back to the same place pass through the same states, so few lanes run empty.
-    cut = np.flatnonzero(numbers >= 0)
-    cut = cut[np.argsort(np.minimum.reduceat(moves.columns, moves.starts[:-1])[cut], kind="stable")]
+    cut = cut[np.argsort(lowest[cut], kind="stable")]
     blocks = np.append(cut, np.full(-cut_size % LANES, -1)).reshape(-1, LANES)
     watched = np.zeros((cut_size, cut_size))
 
     def watch(own_blocks: np.ndarray) -> None:
-        _watch_cut(*arrays, own_blocks.copy(), _aligned_rows(len(numbers) + 1), watched)
+        _watch_cut(*arrays, own_blocks.copy(), _aligned_rows(len(numbers) + 1), np.zeros(len(numbers), bool), watched)
 
     threads = min(thread_count(), len(blocks), 4)
     side_by_side(*(functools.partial(watch, blocks[part::threads]) for part in range(threads)))
-    visits = _spread(*arrays, _eliminate(watched))
+    flows, visits = np.zeros(cut_size), np.zeros(len(numbers))
+    _eliminate(watched, np.ones(cut_size), flows)
+    _spread(*arrays, flows, np.zeros(len(numbers)), visits)
     return visits / visits.sum()

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from freshma_env.compiling.caching import jit
+from freshma_env.compiling.specialising import OPTIONS
 from freshma_planners.chains.krylov import dot, gmres
 
 _FAST = {"contract"}
@@ -21,17 +22,18 @@ def unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return starts.view(np.uint32), columns.view(np.uint32), matrix.data
 
 
-@jit()
+@jit(**OPTIONS)
 def _without_loops(
     starts: np.ndarray,
     columns: np.ndarray,
     odds: np.ndarray,
     row_state: np.ndarray,
     smallest: float,
+    new_starts: np.ndarray,
     new_columns: np.ndarray,
     new_odds: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    new_starts, leaving = np.zeros_like(starts), np.empty(len(row_state))
+    leaving: np.ndarray,
+) -> None:
     kept = np.uint64(0)
     for row in range(len(row_state)):
         own, total = row_state[row], 0.0
@@ -41,10 +43,9 @@ def _without_loops(
                 total += odds[entry]
                 kept += np.uint64(1)
         new_starts[row + 1], leaving[row] = kept, total
-    return new_starts, new_columns[:kept], new_odds[:kept], leaving
 
 
-@jit(fastmath=_FAST, error_model="numpy")
+@jit(fastmath=_FAST, **OPTIONS)
 def _pull(
     starts: np.ndarray,
     columns: np.ndarray,
@@ -69,7 +70,7 @@ def _pull(
         values[state] = (total + other) * staying[state]
 
 
-@jit(fastmath=_FAST, error_model="numpy")
+@jit(fastmath=_FAST, **OPTIONS)
 def _push(
     starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, leaving: np.ndarray, mass: np.ndarray, visits: np.ndarray
 ) -> None:
@@ -92,11 +93,10 @@ class Moves:
     def __init__(self, matrix: sparse.csr_array, row_state: np.ndarray | None = None, smallest: float = 0.0):
         if row_state is None:
             row_state = np.arange(matrix.shape[0], dtype=np.int32)
-        # NumPy's large arrays get huge pages, which fill faster than numba's own.
-        room = np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz)
-        self.starts, self.columns, self.odds, self.leaving = _without_loops(
-            *unsigned(matrix), row_state, smallest, *room
-        )
+        self.starts, self.leaving = np.zeros(len(row_state) + 1, np.uint32), np.empty(len(row_state))
+        columns, odds = np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz)
+        _without_loops(*unsigned(matrix), row_state, smallest, self.starts, columns, odds, self.leaving)
+        self.columns, self.odds = columns[: self.starts[-1]], odds[: self.starts[-1]]
 
     def push(self, mass: np.ndarray, visits: np.ndarray) -> None:
         """Move `mass` on, in place, until it has taken a backward move, and write the time spent on the way."""

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from freshma_planners.chains.classes import UNREACHED, reached_classes
+from freshma_planners.chains.classes import UNREACHED, reached_classes, restricted
 from freshma_planners.chains.elimination import stationary_by_elimination
 from freshma_planners.chains.gauss_seidel import Moves
 from freshma_planners.chains.krylov import dot, gmres
@@ -20,7 +20,6 @@ from freshma_planners.chains.threads import side_by_side
 RELATIVE_ERROR = 1e-7
 _SMALL_CLASS, _QUICK_CUT = 500, 1500
 _QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
-_RARE_MOVE, _MOST_COPIED_MOVES = 1e-11, 5_000_000
 
 
 def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -37,7 +36,7 @@ def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarr
     sizes = np.bincount(labels)
     by_label, ends = reached[np.argsort(labels, kind="stable")], np.cumsum(sizes)
     classes = [by_label[ends[k] - sizes[k] : ends[k]] for k in np.flatnonzero((chances > 0) & (sizes > 1))]
-    parts = [_restricted(chain, states) for states in classes]
+    parts = [restricted(chain, states) for states in classes]
     # The whole chain can take a fifth of a large solve's memory.
     del chain
     for states, part in zip(classes, parts, strict=True):
@@ -45,15 +44,6 @@ def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarr
         shares[states] *= stationary
         certain &= sure
     return shares, certain
-
-
-def _restricted(chain: sparse.csr_array, states: np.ndarray) -> sparse.csr_array:
-    """The chain on a closed set of states."""
-    if len(states) == chain.shape[0]:
-        return chain
-    rows, numbers = chain[states], np.empty(chain.shape[0], np.int32)
-    numbers[states] = np.arange(len(states))
-    return sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), shape=(len(states),) * 2)
 
 
 def _stationary(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -71,10 +61,10 @@ def _iterate(
 ) -> tuple[np.ndarray, bool]:
     shares, change = side_by_side(lambda: _settle(moves, rounds), lambda: _level(chain, moves, costs, values, rounds))
     cost = dot(shares, costs)
-    return shares, bool(np.abs(change - cost).max() <= _allowed_error(cost))
+    return shares, bool(np.abs(change - cost).max() <= allowed_error(cost))
 
 
-def _allowed_error(cost: float) -> float:
+def allowed_error(cost: float) -> float:
     return RELATIVE_ERROR * max(abs(cost), 1e-3)
 
 
@@ -82,14 +72,11 @@ def _level(chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.
     """c + P v − v, made as level as possible. The true cost lies in its range, whatever v is."""
     rows = np.arange(len(costs), dtype=np.uint32)
     change = costs + chain @ values - values
-    for attempt in range(rounds):
-        span, allowed = np.ptp(change), 0.9 * _allowed_error(change.min())
+    for _ in range(rounds):
+        span, allowed = np.ptp(change), 0.9 * allowed_error(change.min())
         if not span > allowed:
             break
-        # A quick try starts without the rarest moves: it is cheaper, and the check below is exact anyway.
-        rough = attempt == 0 and rounds == _QUICK_ROUNDS and chain.nnz <= _MOST_COPIED_MOVES
-        used = Moves(chain, smallest=_RARE_MOVE) if rough else moves
-        values = values + used.correction(rows, change, 1e-14, 0.3 * allowed / span)[0]
+        values = values + moves.correction(rows, change, 1e-14, 0.3 * allowed / span)[0]
         change = costs + chain @ values - values
     return change
 

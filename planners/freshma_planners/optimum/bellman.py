@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from freshma_env.compiling.caching import jit
+from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST
 from freshma_planners.chains.gauss_seidel import unsigned
@@ -17,7 +18,7 @@ from freshma_planners.chains.threads import thread_count
 _ENTRIES_PER_THREAD = 500_000
 
 
-@jit(fastmath={"contract"})
+@jit(fastmath={"contract"}, **OPTIONS)
 def _multiply(
     low: int, high: int, starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
@@ -28,7 +29,7 @@ def _multiply(
         out[row] = total
 
 
-@jit()
+@jit(**OPTIONS)
 def _minimise(
     low: int,
     high: int,

@@ -10,6 +10,7 @@ import numpy as np
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.parameters import check_choice, check_integer, check_real
 from freshma_env.problem import Source, problem_of
+from freshma_planners.chains.long_run import allowed_error
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_doubts
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.bellman import Bellman
@@ -42,6 +43,23 @@ class Solution(Evaluation):
     def to_json(self) -> dict[str, Any]:
         own = ("states", "lower_bound", "upper_bound", "discount", "sweeps", "build_seconds", "solve_seconds")
         return {**super().to_json(), **{name: getattr(self, name) for name in own}}
+
+
+def _reconciled(cost: float, lower: float, upper: float) -> tuple[float, bool]:
+    """The greedy policy's cost provably lies within the bounds, and is computed apart from them: a check of both.
+
+    It is moved onto a bound only by as much as its evaluation may be off.
+    """
+    nearest = min(max(cost, lower), upper)
+    if abs(nearest - cost) <= allowed_error(cost):
+        return nearest, True
+    warnings.warn(
+        f"The best policy costs {cost:.12g}, outside the solver's bounds of {lower:.12g} and {upper:.12g}. "
+        "Trust neither, and please report this with the model and its parameters.",
+        FreshmaWarning,
+        stacklevel=3,
+    )
+    return cost, False
 
 
 def solve(
@@ -93,8 +111,10 @@ def solve(
         )
     warn_of_doubts(problem, figures, "the optimal policy")
     observed = problem if problem.fully_observed else problem.observed_as("features")
-    # The greedy policy's cost provably lies within the bounds; this removes only the evaluation's rounding.
-    cost = min(max(figures.average_cost, lower), upper) if discount is None else figures.average_cost
+    cost = figures.average_cost
+    if discount is None and figures.converged:
+        cost, agreed = _reconciled(cost, lower, upper)
+        converged &= agreed
     return Solution(
         average_cost=cost,
         metrics=figures.metrics,
