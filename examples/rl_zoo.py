@@ -8,7 +8,7 @@ from pathlib import Path
 
 from stable_baselines3 import PPO
 
-from freshma_planners import evaluate, solve
+from freshma import evaluate, solve
 
 TASK = "freshma/Polling-Unequal-v0"
 
@@ -20,7 +20,7 @@ with tempfile.TemporaryDirectory() as logs:
     options = {
         "--algo": "ppo",
         "--env": TASK,
-        "--gym-packages": "freshma_env",
+        "--gym-packages": "freshma",
         "--conf-file": Path(__file__).with_suffix(".yml"),
         "--n-timesteps": steps,
         "--log-folder": logs,

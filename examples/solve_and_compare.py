@@ -4,8 +4,7 @@ import argparse
 
 import gymnasium as gym
 
-from freshma_agents import compare, train
-from freshma_planners import build_kernel, solve
+from freshma import build_kernel, compare, solve, train
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=1_000_000)

@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 _NAMES = {
     "freshma_env": freshma_env.__all__,
     "freshma_planners": [
-        *("Evaluation", "Kernel", "Simulation", "Solution", "TablePolicy"),
-        *("analyze", "best_rule", "build_kernel", "evaluate", "load_policy", "simulate", "simulate_network", "solve"),
+        *("Bracket", "Evaluation", "Kernel", "NoBracketError", "Simulation", "Solution", "TablePolicy"),
+        *("analyze", "best_rule", "bracket", "build_kernel", "evaluate", "load_policy"),
+        *("simulate", "simulate_network", "solve"),
     ],
     "freshma_agents": [
         *("Agent", "Comparison", "Study"),

@@ -5,10 +5,11 @@ from typing import Any
 
 from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
 from freshma_env.registry import register, register_built_ins
-from freshma_env.tasks import TASKS
+from freshma_env.tasks import TASK_GROUPS, TASKS
 
 __all__ = [
     "TASKS",
+    "TASK_GROUPS",
     "FreshmaError",
     "FreshmaWarning",
     "MatrixResolver",

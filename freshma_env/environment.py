@@ -1,18 +1,50 @@
 """A model as one Gymnasium environment."""
 
+import dataclasses
 import operator
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from freshma_env.problem import Source, problem_of
+from freshma_env.errors import FreshmaError
+from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping import rendering
 from freshma_env.stepping.batch import Batch, outside_the_space
 from freshma_env.stepping.observations import Observer
+from freshma_env.stepping.starts import start_states
+from freshma_env.wrapping import pack_wrappers
 
 
-class AccessEnv(gymnasium.Env):
+class OnBatch:
+    """What one environment and a batch of them share. The model's parameters read as attributes, and are fixed."""
+
+    problem: Problem
+    batch: Batch
+    _parameter_names: frozenset[str] = frozenset()
+
+    def _fix_parameters(self) -> None:
+        names = (field.name for field in dataclasses.fields(self.problem.model))
+        self._parameter_names = frozenset(name for name in names if not hasattr(self, name))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._parameter_names:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.problem.model, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._parameter_names:
+            raise FreshmaError(f"{name} is fixed once the environment is made. Make a new one with that value.")
+        object.__setattr__(self, name, value)
+        if name == "np_random":
+            # Steps draw from the batch's own streams, which would otherwise run on as if nothing had changed.
+            self._seed_streams(value)
+
+    def _seed_streams(self, generator: np.random.Generator) -> None:
+        self.batch.seed(generator)
+
+
+class AccessEnv(OnBatch, gymnasium.Env):
     """A continuing task that starts empty, rewards minus the cost, and never terminates.
 
     The model's docstring gives the observation and the action. A masked action acts as the lowest allowed one.
@@ -23,32 +55,39 @@ class AccessEnv(gymnasium.Env):
     def __init__(self, env_id: Source, render_mode: str | None = None, **parameters: Any) -> None:
         self.problem = problem_of(env_id, parameters)
         self.render_mode = rendering.check_mode(render_mode)
-        self._batch = Batch(self.problem.stepped_model, 1)
+        self.batch = Batch(self.problem.stepped_model, 1)
         self._observer = Observer(self.problem)
         self.observation_space = self._observer.space()
-        self.action_space = gymnasium.spaces.Discrete(self._batch.num_actions)
+        self.action_space = gymnasium.spaces.Discrete(self.batch.num_actions)
         self._action = np.zeros(1, np.int64)
-        self._masks = self._batch.restart()[1]
+        self._masks = self.batch.restart()[1]
+        self._fix_parameters()
 
     @property
     def state(self) -> dict[str, int]:
-        """The whole state by field, for inspection."""
-        return dict(zip(self._batch.model.fields(), self._batch.states[0].tolist(), strict=True))
+        """The whole state by field. `reset(options={"state": …})` takes it back."""
+        return dict(zip(self.batch.model.fields(), self.batch.states[0].tolist(), strict=True))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
+        states = self._observer.checked(start_states(self.batch.model, options, 1))
         super().reset(seed=seed)
-        self._batch.seed(self.np_random)
-        features, self._masks = self._batch.restart()
-        return self._observer.of_batch(self._batch, features)[0], {"action_mask": self._masks[0].copy()}
+        self.batch.seed(self.np_random)
+        features, self._masks = self.batch.restart()
+        if states is not None:
+            self.batch.place(slice(None), states)
+            features, self._masks = self.batch.look()
+        return self._observer.of_batch(self.batch, features)[0], {"action_mask": self._masks[0].copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
+        batch = self.batch
         try:
             self._action[0] = operator.index(action)
         except (TypeError, OverflowError):
-            raise outside_the_space(action, self._batch.num_actions) from None
-        features, rewards, self._masks = self._batch.step(self._action)
-        observation = self._observer.of_batch(self._batch, features)[0]
-        return observation, rewards.item(), False, False, {"action_mask": self._masks[0].copy()}
+            raise outside_the_space(action, batch.num_actions) from None
+        features, rewards, masks = batch.step(self._action)
+        self.__dict__["_masks"] = masks  # Past __setattr__, which would add a tenth to the step.
+        observation = self._observer.of_batch(batch, features)[0]
+        return observation, rewards.item(), False, False, {"action_mask": masks[0].copy()}
 
     def action_masks(self) -> np.ndarray:
         """The allowed actions as booleans. `info["action_mask"]` has them as int8, for `Discrete.sample`."""
@@ -57,4 +96,11 @@ class AccessEnv(gymnasium.Env):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        return rendering.render(self._batch.model, self._batch.states[0], self.render_mode)
+        return rendering.render(self.batch.model, self.batch.states[0], self.render_mode)
+
+    def packed_problem(self) -> dict[str, Any]:
+        """For the parent of a subprocess, like `packed_wrappers`."""
+        return {**self.problem.to_json(), "max_states": self.problem.max_states}
+
+    def packed_wrappers(self) -> bytes:
+        return pack_wrappers(self)

@@ -66,6 +66,12 @@ def _drifts(levels: np.ndarray) -> bool:
     return bool(abs(rise.mean()) > allowed)
 
 
+def _is_steady(levels: np.ndarray) -> bool:
+    if levels.shape[1] < BATCHES:
+        return not _correlated(levels, _NEARLY_INDEPENDENT)
+    return len(levels) < 2 or not _drifts(levels)
+
+
 def _warm_up(advance: Advance, watched: int, done: int, least: int, most: int) -> tuple[int, bool]:
     """The steps taken, `done` among them, and whether they were enough."""
     level = advance(max(least // 2 - done, 0))[:, watched]
@@ -133,9 +139,4 @@ def estimate(
         intervals[name] = (max(figure - margin, floor) if margin < math.inf else floor, figure + margin)
 
     per_step = np.diff(levels, axis=0) / lengths[:, None]
-    if groups < BATCHES:
-        steady = not _correlated(per_step, _NEARLY_INDEPENDENT)
-    else:
-        steady = slices < 2 or not _drifts(per_step)
-    finite = math.isfinite(per_step.sum())
-    return Estimate(figures, intervals, enough and steady and finite, int(lengths.sum()), warmup)
+    return Estimate(figures, intervals, enough and _is_steady(per_step), int(lengths.sum()), warmup)

@@ -1,17 +1,20 @@
 """What an environment, or an ID with parameters, stands for."""
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import gymnasium
 
 from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
 from freshma_env.kernel.exploring import MAX_STATES
+from freshma_env.modeling.checking import check_class
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_choice, check_integer
 from freshma_env.registry import find_entry
+from freshma_env.wrapping import ask_copies, in_other_processes, layers_of
 
 OBSERVATIONS = ("features", "index", "receiver")
 
@@ -51,6 +54,7 @@ Source = str | gymnasium.Env | gymnasium.vector.VectorEnv | Problem
 def _from_id(env_id: str, values: Mapping[str, Any]) -> Problem:
     env_id, entry = find_entry(env_id)
     model_type = entry.model_type()
+    check_class(model_type)
     known = [*(field.name for field in dataclasses.fields(model_type)), "observation", "max_states"]
     for name in values:
         if name not in known:
@@ -72,11 +76,7 @@ def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> P
     parameters = parameters or {}
     if isinstance(source, str):
         return _from_id(source, parameters)
-    problem = source if isinstance(source, Problem) else getattr(_innermost(source), "problem", None)
-    if not isinstance(problem, Problem):
-        raise FreshmaError(
-            f"{source!r} is not a freshma environment. Pass one from gym.make, or an ID such as 'freshma/XD-v0'."
-        )
+    problem = source if isinstance(source, Problem) else _from_environment(source)
     if set(parameters) - {"max_states"}:
         raise FreshmaError(
             f"An environment has its parameters already, so {', '.join(parameters)} cannot be set here. "
@@ -86,7 +86,25 @@ def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> P
     return dataclasses.replace(problem, max_states=max_states)
 
 
-def _innermost(env: Any) -> Any:
-    env = getattr(env, "unwrapped", env)
-    # Gymnasium's and Stable-Baselines3's lists of single environments.
-    return _innermost(env.envs[0]) if hasattr(env, "envs") else env
+def _from_environment(env: Any) -> Problem:
+    layers = layers_of(env)
+    if in_other_processes(layers.batch):
+        packed = ask_copies(layers.batch, "packed_problem")
+        problems: list[Any] = [
+            _from_id(each.pop("env_id"), {**each.pop("parameters"), **each}) for each in _distinct(packed)
+        ]
+    else:
+        cores = [layers_of(each).core for each in getattr(layers.batch, "envs", [layers.core])]
+        problems = _distinct(getattr(core, "problem", None) for core in cores)
+    if not problems or not all(isinstance(problem, Problem) for problem in problems):
+        raise FreshmaError(
+            f"{env!r} is not a freshma environment, or is closed. "
+            "Pass one from gym.make, or an ID such as 'freshma/XD-v0'."
+        )
+    if len(problems) > 1:
+        raise FreshmaError("The copies of this vector environment differ in their parameters. Pass one of them.")
+    return problems[0]
+
+
+def _distinct(items: Iterable[Any]) -> list[Any]:
+    return [item for item, _ in itertools.groupby(items)]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from freshma_env.errors import FreshmaError, unknown
-from freshma_env.tasks import TASKS
+from freshma_env.tasks import ALL_TASKS
 
 if TYPE_CHECKING:
     from freshma_env.modeling.model import Model
@@ -73,5 +73,5 @@ def register_built_ins() -> None:
     register("freshma/Polling-v0", models + "polling:Polling", "AoII per node, polled")
     register("freshma/Aloha-v0", models + "aloha:Aloha", "AoII per node, Aloha with an age threshold")
     register("freshma/TreeSplitting-v0", models + "tree_splitting:TreeSplitting", "AoII per node, tree splitting")
-    for task in TASKS:
+    for task in ALL_TASKS:
         _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))

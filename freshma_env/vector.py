@@ -9,16 +9,19 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from freshma_env.environment import OnBatch
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Source, problem_of
 from freshma_env.registry import TIME_LIMIT
 from freshma_env.stepping import rendering
+from freshma_env.stepping.batch import Batch
 from freshma_env.stepping.kernel_batch import fastest_batch
 from freshma_env.stepping.observations import Observer
+from freshma_env.stepping.starts import start_states
 
 
-class AccessVectorEnv(VectorEnv):
+class AccessVectorEnv(OnBatch, VectorEnv):
     """Copies of `AccessEnv`. Only the time limit ends an episode, so all of them restart together."""
 
     metadata = {  # noqa: RUF012
@@ -49,22 +52,45 @@ class AccessVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._masks = self.batch.restart()[1]
         self._steps: int | None = None
+        self._own_generators: list[np.random.Generator] = []
+        self._fix_parameters()
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict]:
-        """One seed seeds the whole batch; a list seeds each copy."""
+        """One seed seeds the whole batch; a list seeds each copy, as it would a single environment."""
+        states = self._observer.checked(start_states(self.batch.model, options, self.num_envs, ("reset_mask",)))
         if options and not np.all(options.get("reset_mask", True)):
             raise FreshmaError("The copies share one clock, so reset_mask must select all of them.")
-        if isinstance(seed, Sequence):
+        if isinstance(seed, Sequence | np.ndarray):
             if len(seed) != self.num_envs:
                 raise FreshmaError(f"seed has {len(seed)} values: give one, or one for each of {self.num_envs}.")
-            for copy, own_seed in enumerate(seed):
-                self.batch.seed(seeding.np_random(own_seed)[0], slice(copy, copy + 1))
-        else:
+            self._own_generators = [
+                running if own is None else seeding.np_random(check_integer("seed", own))[0]
+                for own, running in zip(seed, self._own_generators or self.np_random.spawn(len(seed)), strict=True)
+            ]
+        elif seed is not None or not self._own_generators:
             super().reset(seed=seed)
-            self.batch.seed(self.np_random)
-        return self.restart()
+            self._seed_streams(self.np_random)
+        for copy, generator in enumerate(self._own_generators):
+            self.batch.seed(generator, slice(copy, copy + 1))
+        empty = self.restart()
+        return empty if states is None else self.place(np.arange(self.num_envs), states)
+
+    def _seed_streams(self, generator: np.random.Generator) -> None:
+        self._own_generators = []
+        self.batch.seed(generator)
+
+    def place(self, copies: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, dict]:
+        """Put these copies into these valid states, and let the clock run on. Returns what all copies show."""
+        if not self.batch.place(copies, states):
+            # A batch that draws from the kernel knows only the states that the empty one leads to.
+            general = Batch(self.batch.model, self.num_envs)
+            general.states[:], general.streams[:] = self.batch.states, self.batch.streams
+            general.place(copies, states)
+            self.batch = general
+        features, self._masks = self.batch.look()
+        return self._observer.of_batch(self.batch, features), self._info()
 
     def restart(self) -> tuple[np.ndarray, dict]:
         """Empty every copy, and let the random streams run on."""

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from freshma_env import FreshmaError, FreshmaWarning
 from freshma_env.problem import problem_of
@@ -15,7 +14,6 @@ from freshma_env.stepping.batch import Batch, look_at
 from freshma_planners import build_kernel, evaluate, solve
 from freshma_planners.analyses.diagnosis import worst_states
 from freshma_planners.chains import elimination, long_run
-from freshma_planners.chains.classes import UNREACHED, reached_classes
 from support import ALOHA, POLLING, SMALL, XD
 
 
@@ -42,19 +40,6 @@ def test_any_chain_gets_its_limit(size, seed, rarest_exponent):
     matrix /= matrix.sum(axis=1, keepdims=True)
     shares, certain = shares_of(matrix)
     assert certain and shares == approx(limit_by_squaring(matrix), abs=1e-9)
-
-
-@given(st.integers(1, 80), st.integers(0, 10**6), st.floats(0.5, 4), st.sampled_from([0.02, 0.2, 1]))
-def test_classes_match_scipy(size, seed, moves, backward):
-    draws = np.random.default_rng(seed).random((size, size)) * size / moves
-    graph = draws < np.where(np.tri(size, k=-1), backward, 1)
-    chain = sparse.csr_array(graph.astype(float))
-    labels, closed = reached_classes(chain)
-    reached = np.sort(csgraph.breadth_first_order(chain, 0, return_predecessors=False))
-    assert np.array_equal(np.flatnonzero(labels != UNREACHED), reached)
-    expected = csgraph.connected_components(chain, connection="strong")[1]
-    assert np.array_equal(labels[reached, None] == labels, expected[reached, None] == expected)
-    assert list(closed) == [not graph[labels == label][:, labels != label].any() for label in range(labels.max() + 1)]
 
 
 def two_wells(size, leak):

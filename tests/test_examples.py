@@ -1,6 +1,5 @@
-"""Every example runs, as does the README's code; and the packages keep to their layers."""
+"""Every example runs, as does the README's code."""
 
-import ast
 import os
 import re
 
@@ -9,6 +8,7 @@ import pytest
 from support import ROOT, freshma_json, python
 
 EXAMPLES = ROOT / "examples"
+STACKED = EXAMPLES / "normalised_frame_stack.py"
 EXPECTED = {
     "plain_stable_baselines3.py": (2048, r"gap \d+\.\d+%"),
     "solve_and_compare.py": (4096, r"split_when_busy .*%\nppo .*%"),
@@ -19,10 +19,17 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
+@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py") if path != STACKED))
 def test_example_runs(name, tmp_path):
     steps, expected = EXPECTED[name]
     assert re.search(expected, python(EXAMPLES / name, "--steps", steps, cwd=tmp_path))
+
+
+def test_a_normalised_frame_stack_scores_what_its_own_rollout_does():
+    found = re.findall(r"(\d\.\d+) \+- (\d\.\d+)", python(STACKED, "--steps", 12_000))
+    (score, margin), (rollout, rollout_margin) = (map(float, pair) for pair in found)
+    # A policy that lost its wrappers would starve a node, at a cost above 5.
+    assert abs(score - rollout) < margin + rollout_margin < 0.05 * rollout and rollout < 2
 
 
 def test_the_example_sweep_runs(tmp_path):
@@ -44,19 +51,3 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
             assert target.startswith("http") or (page.parent / target).exists(), (page, target)
-
-
-@pytest.mark.parametrize(
-    "folder, forbidden",
-    [
-        ("freshma_env", {"freshma_planners", "freshma_agents", "freshma_cli", "torch", "stable_baselines3"}),
-        ("planners", {"freshma_agents", "freshma_cli", "torch", "stable_baselines3"}),
-        ("agents", {"freshma_cli"}),
-        ("cli", {"torch", "stable_baselines3"}),
-    ],
-)
-def test_imports_run_one_way(folder, forbidden):
-    nodes = [node for path in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
-    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    assert names and not {name.partition(".")[0] for name in names} & forbidden

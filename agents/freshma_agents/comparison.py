@@ -1,86 +1,167 @@
-"""Set agents and rules beside the optimum."""
+"""Set agents and rules beside the optimum, or beside a bracket of it."""
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from freshma_agents.figure_tables import table_of
 from freshma_agents.learners.agent import Agent
+from freshma_env.errors import FreshmaError
+from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
-from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_doubts
+from freshma_planners.brackets import bracketing
+from freshma_planners.brackets.result import Bracket, NoBracketError
+from freshma_planners.evaluation.rules import best_rule_name
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_doubts, why_too_large
 from freshma_planners.optimum.solving import Solution, solve
+from freshma_planners.policies.adapters import player_of
 
-OPTIMAL = "optimal"
+OPTIMAL, BRACKET = "optimal", "bracket"
+_NO_YARDSTICK = "With no optimum and no bracket there are no gaps: compare the policies with each other."
+_OF_TRAINING = ("steps", "seconds", "exploring_starts")
 
 
 def gap_of(cost: float, optimum: float) -> float:
-    """Cost over optimal cost, minus 1."""
-    return 0.0 if cost == optimum else cost / optimum - 1 if optimum else float("inf")
+    """Cost over optimal cost, minus 1. A cost above a negative optimum has a positive gap too."""
+    if cost == optimum:
+        return 0.0
+    return math.copysign(1, optimum) * (cost / optimum - 1) if optimum else math.inf
 
 
-def format_figure(name: str, value: float | None) -> str:
-    """A figure as tables show it."""
-    if value is None or value == float("inf"):
-        return "∞"
-    if name.endswith("gap"):
-        # Adding zero turns the -0.0 of a tie into 0.0.
-        return f"{round(100 * value, 2) + 0.0:.2f}%"
-    return f"{value:.1e}" if name == "loss_rate" and value > 0 else f"{value:.4f}"
-
-
-def figure_table(policies: list[dict[str, Any]]) -> list[list[str]]:
-    """A row of headings, then each policy's figures as text."""
-    names = [name for name in policies[0] if name not in ("name", "exact", "converged", "intervals")]
-    rows = [["policy", *names]]
-    for policy in policies:
-        label = policy["name"] + ("" if policy["converged"] else " (not converged)")
-        rows.append([label, *(format_figure(name, policy[name]) for name in names)])
-        if "intervals" in policy:
-            rows[-1][1] += f" ± {policy['intervals']['average_cost'][1] - policy['average_cost']:.4f}"
-    return rows
+def gap_range_of(cost: float, lower_bound: float, upper_bound: float) -> list[float]:
+    return [gap_of(cost, upper_bound), gap_of(cost, lower_bound)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Comparison:
-    """`print` it for a table. `policies` has one dict of figures for each, the optimum first."""
+    """`print` it for a table. `policies` has one dict of figures for each, the optimum first if there is one."""
 
     problem: Problem = dataclasses.field(repr=False)
-    solution: Solution
+    solution: Solution | None
+    """The optimum that sees the whole state, or None if the model is too large."""
     evaluations: dict[str, Evaluation]
     entrants: dict[str, Any] = dataclasses.field(repr=False)
+    bracket: Bracket | None = None
+    best_rule: str | None = None
+    baseline_names: tuple[str, ...] = (OPTIMAL,)
+    own_notes: tuple[str, ...] = ()
+    steps: int | None = None
+    seed: int = 0
+
+    def _row(self, name: str, result: Evaluation) -> dict[str, Any]:
+        figures, cost, ends = Evaluation.to_json(result), result.average_cost, self.bracket
+        figures.pop("simulated_steps", None), figures.pop("notes", None)
+        agent = self.entrants.get(name)
+        training = agent.summary() if isinstance(agent, Agent) else {}
+        return {
+            "name": name,
+            **figures,
+            "gap": None if self.solution is None else gap_of(cost, self.solution.average_cost),
+            "gap_range": None if ends is None else gap_range_of(cost, ends.lower_bound, ends.upper_bound),
+            "caveats": self.problem.model.caveats(result.metrics),
+            **{key: training[key] for key in _OF_TRAINING if key in training},
+        }
 
     @property
     def policies(self) -> list[dict[str, Any]]:
-        optimum = self.solution.average_cost
-        return [
-            {"name": name, **Evaluation.to_json(result), "gap": gap_of(result.average_cost, optimum)}
-            for name, result in {OPTIMAL: self.solution, **self.evaluations}.items()
-        ]
+        optimal = {} if self.solution is None else {OPTIMAL: self.solution}
+        return [self._row(name, result) for name, result in {**optimal, **self.evaluations}.items()]
+
+    @property
+    def baselines(self) -> list[dict[str, Any]]:
+        """The rows that are not the user's: the optimum, the rules and the bracket's policy."""
+        return [row for row in self.policies if row["name"] in self.baseline_names]
 
     @property
     def notes(self) -> list[str]:
-        simulated = [] if self.problem.fully_observed else ["The other rows are simulated; ± gives the 95% interval."]
-        return [*self.problem.notes_on_optimum(), *simulated]
+        notes = [*(self.problem.notes_on_optimum() if self.solution else []), *self.own_notes]
+        if not all(result.exact for result in self.evaluations.values()):
+            notes.append("A figure with ± is simulated, and that is its 95% margin.")
+        rows = ((name, result) for name, result in self.evaluations.items() if name != BRACKET)
+        return [*notes, *(f"{name}: {note}" for name, result in rows for note in result.notes)]
 
-    def with_entrant(self, name: str, policy: Any) -> "Comparison":
-        """One more row. A name that is taken gets a number."""
-        names = (name if copy == 1 else f"{name} ({copy})" for copy in itertools.count(1))
-        name = next(free for free in names if free not in (*self.entrants, OPTIMAL))
-        result = evaluate_quietly(self.problem, policy)
-        warn_of_doubts(self.problem, result, name)
+    def _with_row(self, name: str, policy: Any, result: Evaluation) -> "Comparison":
         evaluations, entrants = {**self.evaluations, name: result}, {**self.entrants, name: policy}
         return dataclasses.replace(self, evaluations=evaluations, entrants=entrants)
 
+    def with_entrant(self, name: str, policy: Any, *, progress: bool = False, **how: Any) -> "Comparison":
+        """One more row. A name that is taken gets a number.
+
+        `how` is `env`, for its wrappers, and `vectorized`, `through_wrappers` and `deterministic` as in `evaluate`.
+        """
+        names = (name if copy == 1 else f"{name} ({copy})" for copy in itertools.count(1))
+        name = next(free for free in names if free not in (*self.entrants, OPTIMAL, BRACKET))
+        player = player_of(self.problem, policy, **how)
+        result = evaluate_quietly(self.problem, player, steps=self.steps, seed=self.seed, progress=progress)
+        warn_of_doubts(self.problem, result, name)
+        return self._with_row(name, player.policy, result)
+
     def to_json(self) -> dict[str, Any]:
-        return {**self.problem.to_json(), "policies": self.policies, "notes": self.notes}
+        return {
+            **self.problem.to_json(),
+            "policies": self.policies,
+            "best_rule": self.best_rule,
+            "bracket": None if self.bracket is None else self.bracket.to_json(),
+            "notes": self.notes,
+        }
+
+    def to_markdown(self) -> str:
+        return table_of(self.policies, self.notes, "markdown")
+
+    def to_latex(self) -> str:
+        return table_of(self.policies, self.notes, "latex")
 
     def __str__(self) -> str:
-        rows = figure_table(self.policies)
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = ["  ".join([name.ljust(first), *map(str.rjust, figures, widths)]) for name, *figures in rows]
-        return "\n".join([*lines, *self.notes])
+        return table_of(self.policies, self.notes)
+
+
+def against_optimum(problem: Problem, steps: int | None = None, seed: int = 0) -> Comparison:
+    """A comparison with no rules and no bracket: only the optimum, if there is one."""
+    return Comparison(problem, None if why_too_large(problem) else solve(problem), {}, {}, steps=steps, seed=seed)
+
+
+def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, seed: int, progress: bool) -> Comparison:
+    if problem.fully_observed and not why_too_large(problem):
+        exact = bracketing.bracket(problem)
+        assert isinstance(exact.evaluation, Solution)
+        return Comparison(problem, exact.evaluation, {}, {}, exact, steps=steps, seed=seed)
+    comparison = against_optimum(problem, steps, seed)
+    if given is False:
+        return dataclasses.replace(comparison, own_notes=() if comparison.solution else (_NO_YARDSTICK,))
+    try:
+        found = given if isinstance(given, Bracket) else bracketing.bracket(problem, seed=seed, progress=progress)
+    except NoBracketError as error:
+        return dataclasses.replace(
+            comparison, own_notes=(str(error), *([] if comparison.solution else [_NO_YARDSTICK]))
+        )
+    if found.stopped == "interrupted" and given is True:
+        raise KeyboardInterrupt
+    found = bracketing.with_listed_bound(problem, found)
+    warn_of_doubts(problem, found.evaluation, "the bracket's policy")
+    note = (
+        f"The best cost that these observations allow is between {found.lower_bound:.4f} and {found.upper_bound:.4f} "
+        f"(by {found.method}). The gap range is measured from both ends."
+    )
+    comparison = comparison._with_row(BRACKET, found.policy, found.evaluation)
+    return dataclasses.replace(comparison, bracket=found, own_notes=(note, *found.notes))
+
+
+def _with_rules(comparison: Comparison, progress: bool) -> Comparison:
+    problem = comparison.problem
+    standard, best = list(problem.stepped_model.rules()), best_rule_name(problem)
+    for name in dict.fromkeys([*standard, *filter(None, [best])]):
+        comparison = comparison.with_entrant(name, name, progress=progress)
+    notes = comparison.own_notes
+    if best is not None:
+        # Tuning by simulation is noisy, so a standard rule may still come out ahead here.
+        best = min([best, *standard], key=lambda name: float(f"{comparison.evaluations[name].average_cost:.7g}"))
+        notes += (f"The best of the rules, with their numbers tuned, is {best}.",)
+    names = (OPTIMAL, *comparison.entrants)
+    return dataclasses.replace(comparison, best_rule=best, baseline_names=names, own_notes=notes)
 
 
 def _name_of(policy: Any) -> str:
@@ -89,18 +170,43 @@ def _name_of(policy: Any) -> str:
     return policy if isinstance(policy, str) else getattr(policy, "__name__", type(policy).__name__)
 
 
-def compare(env: Source, policies: Iterable[Any] | Mapping[str, Any] = (), **parameters: Any) -> Comparison:
-    """Evaluate the optimum, the standard rules and `policies`: anything that `evaluate` takes.
+def compare(
+    env: Source,
+    policies: Iterable[Any] | Mapping[str, Any] = (),
+    *,
+    bracket: Bracket | bool = True,
+    vectorized: bool = False,
+    through_wrappers: bool | None = None,
+    deterministic: bool = True,
+    steps: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    **parameters: Any,
+) -> Comparison:
+    """Evaluate the optimum, the standard rules, the best tuned rule and `policies`: anything that `evaluate` takes.
 
-    Pass a dict to choose their names.
+    Pass a dict to choose their names. Where the optimum is out of reach it is bracketed, unless `bracket` is false
+    or is a `Bracket` of this environment. The other options are those of `evaluate`, and apply to `policies`;
+    `steps` and `seed` also to the rules, so that all simulations meet the same random numbers.
     """
     problem = problem_of(env, parameters)
-    if isinstance(policies, str | np.ndarray) or not isinstance(policies, Iterable):
+    steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
+    if not isinstance(bracket, Bracket | bool):
+        raise FreshmaError(f"bracket={bracket!r} is not allowed: it must be True, False or the result of bracket(env).")
+    if isinstance(policies, str | np.ndarray) or callable(policies) or not isinstance(policies, Iterable):
         policies = [policies]
     pairs = policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
-    rules = list(problem.stepped_model.rules())
-    others = [(str(name), each) for name, each in pairs if not (isinstance(each, str) and each == name in rules)]
-    comparison = Comparison(problem, solve(problem), {}, {})
-    for name, policy in [*zip(rules, rules, strict=True), *others]:
-        comparison = comparison.with_entrant(name, policy)
+    how: dict[str, Any] = {"vectorized": vectorized, "env": env, "through_wrappers": through_wrappers}
+    # Before the baselines, so that a policy that does not fit fails at once.
+    players = [
+        (str(name), player_of(problem, each, deterministic=deterministic or not hasattr(each, "predict"), **how))
+        for name, each in pairs
+    ]
+    if not deterministic and not any(hasattr(player.policy, "predict") for _, player in players):
+        raise FreshmaError("deterministic=False is for trained agents, and there is none among the policies.")
+    comparison = _with_rules(_with_bracket(problem, bracket, steps, seed, progress), progress)
+    for name, player in players:
+        is_listed = isinstance(player.policy, str) and player.policy == name in comparison.baseline_names
+        if not is_listed or player.wrappers.acting:
+            comparison = comparison.with_entrant(name, player, progress=progress)
     return comparison

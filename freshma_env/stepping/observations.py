@@ -3,11 +3,13 @@
 import numpy as np
 from gymnasium import spaces
 
+from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import explore_cached
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import Batch
 from freshma_env.stepping.kernel_batch import LookupBatch
+from freshma_env.stepping.starts import shown_state
 
 
 class Observer:
@@ -28,6 +30,15 @@ class Observer:
         if self.indexed:
             return spaces.Discrete(self._state_space().num_states)
         return spaces.Box(0.0, 1.0, (len(self.problem.stepped_model.feature_names()),), np.float32)
+
+    def checked(self, states: np.ndarray | None) -> np.ndarray | None:
+        """These states, if each has an observation."""
+        if self.indexed and states is not None and (missing := self._state_space().index_of(states) < 0).any():
+            raise FreshmaError(
+                f"The state {shown_state(self.problem.model, states[missing][0])} has no index, since the empty state "
+                "does not lead to it. Choose one of build_kernel(env).states, or use observation='features'."
+            )
+        return states
 
     def __call__(self, states: np.ndarray, features: np.ndarray) -> np.ndarray:
         return self._state_space().index_of(states) if self.indexed else features

@@ -1,20 +1,26 @@
 """Exact solving and evaluation of freshma's environments, and the analyses for many nodes."""
 
 from freshma_planners.analyses import analyze
-from freshma_planners.evaluation.scoring import Evaluation, best_rule, evaluate
+from freshma_planners.brackets.bracketing import bracket
+from freshma_planners.brackets.result import Bracket, NoBracketError
+from freshma_planners.evaluation.rules import best_rule
+from freshma_planners.evaluation.scoring import Evaluation, evaluate
 from freshma_planners.evaluation.simulation import Simulation, simulate, simulate_network
 from freshma_planners.kernel import Kernel, build_kernel
 from freshma_planners.optimum.solving import Solution, solve
 from freshma_planners.policies.table_policy import TablePolicy, load_policy
 
 __all__ = [
+    "Bracket",
     "Evaluation",
     "Kernel",
+    "NoBracketError",
     "Simulation",
     "Solution",
     "TablePolicy",
     "analyze",
     "best_rule",
+    "bracket",
     "build_kernel",
     "evaluate",
     "load_policy",

@@ -4,10 +4,17 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from freshma_env.problem import Source
+from freshma_env.environment import AccessEnv
+from freshma_env.errors import FreshmaError
+from freshma_env.modeling.parameters import check_integer
+from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.vector import AccessVectorEnv
+from freshma_env.wrapping import layers_of, library_name, rewrap, wrappers_of_copy
+
+_ANSWERED_BY_COPY = ("action_masks", "render")
+_FROM_GYM_MAKE = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker")
 
 
 class BatchVecEnv(VecEnv):
@@ -20,10 +27,14 @@ class BatchVecEnv(VecEnv):
 
     def reset(self) -> np.ndarray:
         # The first seed seeds all copies: seed + i for copy i would let runs 0 and 1 share most streams.
-        observations, _ = self.batch.reset(seed=self._seeds[0])
+        observations, _ = self.batch.reset(seed=self._seeds[0], options=self._merged_options())
         self._reset_seeds()
         self._reset_options()
         return observations
+
+    def _merged_options(self) -> dict[str, Any]:
+        merged = {name: value for options in self._options for name, value in options.items()}
+        return {**merged, "state": [options.get("state") or {} for options in self._options]} if merged else {}
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
@@ -44,14 +55,20 @@ class BatchVecEnv(VecEnv):
         return self.batch.render()
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.batch, attr_name)] * len(list(self._get_indices(indices)))
+        name = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
+        return [getattr(self.batch, name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self.batch, attr_name, value)
+        raise FreshmaError(
+            f"set_attr cannot change {attr_name}: a batch is fixed once it is made. "
+            "Make a new one with make_vec_env, and pass it to model.set_env."
+        )
 
     def env_method(self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any) -> list:
-        """Call a method of the batch that answers for every copy, such as `action_masks`."""
+        if method_name not in _ANSWERED_BY_COPY:
+            raise FreshmaError(f"The copies of a batch have no {method_name}, only {' and '.join(_ANSWERED_BY_COPY)}.")
         answers = getattr(self.batch, method_name)(*method_args, **method_kwargs)
+        answers = [None] * self.num_envs if answers is None else answers
         return list(answers) if indices is None else [answers[copy] for copy in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: type[gymnasium.Wrapper], indices: Any = None) -> list[bool]:
@@ -59,5 +76,32 @@ class BatchVecEnv(VecEnv):
 
 
 def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
-    """A batch of an environment, or of an ID with parameters, for Stable-Baselines3. Rewards are unchanged."""
-    return BatchVecEnv(AccessVectorEnv(env, num_envs, **parameters))
+    """A batch of an environment, or of an ID with parameters, for Stable-Baselines3.
+
+    An environment keeps its time limit, render mode and wrappers. Wrappers need each copy stepped by itself, in a
+    `DummyVecEnv`, which is far slower than the native batch.
+    """
+    if isinstance(env, str | Problem):
+        return BatchVecEnv(AccessVectorEnv(env, num_envs, **parameters))
+    problem_of(env)
+    layers = layers_of(env)
+    if layers.around_batch:
+        raise FreshmaError(
+            f"make_vec_env cannot keep {type(layers.around_batch[0]).__name__}, which wraps a whole batch. "
+            "Pass the environment without it, and wrap the result."
+        )
+    wrappers = wrappers_of_copy(layers)
+    limits = [wrapper._max_episode_steps for wrapper in wrappers if library_name(wrapper) == "TimeLimit"]
+    native = layers.core.batch if isinstance(layers.core, BatchVecEnv) else layers.core
+    limit = parameters.pop("max_episode_steps", min(limits, default=getattr(native, "max_episode_steps", None)))
+    render_mode = parameters.pop("render_mode", native.render_mode)
+    added = [wrapper for wrapper in wrappers if library_name(wrapper) not in _FROM_GYM_MAKE]
+    if not added:
+        return BatchVecEnv(AccessVectorEnv(env, num_envs, limit, render_mode, **parameters))
+    problem = problem_of(env, parameters)
+
+    def copy() -> gymnasium.Env:
+        core = AccessEnv(problem, render_mode)
+        return rewrap(wrappers, added, core if limit is None else gymnasium.wrappers.TimeLimit(core, limit))[0]
+
+    return DummyVecEnv([copy] * check_integer("num_envs", num_envs, 1, 10**5))

@@ -1,21 +1,22 @@
-"""The long-run figures of a stationary policy, from the empty state."""
+"""The long-run figures of a policy, from the empty state: exact where they can be, and otherwise simulated."""
 
 import dataclasses
-import hashlib
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaWarning, ModelTooLargeError
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.model import COST
+from freshma_env.modeling.model import COST, Model
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.chains.long_run import long_run_shares
 from freshma_planners.evaluation import sampling
 from freshma_planners.kernel import chain_of, row_weights, space_of
-from freshma_planners.policies.adapters import decider, tabulate
+from freshma_planners.policies.adapters import player_of, table_of
+from freshma_planners.policies.table_policy import TablePolicy
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,10 +26,19 @@ class Evaluation:
     average_cost: float
     metrics: dict[str, float]
     converged: bool = True
+    """For simulated figures: whether the run has settled, so that their intervals hold."""
     intervals: dict[str, tuple[float, float]] | None = None
     """The 95% interval of each figure if they were simulated, and None if they are exact."""
     occupancy: np.ndarray | None = dataclasses.field(default=None, repr=False)
     """The long-run share of steps in each state, if the figures are exact."""
+    table: TablePolicy | None = dataclasses.field(default=None, repr=False)
+    """What the policy does in each state, through its wrappers, if the figures are exact."""
+    simulated_steps: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def exact(self) -> bool:
+        return self.intervals is None
 
     def __getattr__(self, name: str) -> float:
         metrics = self.__dict__.get("metrics", {})
@@ -37,13 +47,14 @@ class Evaluation:
         return metrics[name]
 
     def to_json(self) -> dict[str, Any]:
-        simulated = {} if self.intervals is None else {"intervals": self.intervals}
+        simulated = {} if self.exact else {"intervals": self.intervals, "simulated_steps": self.simulated_steps}
         return {
             "average_cost": self.average_cost,
             **self.metrics,
-            "exact": self.intervals is None,
+            "exact": self.exact,
             "converged": self.converged,
             **simulated,
+            **({"notes": list(self.notes)} if self.notes else {}),
         }
 
 
@@ -56,20 +67,63 @@ def evaluate_table(space: StateSpace, table: np.ndarray, values: np.ndarray | No
     return Evaluation(average_cost=figures.pop("average_cost"), metrics=figures, converged=certain, occupancy=shares)
 
 
+@functools.lru_cache(maxsize=16)
+def _refusal(model: Model, max_states: int) -> str | None:
+    try:
+        space_of(Problem("", "", model, max_states=max_states))
+    except ModelTooLargeError as error:
+        return str(error)
+    return None
+
+
+def why_too_large(problem: Problem) -> str | None:
+    """None if the whole state can be enumerated. A refusal can take a long search, so it is remembered."""
+    return _refusal(problem.model, problem.max_states)
+
+
 def evaluate_quietly(
-    problem: Problem, policy: Any, vectorized: bool = False, steps: int = sampling.DEFAULT_STEPS, seed: int = 0
+    problem: Problem,
+    policy: Any,
+    vectorized: bool = False,
+    steps: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
 ) -> Evaluation:
-    if problem.fully_observed:
-        table = tabulate(problem, policy, vectorized)
-        return evaluate_table(space_of(problem), table)
-    figures, intervals = sampling.estimate(problem.stepped_model, decider(problem, policy, vectorized), steps, seed)
-    return Evaluation(average_cost=figures.pop("average_cost"), metrics=figures, intervals=intervals)
+    """`policy` may be a `Player` already."""
+    player = player_of(problem, policy, vectorized)
+    notes = tuple(player.notes)
+    if problem.fully_observed and not why_too_large(problem):
+        if (table := table_of(player)) is not None:
+            space = space_of(problem)
+            tabled = TablePolicy(problem, space.states, table)
+            return dataclasses.replace(evaluate_table(space, table), table=tabled, notes=notes)
+        notes += ("It is simulated, since it or one of its wrappers keeps a memory or draws random numbers.",)
+    result = sampling.sample(player, steps, seed, progress=progress)
+    metrics = dict(result.figures)
+    return Evaluation(
+        average_cost=metrics.pop("average_cost"),
+        metrics=metrics,
+        converged=result.settled,
+        intervals=result.intervals,
+        simulated_steps=result.steps,
+        notes=notes,
+    )
+
+
+def warn_of_size(problem: Problem) -> None:
+    if problem.fully_observed and (reason := why_too_large(problem)):
+        warnings.warn(f"The figures are simulated, and not exact. {reason}", FreshmaWarning, stacklevel=3)
 
 
 def warn_of_doubts(problem: Problem, result: Evaluation, subject: str) -> None:
     if not result.converged:
-        message = f"The evaluation of {subject} did not converge: its chain mixes too slowly for its size."
-        warnings.warn(f"{message} {problem.model.advice_on_size()}.", FreshmaWarning, stacklevel=3)
+        message = (
+            f"The evaluation of {subject} did not converge: its chain mixes too slowly for its size. "
+            f"{problem.model.advice_on_size()}."
+            if result.exact
+            else f"The simulation of {subject} has not settled, so its intervals may miss the truth. Raise steps."
+        )
+        warnings.warn(message, FreshmaWarning, stacklevel=3)
     warn_of_caveats(problem.model.caveats(result.metrics), subject)
 
 
@@ -83,41 +137,30 @@ def evaluate(
     policy: Any,
     *,
     vectorized: bool = False,
-    steps: int = sampling.DEFAULT_STEPS,
+    through_wrappers: bool | None = None,
+    deterministic: bool = True,
+    steps: int | None = None,
     seed: int = 0,
+    progress: bool = True,
     **parameters: Any,
 ) -> Evaluation:
-    """Evaluate a policy exactly, on an environment or on an ID with parameters.
+    """The long-run cost of a policy, on an environment or on an ID with parameters.
 
     `policy` is a rule's name ("random" is always one); a table of actions, shape (states,), or of
-    probabilities, shape (states, actions); a callable from an observation to an action or to probabilities,
-    or from a batch to a batch if `vectorized`; or a trained agent, which acts deterministically.
+    probabilities, shape (states, actions); a callable or torch module from an observation to an action or to
+    probabilities, or from a batch to a batch if `vectorized`; or a trained agent, which takes its likeliest
+    action unless `deterministic` is false.
 
-    With observation="receiver" there is no finite chain, so `steps` steps are simulated from `seed`.
+    Stable-Baselines3 models act through the wrappers, and all else does if `through_wrappers`. The result is exact
+    if the state decides the action, and the model is small enough. Otherwise `steps` steps are simulated from
+    `seed`: by default four million, or as many as fit into a minute.
     """
     problem = problem_of(env, parameters)
-    steps, seed = check_integer("steps", steps, 1), check_integer("seed", seed)
-    result = evaluate_quietly(problem, policy, vectorized, steps, seed)
+    steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
+    player = player_of(
+        problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
+    )
+    warn_of_size(problem)
+    result = evaluate_quietly(problem, player, steps=steps, seed=seed, progress=progress)
     warn_of_doubts(problem, result, policy if isinstance(policy, str) else "this policy")
     return result
-
-
-def _digest(table: np.ndarray) -> bytes:
-    return hashlib.blake2b(table.tobytes()).digest()
-
-
-def best_rule(env: Source, **parameters: Any) -> tuple[str, Evaluation]:
-    """The cheapest of the model's simple rules, with each rule's own parameters tuned on a grid."""
-    problem = problem_of(env, parameters)
-    names = known = [*problem.stepped_model.rules(), *problem.stepped_model.rule_variants()]
-    if not names:
-        raise FreshmaError(f"{problem.env_id} has no rules. Give its model a rules() method.")
-    if problem.fully_observed:
-        # Many settings act alike; the first name of each is kept.
-        names = list({_digest(tabulate(problem, name)): name for name in reversed(names)}.values())
-        names.sort(key=known.index)
-    results = ((name, evaluate_quietly(problem, name)) for name in names)
-    # Rounded, so that the standard rule wins a tie with a variant that acts the same.
-    name, result = min(results, key=lambda pair: float(f"{pair[1].average_cost:.7g}"))
-    warn_of_doubts(problem, result, name)
-    return name, result

@@ -5,13 +5,13 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from freshma_env.errors import ModelTooLargeError
+from freshma_env.errors import FreshmaError
 from freshma_env.problem import Source, problem_of
 from freshma_env.simulator import counterparts
 from freshma_env.simulator.measuring import measure
 from freshma_env.simulator.network import Network
-from freshma_planners.evaluation.scoring import evaluate_quietly, warn_of_caveats
-from freshma_planners.policies.adapters import decider
+from freshma_planners.evaluation.scoring import evaluate_quietly, warn_of_caveats, why_too_large
+from freshma_planners.policies.adapters import player_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,24 +44,33 @@ def simulate(
     warmup: int | None = None,
     seed: int = 0,
     with_chain: bool = True,
+    vectorized: bool = False,
+    through_wrappers: bool | None = None,
+    deterministic: bool = True,
+    progress: bool = True,
     **parameters: Any,
 ) -> Simulation:
-    """Run anything that `evaluate` takes on separate nodes, for `slots` after `warmup` (default a tenth)."""
+    """Run anything that `evaluate` takes on separate nodes, for `slots` after a `warmup` that by default fits."""
     problem = problem_of(env, parameters)
-    rule = policy if isinstance(policy, str) else None
+    player = player_of(
+        problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
+    )
+    rule = policy if isinstance(policy, str) and not player.wrappers.acting else None
     network = counterparts.network_of(problem, rule)
-    controller = counterparts.controller_of(problem, rule, lambda: decider(problem, policy))
+    if not player.is_function_of_state():
+        raise FreshmaError("This policy keeps a memory or draws random numbers. Use evaluate.")
+    controller = counterparts.controller_of(problem, rule, lambda: player.decide)
     cost = functools.partial(counterparts.average_cost, problem)
     figures, intervals, run = measure(network, slots, warmup, seed, controller, cost)
     warn_of_caveats(problem.model.caveats(figures), rule or "this policy")
-    chain, notes = None, []
-    if with_chain:
-        try:
-            steps = min(slots, 4_000_000, 400_000_000 // len(problem.stepped_model.fields()))
-            result = evaluate_quietly(problem, policy, steps=steps, seed=seed)
-            chain = {"average_cost": result.average_cost, **result.metrics}
-        except ModelTooLargeError:
-            notes.append("The chain is too large to evaluate, so it has no figures here.")
+    chain, notes = None, list(player.notes)
+    if with_chain and problem.fully_observed and why_too_large(problem):
+        notes.append("The chain is too large to evaluate, so it has no figures here.")
+    elif with_chain:
+        steps = min(slots, 4_000_000, 400_000_000 // len(problem.stepped_model.fields()))
+        result = evaluate_quietly(problem, player, steps=steps, seed=seed, progress=progress)
+        chain = {"average_cost": result.average_cost, **result.metrics}
+        notes += [] if result.exact else ["The chain's figures are simulated too."]
     return Simulation(figures, intervals, {**problem.to_json(), **run}, chain, notes)
 
 

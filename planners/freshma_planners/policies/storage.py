@@ -5,6 +5,7 @@ import importlib.metadata
 import io
 import json
 import warnings
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -51,11 +52,26 @@ def damaged(path: Path, reason: object) -> FreshmaError:
     return FreshmaError(f"{path} is damaged or not from freshma ({reason}). Restore it, or save it again.")
 
 
+def _refuse_stable_baselines3(path: Path) -> None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return
+    if "policy.pth" in names:
+        raise FreshmaError(
+            f"{path} is a Stable-Baselines3 model. Loading one can run code, so freshma leaves that to you. In Python: "
+            f"freshma.evaluate(env, PPO.load({str(path)!r})), with its own algorithm in place of PPO, and env in the "
+            "wrappers of its training."
+        )
+
+
 def load(place: PathLike, kinds: tuple[str, ...] = KINDS) -> Saved:
-    candidates = [Path(place), *(file_in(place, kind) for kind in kinds)]
+    candidates = [Path(place), *(file_in(place, kind) for kind in kinds), Path(f"{place}.zip")]
     path = next((candidate for candidate in candidates if candidate.is_file()), None)
     if path is None:
         raise FreshmaError(f"There is no saved {' or '.join(kinds)} at {place}.")
+    _refuse_stable_baselines3(path)
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in archive.files}

@@ -1,17 +1,25 @@
 """A policy as one entry for each reachable state."""
 
 import functools
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
-from freshma_env.errors import FreshmaError
+from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, write_atomically
 from freshma_env.kernel.state_space import StateSpace
+from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
+from freshma_planners.chains.long_run import long_run_shares
+from freshma_planners.kernel import chain_of, row_weights, space_of
 from freshma_planners.policies import storage
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def checked_table(table: Any, count: int, num_actions: int) -> np.ndarray:
@@ -24,7 +32,10 @@ def checked_table(table: Any, count: int, num_actions: int) -> np.ndarray:
     if table.shape == (count, num_actions) and table.dtype.kind in "iubf":
         sums = table.sum(axis=1, keepdims=True, dtype=float)
         if not ((table >= 0).all() and (np.abs(sums - 1) < 1e-5).all()):
-            raise FreshmaError("The policy's probabilities must be at least 0, and sum to 1 in every state.")
+            raise FreshmaError(
+                "The policy's probabilities must be at least 0, and sum to 1 in every state. "
+                "Of logits or Q-values, return their softmax or argmax."
+            )
         return table / sums
     if table.shape != (count,) or table.dtype.kind not in "iub":
         raise FreshmaError(f"The policy gives shape {table.shape} of {table.dtype}: it must give {expected}.")
@@ -89,6 +100,30 @@ class TablePolicy:
         if (source[:-1] < 0).any():
             raise FreshmaError("This policy does not fit: the environment reaches states that it does not cover.")
         return self._table[source[:-1]]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each state: its fields, its `action` by name, and its long-run share of steps, `occupancy`.
+
+        A stochastic table gives its likeliest action, and a column `P(name)` for each.
+        """
+        import pandas
+
+        space, model = space_of(self.problem), self.problem.model
+        weights = row_weights(space, self.table_on(space))
+        # By the rows in use, so that a forbidden action shows as the one that it acts as.
+        uses = sparse.csr_array(
+            (weights.data, space.row_action[weights.indices], weights.indptr), (space.num_states, model.num_actions)
+        )
+        names = model.action_names()
+        actions = {"action": np.array(names, object)[uses.argmax(axis=1)]}
+        if self._table.ndim == 2:
+            actions |= {f"P({name})": odds for name, odds in zip(names, uses.toarray().T, strict=True)}
+        costs = weights @ space.tallies[:, COST]
+        shares, certain = long_run_shares(chain_of(space, weights), costs, np.zeros(space.num_states))
+        if not certain:
+            warnings.warn("The occupancy did not converge: the chain mixes too slowly.", FreshmaWarning, stacklevel=2)
+        fields = pandas.DataFrame(space.states, columns=list(model.fields()))
+        return pandas.concat([fields, pandas.DataFrame({**actions, "occupancy": shares})], axis=1)
 
     def arrays(self) -> dict[str, np.ndarray]:
         # The states go along, so that a file outlives any change in how they are numbered.
