@@ -1,28 +1,42 @@
 import math
 import tracemalloc
 
+import numpy as np
 import pytest
 from pytest import approx
 
 from freshma_env import FreshmaError, FreshmaWarning
+from freshma_env.models.node_slot import BUSY, DELIVERED, ERASED, is_sending
+from freshma_env.models.receiver import MEMORY, SILENCE
+from freshma_env.models.resolvers import NO_RESERVATION_SLOT
 from freshma_env.problem import problem_of
 from freshma_env.simulator import memory
-from freshma_planners import analyze, simulate, simulate_network, solve
+from freshma_env.simulator.running import COUNTERS
+from freshma_env.simulator.stepped import SteppedNetwork
+from freshma_planners import analyze, build_kernel, evaluate, simulate, simulate_network, solve
 from support import ALOHA, FD, POLLING, SMALL, TD, TREE, XD
 
 UNEQUAL = {"num_nodes": 3, "arrival_rate": 0.4, "max_age": 6, "arrival_weights": (1, 2, 4)}
+ERASURES = {"delivery_probability": (0.9, 0.5, 0.7)}
+COSTS = {"cost_weights": (3, 1, 0.5), "age_exponents": (1, 2, 0.5)}
+ALWAYS = {"num_nodes": 3, "max_age": 7, "packet_size": 1, "updates": "always"}
 
 
 def close_to(result, name, expected):
-    """Within twice the 95% margin, which must itself be small."""
+    """Within twice the 95% margin, which must itself be small. A fixed cycle is off by its last part only."""
     margin = result.intervals[name][1] - result.figures[name]
-    return margin < 0.1 * expected and abs(result.figures[name] - expected) <= 2 * margin
+    return margin <= 0.1 * expected and abs(result.figures[name] - expected) <= max(2 * margin, 1e-6 * expected)
 
 
 @pytest.mark.parametrize(
     "env_id, parameters",
     [
         *((env_id, UNEQUAL) for env_id in (POLLING, ALOHA, TREE)),
+        *((env_id, {**UNEQUAL, **ERASURES, **COSTS}) for env_id in (POLLING, ALOHA, TREE)),
+        *((env_id, {**ALWAYS, **ERASURES}) for env_id in (POLLING, ALOHA, TREE)),
+        (POLLING, {**UNEQUAL, "reservation": False}),
+        (ALOHA, {**UNEQUAL, **ERASURES, "reservation": False}),
+        (ALOHA, {**ALWAYS, **COSTS, "reservation": False}),
         (TD, {"arrival_rate": 0.15, "queue_limit": 3, "max_depth": 2}),
         (TD, {"arrival_rate": 0.15, "queue_limit": 4, "resolver": "aloha", "data_blocks": 2}),
         # With one node there are no packets to spread, so XD is exact too.
@@ -47,6 +61,71 @@ def test_runs_a_receivers_policy(env_id, rule):
     values = {"num_nodes": 1, "max_packets": 5} if env_id == XD else SMALL[env_id]
     result = simulate(env_id, rule, slots=300_000, observation="receiver", **values)
     assert result.average_cost == approx(result.chain["average_cost"], rel=0.025)
+
+
+@pytest.mark.parametrize(
+    "env_id, parameters",
+    [
+        (POLLING, {**UNEQUAL, **ERASURES, **COSTS, "reservation": False}),
+        (ALOHA, SMALL[ALOHA]),
+        (TREE, {**SMALL[TREE], **ERASURES}),
+        (TD, SMALL[TD]),
+        (XD, {**SMALL[XD], "resolver": "tree", "max_depth": 1, "reservation_price": 2, "burst_factor": 3}),
+        (XD, {**SMALL[XD], "cost": "packets", "max_reserved": 1}),
+    ],
+)
+def test_single_steps_make_the_chains_moves_at_its_costs(env_id, parameters):
+    problem = problem_of(env_id, parameters)
+    network, kernel = SteppedNetwork(problem, 0), build_kernel(problem)
+    numbers = {tuple(state): number for number, state in enumerate(kernel.states.tolist())}
+    actions = np.random.default_rng(0).integers(kernel.num_actions, size=5000)
+    costs, reached = np.transpose([(network.step(action), numbers[tuple(network.state)]) for action in actions])
+    path = np.concatenate([[0], reached]).astype(int)
+    assert costs == approx(kernel.costs[path[:-1], actions])
+    for action, matrix in enumerate(kernel.transitions):
+        assert matrix[path[:-1][actions == action], path[1:][actions == action]].min() > 0
+
+
+@pytest.mark.parametrize("env_id", [POLLING, ALOHA])
+@pytest.mark.parametrize("options", [{}, ERASURES, {"reservation": False}, {**ERASURES, "reservation": False}])
+def test_a_receiver_of_separate_nodes_remembers_what_the_chains_does(env_id, options):
+    problem = problem_of(env_id, {**UNEQUAL, **options, "max_age": 3, "packet_size": 2, "observation": "receiver"})
+    network, view = SteppedNetwork(problem, 0), problem.stepped_model
+    hidden, constants = slice(MEMORY, view.hidden_end), view.record()
+    for action in np.random.default_rng(0).integers(view.num_actions, size=1000):
+        before, sent = network.state.copy(), network.totals()[COUNTERS.index("delivered")]
+        network.step(action)
+        ended = is_sending(before[hidden], constants) and before[hidden][BUSY] == 1
+        delivered = network.totals()[COUNTERS.index("delivered")] > sent
+        heard = NO_RESERVATION_SLOT if network.state[SILENCE] else network.state[0]
+        before[hidden] = network.state[hidden]
+        type(view).listen(before, (heard, DELIVERED if delivered else ERASED * ended), constants)
+        assert before.tolist() == network.state.tolist()
+
+
+def test_a_random_fd_policy_spends_the_time_under_each_bandwidth_that_it_does_in_the_chain():
+    # Frames of 3.75 and 30 slots: drawn for each frame, the long one would take 89% of the time and not 50%.
+    problem = problem_of(FD, {"bandwidths": (0.9,), "reservation_bandwidth": 0.2, "arrival_rate": 0.002})
+    asked = simulate(problem, "random", slots=2_000_000)
+    network = SteppedNetwork(problem, 0)
+    for action in np.random.default_rng(0).integers(2, size=300_000).tolist():
+        network.step(action)
+    assert network.figures(network.totals())["packet_delay"] == approx(asked.packet_delay, rel=0.06)
+    assert asked.packet_delay == approx(asked.chain["packet_delay"], rel=0.15)
+
+
+def test_a_networks_threshold_and_fixed_probability_are_the_chains_rule():
+    values = {**ALWAYS, **COSTS, "reservation": False}
+    result = simulate_network({**values, "age_threshold": 4, "sending_probability": 0.5})
+    assert close_to(result, "average_cost", evaluate(ALOHA, "fixed-probability:4,2", **values).average_cost)
+    result = simulate_network({**values, "age_threshold": 4})
+    assert close_to(result, "average_cost", evaluate(ALOHA, "threshold:4", **values).average_cost)
+
+
+def test_long_spells_cost_their_sum_of_powers():
+    values = {"num_nodes": 500, "packet_size": 1, "updates": "always", "age_exponents": 1.5}
+    result = simulate_network({**values, "access": "tdma"}, slots=64_000)
+    assert result.average_cost == approx(np.mean(np.arange(1, 501) ** 1.5), rel=1e-9)
 
 
 def test_a_policy_that_is_asked_acts_as_the_built_in_rule_even_when_its_answers_overflow(monkeypatch):
@@ -130,6 +209,11 @@ def test_an_unstable_network_says_that_it_has_not_settled():
         ({"access": "tdma", "multiplexing": "fd"}, "no reservations"),
         ({"trigger_threshold": 3, "max_batch": 2}, "max_batch"),
         ({"arrival_weights": [1, 2]}, "one weight"),
+        ({"updates": "always", "buffer": "queue"}, "updates needs buffer=newest"),
+        ({"delivery_probability": 0.5, "multiplexing": "fd"}, "needs slots"),
+        ({"sending_probability": 0.1, "access": "tree"}, "need access=aloha"),
+        ({"age_threshold": 20, "max_age": 10}, "no node would ever send"),
+        ({"reservation": False, "access": "tree"}, "does not go with reservation=False"),
     ],
 )
 def test_a_contradictory_network_is_refused(parameters, message):

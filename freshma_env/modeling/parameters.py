@@ -110,7 +110,7 @@ def _check_switch(name: str, value: Any) -> bool:
     return spellings[word]
 
 
-def switch(default: bool, meaning: str) -> Any:
+def switch(default: bool | None, meaning: str) -> Any:
     return parameter(default, meaning, _check_switch)
 
 

@@ -16,15 +16,15 @@ TOLERATED_CAPPED_PART = 0.3
 
 
 def delivery_parameter() -> Any:
-    return real_or_reals(1.0, "chance that a transmission arrives; one number, or one a node", least=1e-9, most=1)
+    return real_or_reals(1.0, "chance that a transmission arrives (p); one number, or one a node", least=1e-9, most=1)
 
 
 def weights_parameter() -> Any:
-    return real_or_reals(1.0, "w in a node's cost w·age^k; one number, or one a node", least=0, most=1e9)
+    return real_or_reals(1.0, "the factor (w) in a node's cost w·age^k; one number, or one a node", least=0, most=1e9)
 
 
 def exponents_parameter() -> Any:
-    return real_or_reals(1.0, "k in a node's cost w·age^k; one number, or one a node", above=0, most=10)
+    return real_or_reals(1.0, "the power (k) in a node's cost w·age^k; one number, or one a node", above=0, most=10)
 
 
 def updates_parameter() -> Any:

@@ -60,7 +60,7 @@ class FD(Model):
     queue_limit: int = integer(20, "cap on each queue, in batches (N)")
     reservation_limit: int = integer(None, "cap on the reservation queue (N₁); default queue_limit")
     transmission_limit: int = integer(None, "cap on the transmission queue (N₂); default queue_limit")
-    reservation_bandwidth: float = real(None, "the fixed rule's w₁; default the best", least=1e-3, below=1)
+    reservation_bandwidth: float = real(None, "the fixed rule's share (w₁); default the best", least=1e-3, below=1)
     bandwidths: tuple[float, ...] = reals(
         tuple(tenths / 10 for tenths in range(1, 10)), "the other shares to choose from", least=1e-3, below=1
     )

@@ -3,6 +3,4 @@
 It checks the chains, so it shares none of their dynamics. A packet waits in its node's buffer. Enough
 packets trigger a request, which contends in the reservation queue, waits in the transmission queue, and at
 the head takes the node's oldest packets along.
-
-Numba's cache watches only loop.py: delete `__pycache__` after changing a compiled function in another file here.
 """

@@ -1,28 +1,39 @@
 """The network that each built-in chain stands for."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaError
+from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.intervals import Figures
+from freshma_env.modeling.model import Model
 from freshma_env.models.aloha import Aloha
 from freshma_env.models.fd import FD
 from freshma_env.models.per_node import PerNode
 from freshma_env.models.polling import Polling
-from freshma_env.models.polling_receiver import PollingReceiver
 from freshma_env.models.receiver import MEMORY
 from freshma_env.models.td import TD
 from freshma_env.models.tree_splitting import TreeSplitting
 from freshma_env.models.xd import XD
 from freshma_env.problem import Problem
 from freshma_env.simulator import memory
-from freshma_env.simulator.measuring import Controller, Figures
 from freshma_env.simulator.network import Network
+from freshma_env.simulator.running import Controller
 
 # TD's chain has no nodes; with this many, two queued packets almost never share one.
 _TD_NODES = 100_000
 _OWN_RULES = ("transmit-first", "reserve-first", "fixed", "round-robin", "aloha", "fair-split")
+
+
+def _fixed_sending(model: Model, rule: str | None) -> dict[str, Any]:
+    """The network's own parameters for one of Aloha's fixed-probability rules, which then needs no asking."""
+    if not isinstance(model, Aloha) or rule not in ("fixed-probability", *model.fixed_variants()):
+        return {}
+    threshold, crowd = map(int, rule.partition(":")[2].split(",")) if ":" in rule else (1, model.num_nodes)
+    return {"age_threshold": threshold, "sending_probability": 1 / crowd}
 
 
 def network_of(problem: Problem, rule: str | None) -> Network:
@@ -42,7 +53,7 @@ def network_of(problem: Problem, rule: str | None) -> Network:
         },
         FD: lambda: {"multiplexing": "fd"},
         Polling: lambda: {"access": "polling"},
-        Aloha: lambda: {"access": "aloha"},
+        Aloha: lambda: {"access": "aloha", **_fixed_sending(model, rule)},
         TreeSplitting: lambda: {"access": "tree"},
     }
     if type(model) not in own:
@@ -50,33 +61,43 @@ def network_of(problem: Problem, rule: str | None) -> Network:
     names = Network().parameters()
     values = {name: getattr(model, name) for name in names if hasattr(model, name)}
     if isinstance(model, PerNode):
-        if model.lossy or model.weighted or model.updates == "always" or not model.reservation:
-            raise FreshmaError(
-                "The node simulator has perfect channels, Poisson sources and reservations. Use evaluate."
-            )
         values |= {"buffer": "newest", "transmission_limit": 0}
-    return Network(**{**values, **own[type(model)]()})
+    with warnings.catch_warnings():
+        # The model has warned of the same values already.
+        warnings.simplefilter("ignore", FreshmaWarning)
+        return Network(**{**values, **own[type(model)]()})
+
+
+def outside_control(problem: Problem) -> Controller:
+    """How to show the network as the problem's states, and what its actions mean."""
+    model = problem.model
+    view: Any = problem.stepped_model
+    scalars: dict[str, float] = {"as_receiver": not problem.fully_observed}
+    arrays: dict[str, np.ndarray] = {"shown": np.zeros(len(view.fields()), np.int32)}
+    frame_odds = None
+    if not problem.fully_observed:
+        arrays["heard"] = np.zeros(MEMORY, np.int32)
+        scalars["longest_wait"] = view.longest_wait if isinstance(model, Polling) else 0
+    if isinstance(model, XD):
+        scalars |= {"packet_units": model.packet_units, "counts_work": model.cost == "work"}
+        scalars["price"] = model.reservation_price
+    if isinstance(model, FD):
+        arrays["choices"], scalars["step_length"] = model.choices, model.step_length
+        frame_odds = model.step_length / model.frame_lengths
+    if isinstance(model, TreeSplitting):
+        arrays["choices"] = np.array(model.split_probabilities)
+    control = memory.SHOW_AGES if isinstance(model, PerNode) else memory.SHOW_QUEUES
+    return Controller(control, None, scalars, arrays, model.num_actions, frame_odds)
 
 
 def controller_of(problem: Problem, rule: str | None, decider: Callable[[], Any]) -> Controller:
     """The standard rules run inside the simulator; any other policy is asked through `decider()`."""
-    model = problem.stepped_model
-    if rule in _OWN_RULES and rule in model.rules():
+    rules = problem.stepped_model.rules()
+    if (rule in _OWN_RULES and rule in rules) or _fixed_sending(problem.model, rule):
         return Controller()
-    if rule == "oldest-first" and rule in model.rules():
+    if rule == "oldest-first" and rule in rules:
         return Controller(memory.OLDEST_FIRST)
-    scalars = {"as_receiver": int(not problem.fully_observed)}
-    arrays = {"shown": np.zeros(len(model.fields()), np.int32)}
-    if not problem.fully_observed:
-        arrays["heard"] = np.zeros(MEMORY, np.int32)
-    if isinstance(model, PollingReceiver):
-        scalars["longest_wait"], arrays["waits"] = model.longest_wait, np.zeros(model.num_nodes, np.int32)
-    if isinstance(problem.model, XD):
-        scalars["packet_units"] = problem.model.packet_units
-    if isinstance(model, FD | TreeSplitting):
-        arrays["choices"] = np.array(model.choices if isinstance(model, FD) else model.split_probabilities)
-    control = memory.SHOW_AGES if isinstance(problem.model, PerNode) else memory.SHOW_QUEUES
-    return Controller(control, decider(), scalars, arrays, model.num_actions)
+    return dataclasses.replace(outside_control(problem), decide=decider())
 
 
 def average_cost(problem: Problem, per_slot: Figures) -> float:
@@ -87,4 +108,4 @@ def average_cost(problem: Problem, per_slot: Figures) -> float:
     if isinstance(model, FD):
         # FD's cost leaves out the packets that wait for their batch to fill.
         return per_slot["packets"] - model.num_nodes * (model.trigger_threshold - 1) / 2
-    return per_slot["average_aoii" if isinstance(model, PerNode) else "packets"]
+    return per_slot["age_cost" if isinstance(model, PerNode) else "packets"]

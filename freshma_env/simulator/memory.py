@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from freshma_env.modeling.sources import for_each_node
 from freshma_env.models.resolvers import MatrixResolver
 from freshma_env.simulator.network import MULTIPLEXING, Network
 
@@ -11,6 +12,8 @@ ALOHA, POLLING, TREE, MATRICES = range(4)
 XD, TD, FD, DIRECT = range(4)
 # Who decides: the network's own fixed rule, oldest-first, or a policy that is shown one of the chains' states.
 OWN_RULE, OLDEST_FIRST, SHOW_QUEUES, SHOW_AGES = range(4)
+# What a slot came to, where it has no winner's place in the reservation queue.
+NOBODY, SEVERAL, NO_SLOT = -1, -2, -3
 
 MOST_PACKETS = 4_000_000
 ANSWER_SLOTS = 1 << 20
@@ -23,9 +26,11 @@ _INTEGERS = """
     burst packets free_packet unused_packet contending open_layers resolver_state polled reserved first_reserved
     sender sending sent batch interval elapsed slot blocks
     offered lost delivered asked longest_wait winner
+    always first_fresh after_fresh lossy least_age outcome erased erasures counts_work
 """
 _REALS = """
-    bandwidth arrival_rate now arrival_clock reservation_progress work price_slots delay_sum age_sum capped_sum
+    bandwidth arrival_rate now arrival_clock reservation_progress work price_slots delay_sum backlog_sum
+    age_sum cost_sum capped_sum crowd price step_length
 """
 _SCALARS = np.dtype([(name, np.int64) for name in _INTEGERS.split()] + [(name, float) for name in _REALS.split()])
 
@@ -36,6 +41,9 @@ class Memory(NamedTuple):
     rates: np.ndarray  # outside and inside a burst
     phase_change: np.ndarray
     node_limits: np.ndarray  # running sums of the nodes' shares of the arrivals
+    delivery_odds: np.ndarray
+    cost_weights: np.ndarray
+    age_exponents: np.ndarray
     # A buffer is a list of packets, oldest first.
     arrival_time: np.ndarray
     next_packet: np.ndarray
@@ -56,7 +64,8 @@ class Memory(NamedTuple):
     choices: np.ndarray
     shown: np.ndarray
     heard: np.ndarray
-    waits: np.ndarray
+    known_fresh: np.ndarray  # when the receiver last knew each node to be fresh
+    found_stale: np.ndarray  # when it first found it stale after that, or -1
     answer_keys: np.ndarray
     answers: np.ndarray
     answer_odds: np.ndarray
@@ -65,20 +74,27 @@ class Memory(NamedTuple):
 def _settings(network: Network) -> dict[str, Any]:
     access = {"aloha": ALOHA, "direct-aloha": ALOHA, "polling": POLLING, "tdma": POLLING, "tree": TREE}
     copied = ("packet_size", "max_batch", "reservation_limit", "transmission_limit", "max_age", "max_depth")
+    always = network.updates == "always"
     return {
-        **{name: getattr(network, name) for name in (*copied, "data_blocks", "arrival_rate")},
+        **{name: getattr(network, name) for name in (*copied, "data_blocks")},
+        "arrival_rate": network.num_nodes if always else network.arrival_rate,
         "nodes": network.num_nodes,
         "threshold": network.trigger_threshold,
         "max_packets": min(network.max_packets, network.num_nodes if network.buffer == "newest" else MOST_PACKETS),
         "access": access[network.access] if isinstance(network.access, str) else MATRICES,
-        "multiplexing": MULTIPLEXING.index(network.multiplexing) if network.reserves else DIRECT,
+        "multiplexing": MULTIPLEXING.index(network.multiplexing) if network.reservation else DIRECT,
         "newest": network.buffer == "newest",
-        "one_request": network.access == "polling" or not network.reserves,
+        "one_request": network.access == "polling" or not network.reservation,
         "reserve_first": network.priority == "reserve-first",
         "frame_slots": network.reservation_slots + network.packet_size * network.data_blocks,
         "packet_units": network.packet_size,
         "bandwidth": network.reservation_bandwidth,
         "free_packet": -1,
+        "always": always,
+        "after_fresh": network.num_nodes * always,
+        "lossy": np.min(network.delivery_probability) < 1,
+        "least_age": network.age_threshold,
+        "crowd": 1 / network.sending_probability if network.sending_probability else 0,
     }
 
 
@@ -100,9 +116,12 @@ def new_memory(network: Network, seed: int) -> Memory:
     return Memory(
         scalars=scalars,
         stream=generator.integers(2**64, size=1, dtype=np.uint64),
-        rates=np.array([calm_rate, calm_rate * network.burst_factor]),
+        rates=np.array([calm_rate, calm_rate * network.burst_factor]) * (network.updates == "poisson"),
         phase_change=np.array([1 / network.burst_gap, 1 / network.burst_length]) * (network.burst_factor > 1),
         node_limits=weights / weights[-1],
+        delivery_odds=for_each_node(network.delivery_probability, nodes),
+        cost_weights=for_each_node(network.cost_weights, nodes),
+        age_exponents=for_each_node(network.age_exponents, nodes),
         arrival_time=np.zeros(packets),
         next_packet=integers(packets),
         oldest=integers(nodes),
@@ -120,7 +139,8 @@ def new_memory(network: Network, seed: int) -> Memory:
         choices=np.zeros(1),
         shown=np.zeros(0, np.int32),
         heard=np.zeros(0, np.int32),
-        waits=np.zeros(0, np.int32),
+        known_fresh=np.zeros(nodes),
+        found_stale=np.full(nodes, -1.0),
         answer_keys=np.zeros(1, np.uint64),
         answers=integers(1),
         answer_odds=np.zeros((1, 1)),

@@ -3,14 +3,10 @@
 import math
 from typing import Any
 
-from numba.extending import register_jitable
-
-from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.modeling.draws import uniform
+from freshma_env.simulator.ages import spell_sums
 from freshma_env.simulator.memory import BINS_PER_SLOT, DELAY_BINS, DELAY_RATIO, FD, LINEAR_DELAY, Memory
-
-# Not forced inline, unlike the chains' stages: one copy of each keeps the loop quick to compile.
-routine = register_jitable(**OPTIONS)
+from freshma_env.simulator.reference import routine
 
 
 @routine
@@ -72,8 +68,7 @@ def refuse_last_request(net: Memory, s: Any) -> None:
 
 
 @routine
-def _arrive(net: Memory, s: Any, time: float) -> None:
-    node = first_above(net.node_limits, uniform(net.stream))
+def _arrive(net: Memory, s: Any, node: int, time: float) -> None:
     s.offered += 1
     if s.newest:
         if net.stale_since[node] < 0:
@@ -106,9 +101,15 @@ def pass_time(net: Memory, s: Any, duration: float) -> None:
     """Let packets arrive. In a slotted scheme they count as arriving at the slot's end."""
     rate = net.rates[s.burst]
     s.now += duration
+    s.backlog_sum += s.packets * duration
+    # Sources that always have something new: all of them at the start, and then the one just served.
+    for node in range(s.first_fresh, s.after_fresh):
+        _arrive(net, s, node, s.now)
+    s.after_fresh = 0
     s.arrival_clock -= rate * duration
     while s.arrival_clock < 0:
-        _arrive(net, s, s.now + s.arrival_clock / rate * (s.multiplexing == FD))
+        node = first_above(net.node_limits, uniform(net.stream))
+        _arrive(net, s, node, s.now + s.arrival_clock / rate * (s.multiplexing == FD))
         s.arrival_clock -= math.log(1 - uniform(net.stream))
     if net.phase_change[s.burst] > 0 and uniform(net.stream) < net.phase_change[s.burst]:
         s.burst = 1 - s.burst
@@ -131,14 +132,16 @@ def start_next_sender(net: Memory, s: Any) -> None:
 
 
 @routine
-def age_area(slots: Any, max_age: int, slotted: bool) -> Any:
-    """The AoII summed over a spell of this length. Also takes arrays."""
-    rising = slots - (slots > max_age) * (slots - max_age)
-    return rising * (rising + slotted) / 2 + (slots - rising) * max_age
-
-
-@routine
 def deliver(net: Memory, s: Any, time: float) -> None:
+    """End a packet's transmission."""
+    s.erased = s.lossy and uniform(net.stream) >= net.delivery_odds[s.sender]
+    if s.erased:
+        # The node holds no other packet, so this one is its whole buffer again.
+        net.oldest[s.sender] = net.newest[s.sender] = s.batch
+        net.buffered[s.sender], s.sending = 1, 0
+        s.erasures += 1
+        _trigger(net, s, s.sender)
+        return
     delay = time - net.arrival_time[s.batch]
     s.batch = _release(net, s, s.batch)
     s.sending -= 1
@@ -150,11 +153,9 @@ def deliver(net: Memory, s: Any, time: float) -> None:
         beyond = int(math.log(delay / LINEAR_DELAY) / math.log(DELAY_RATIO))
         net.delays[min(LINEAR_DELAY * BINS_PER_SLOT + beyond, DELAY_BINS - 1)] += 1
     if s.newest:
-        s.age_sum += age_area(time - net.stale_since[s.sender], s.max_age, s.multiplexing != FD)
-        s.capped_sum += max(time - net.stale_since[s.sender] - s.max_age + (s.multiplexing != FD), 0.0)
+        age, cost, capped = spell_sums(net, s, s.sender, time)
+        s.age_sum += age
+        s.cost_sum += cost
+        s.capped_sum += capped
         net.stale_since[s.sender] = -1.0
-
-
-@routine
-def age_of(net: Memory, s: Any, node: int) -> int:
-    return 0 if net.stale_since[node] < 0 else min(int(s.now - net.stale_since[node]) + 1, s.max_age)
+        s.first_fresh, s.after_fresh = s.sender, (s.sender + 1) * s.always

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from freshma_env.modeling.draws import uniform
-from freshma_env.simulator.memory import ALOHA, OLDEST_FIRST, POLLING, SHOW_AGES, TREE, Memory
-from freshma_env.simulator.packets import age_of, first_above, routine
-
-NOBODY, SEVERAL = -1, -2
+from freshma_env.simulator.ages import age_of
+from freshma_env.simulator.memory import ALOHA, NOBODY, OLDEST_FIRST, POLLING, SEVERAL, SHOW_AGES, TREE, Memory
+from freshma_env.simulator.packets import first_above
+from freshma_env.simulator.reference import routine
 
 
 @routine
@@ -21,8 +21,13 @@ def _poll(net: Memory, s: Any, node: int) -> int:
 
 
 @routine
-def _aloha(net: Memory, s: Any, least_age: int, crowd: int) -> int:
-    """Each request sends with probability 1/crowd. Geometric jumps pass over those that keep silent."""
+def _aloha(net: Memory, s: Any, least_age: int, crowd: float) -> int:
+    """Each request sends with probability 1/crowd. A crowd of 0 stands for the number that may send."""
+    if crowd == 0:
+        crowd = float(s.contending)
+        for request in range(s.contending * (least_age > 1)):
+            crowd -= age_of(net, s, net.reservation_queue[request]) < least_age
+    # Geometric jumps pass over those that keep silent.
     heard, place = NOBODY, -1
     while heard != SEVERAL:
         place += 1 if crowd <= 1 else 1 + int(math.log(1 - uniform(net.stream)) / math.log1p(-1 / crowd))
@@ -81,11 +86,11 @@ def contend(net: Memory, s: Any, action: int) -> int:
     chosen = s.control == SHOW_AGES
     if s.control == OLDEST_FIRST:
         age, node, count = _oldest(net, s)
-        return _poll(net, s, node) if s.access == POLLING else _aloha(net, s, age, count)
+        return _poll(net, s, node) if s.access == POLLING else _aloha(net, s, age, float(count))
     if s.access == POLLING:
         return _poll(net, s, action if chosen else (s.polled + 1) % s.nodes)
     if s.access == ALOHA:
-        least_age, crowd = (action // s.nodes + 1, action % s.nodes + 1) if chosen else (1, s.contending)
+        least_age, crowd = (action // s.nodes + 1, action % s.nodes + 1.0) if chosen else (s.least_age, s.crowd)
         return _aloha(net, s, least_age, crowd)
     if s.access == TREE:
         return _tree(net, s, net.choices[action] if chosen else 0.5)

@@ -103,14 +103,14 @@ def scheme_comparison(m: Measurer) -> Plot:
             readings.append((f"FD, K = {threshold}", rate, m.fd(arrival_rate=rate, trigger_threshold=threshold)))
     for reserved, rate in itertools.product((0, 5), m.some(_XD_RATES)):
         readings.append((f"XD, N₂ = {reserved}", rate, m.xd(5, rate, reserved)))
-    panels = {"peak_aoii": "peak_aoii, as in the paper", "packet_delay": "packet_delay: whole packets in XD too"}
+    panels = {"peak_aoii": "peak AoII, as in the paper", "packet_delay": "packet delay: whole packets in XD too"}
     points = [
         reading.at(series, rate, metric, panel)
         for metric, panel in panels.items()
         for series, rate, pair in readings
         for reading in pair
     ]
-    return Plot("TD, FD and XD, M = 5", _RATE, "slots", points, log_y=True)
+    return Plot("TD, FD and XD, M = 5", _RATE, "peak AoII or packet delay (slots)", points, log_y=True)
 
 
 def mean_field_aoii(m: Measurer) -> Plot:

@@ -1,0 +1,195 @@
+"""Erasures, weights, plain ages, no reservations and the age cap, against closed forms."""
+
+import dataclasses
+import itertools
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+from freshma_env import FreshmaError, FreshmaWarning, compiled, real
+from freshma_env.models import indices
+from freshma_env.models.aloha import Aloha
+from freshma_env.models.polling import Polling
+from freshma_env.models.receiver import MEMORY
+from freshma_env.models.xd import XD as XDModel
+from freshma_env.problem import problem_of
+from freshma_env.stepping.batch import Batch, look_at
+from freshma_planners import build_kernel, evaluate, simulate, simulate_network, solve
+from strategies import PARAMETERS
+from support import ALOHA, POLLING, SMALL, TREE
+
+TEXTBOOK = {"updates": "always", "reservation": False, "packet_size": 1}
+
+
+@pytest.mark.parametrize("nodes, cap", [(2, 80), (3, 40)])
+def test_slotted_aloha_has_its_known_mean_age(nodes, cap):
+    success = (1 - 1 / nodes) ** (nodes - 1) / nodes
+    result = evaluate(ALOHA, "fixed-probability", num_nodes=nodes, max_age=cap, **TEXTBOOK)
+    assert result.average_aoii == approx((1 - (1 - success) ** cap) / success)
+    assert result.age_cap_share == approx((1 - success) ** (cap - 1), abs=1e-8)
+    assert result.average_aoii == approx(1 / success, rel=0.002)
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 5])
+def test_round_robin_on_perfect_channels(nodes):
+    assert evaluate(POLLING, "round-robin", num_nodes=nodes, max_age=7, **TEXTBOOK).average_aoii == approx(
+        (nodes + 1) / 2
+    )
+
+
+@pytest.mark.parametrize("odds, weights", [((0.9, 0.5), (1, 1)), ((0.4, 1), (5, 1)), ((0.9, 0.8, 0.6), (1, 2, 4))])
+def test_the_optimum_lies_between_kadotas_bound_and_the_index_rules_near_it(odds, weights):
+    values = {"num_nodes": len(odds), "max_age": 30, "delivery_probability": odds, "cost_weights": weights, **TEXTBOOK}
+    bound = (np.sqrt(np.divide(weights, odds)).sum() ** 2 + sum(weights)) / (2 * len(odds))
+    best = solve(POLLING, **values).average_cost
+    assert bound <= best
+    for rule in ("max-weight", "whittle"):
+        assert best - 1e-6 <= evaluate(POLLING, rule, **values).average_cost <= 1.03 * best
+
+
+@given(st.floats(0.05, 1), st.floats(0.1, 9), st.sampled_from([1, 2, 3, 0.5, 1.5]), st.integers(1, 30))
+def test_whittles_index_is_the_price_at_which_two_thresholds_tie(odds, weight, exponent, age):
+    def cost_and_polls(threshold):
+        ages = np.arange(1, 2000)
+        shares = (1 - odds) ** np.maximum(ages - threshold, 0)
+        return np.array([weight * shares @ ages**exponent, shares[ages >= threshold].sum()]) / shares.sum()
+
+    more_cost, more_polls = cost_and_polls(age + 1) - cost_and_polls(age)
+    model = Polling(num_nodes=1, delivery_probability=odds, cost_weights=weight, age_exponents=exponent)
+    index = indices.whittle(model)(np.array([[age]])).item()
+    assert index == approx(-more_cost / more_polls, rel=1e-6 if exponent % 1 == 0 else 0.03)
+    assert exponent != 1 or index == approx(weight * odds * age * (age + 2 / odds - 1) / 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"reservation": False}, {"updates": "always", "arrival_weights": None}])
+def test_a_polling_receivers_wait_and_stale_time_give_the_mean_age(options):
+    values = {"arrival_weights": (1, 3), "delivery_probability": (0.5, 0.7), "packet_size": 2, "max_age": 500}
+    view = Polling(**{**values, **options}).receiver_view()
+    batch, generator, seen = Batch(view, 1000), np.random.default_rng(0), []
+    batch.seed(generator)
+    for _ in range(200):
+        batch.step(generator.integers(2, size=1000))
+        seen.append(batch.states.copy())
+    states = np.concatenate(seen)
+    errors = view.hidden.ages(states[:, MEMORY:]) - view.expected_ages(states)
+    for found_stale, long_wait in itertools.product([False, True], repeat=2):
+        group = ((view.stale_times(states) > 0) == found_stale) & ((view.waits(states) > 6) == long_wait)
+        assert errors[group].mean() == approx(0, abs=0.15)
+
+
+@pytest.mark.parametrize("protocol", [Polling, Aloha])
+def test_a_receiver_is_told_of_an_erasure_and_of_no_age(protocol):
+    view = protocol(num_nodes=1, delivery_probability=0.5, **TEXTBOOK).receiver_view()
+    batch = Batch(view, 200)
+    batch.seed(np.random.default_rng(0))
+    features = [batch.step(np.zeros(200, int))[0] for _ in range(2)][-1]
+    erased = features[:, view.feature_names().index("erased")]
+    assert 70 < erased.sum() < 130 and np.array_equal(1 + erased, view.hidden.ages(batch.states[:, MEMORY:])[:, 0])
+    view.hidden.ages(batch.states[:, MEMORY:])[:] = 7
+    assert np.array_equal(look_at(view, batch.states)[0], features)
+
+
+@compiled
+def _charge_for_sending(state, p, chance, tally):
+    tally[0] += p.price * (state[0] > 0)
+
+
+@compiled
+def _deaf(state, action, p, chance, tally):
+    state[0] = 0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Priced(Polling):
+    price: float = real(0.0, "cost of a busy slot", least=0)
+    stages = (*Polling.stages, _charge_for_sending)
+
+
+def test_a_subclass_keeps_its_parameter_and_stages_in_the_receivers_view():
+    view = pickle.loads(pickle.dumps(Priced(price=2).receiver_view()))
+    priced, plain = Batch(view, 1), Batch(Polling().receiver_view(), 1)
+    for step in range(200):
+        (seen, reward, _), (plain_seen, plain_reward, _) = (batch.step([step % 2]) for batch in (priced, plain))
+        assert np.array_equal(seen, plain_seen) and reward == plain_reward - 2 * (plain.states[0, MEMORY] > 0)
+    assert plain.tallies[0, 1] > 0
+
+
+@pytest.mark.parametrize("protocol", [Polling, Aloha, XDModel])
+def test_a_first_stage_that_tells_the_receiver_nothing_is_refused(protocol):
+    with pytest.raises(FreshmaError, match="first stage of Own, _deaf.*return what that returns"):
+        type("Own", (protocol,), {"stages": (_deaf,)})().receiver_view()
+
+
+@pytest.mark.parametrize(
+    "env_id, parameters, message",
+    [
+        (TREE, {"reservation": False}, "no reservation=False"),
+        (POLLING, {"updates": "always", "arrival_weights": (1, 2)}, "arrival_weights means nothing"),
+        (ALOHA, {"delivery_probability": (1, 1, 1)}, "3 values, but num_nodes=2"),
+        (ALOHA, {"delivery_probability": (1, 1.2)}, r"delivery_probability\[1\]=1.2"),
+        (POLLING, {"cost_weights": 0}, "all 0"),
+        (POLLING, {"reservation": "never"}, "true or false"),
+    ],
+)
+def test_what_makes_no_sense_is_refused_at_once(env_id, parameters, message):
+    with pytest.raises(FreshmaError, match=message):
+        gym.make(env_id, **parameters)
+
+
+def test_an_arrival_rate_that_plays_no_part_is_pointed_out():
+    with pytest.warns(FreshmaWarning, match="arrival_rate=0.5 plays no part"):
+        gym.make(POLLING, updates="always", arrival_rate=0.5)
+
+
+def test_a_cap_that_distorts_is_warned_of():
+    message = "ages are at max_age=.*Raise max_age"
+    with pytest.warns(FreshmaWarning, match=message):
+        assert simulate(POLLING, "round-robin", num_nodes=30).average_aoii == approx(1.64, abs=0.02)
+    with pytest.warns(FreshmaWarning, match=message):
+        simulate_network({"buffer": "newest", "num_nodes": 30, "max_age": 10}, slots=50_000)
+    with pytest.warns(FreshmaWarning, match=message):
+        solve(ALOHA, max_age=3)
+
+
+@pytest.mark.parametrize("env_id", [POLLING, ALOHA, TREE, "freshma/Aloha-Unequal-v0", "freshma/TreeSplitting-Three-v0"])
+def test_the_defaults_and_the_tasks_say_nothing_of_their_caps(env_id):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FreshmaWarning)
+        for policy in (*problem_of(env_id).model.rules(), "random", solve(env_id).policy):
+            evaluate(env_id, policy)
+        simulate(POLLING, "round-robin", num_nodes=30, max_age=200, with_chain=False)
+
+
+@pytest.mark.parametrize("env_id", [POLLING, ALOHA, TREE])
+@given(nodes=st.integers(1, 3), cap=st.integers(1, 12), size=st.integers(1, 2), reservation=st.booleans())
+def test_the_size_estimate_of_plain_ages_is_a_lower_bound(env_id, nodes, cap, size, reservation):
+    values = {"num_nodes": nodes, "max_age": cap, "packet_size": size, "reservation": reservation or env_id == TREE}
+    problem = problem_of(env_id, {**values, "updates": "always"})
+    assert problem.model.fewest_states() <= build_kernel(problem).num_states
+    assert dataclasses.replace(problem.model, num_nodes=30, max_age=100).fewest_states() > 1e7
+
+
+@pytest.mark.parametrize("env_id", SMALL)
+@given(data=st.data())
+def test_reachable_states_are_valid_and_valid_ones_stay_so(env_id, data):
+    model = problem_of(env_id, data.draw(PARAMETERS[env_id])).model
+    largest, generator = np.array(list(model.fields().values())), np.random.default_rng(0)
+
+    def valid(states):
+        in_range = ((states >= 0) & (states <= largest)).all(axis=1)
+        return in_range & ~np.any([~in_range, *model.state_faults(states).values()], axis=0)
+
+    drawn = generator.integers(largest + 1, size=(3000, len(largest))) * (generator.random((3000, len(largest))) < 0.7)
+    starts = np.concatenate([np.zeros((50, len(largest)), int), drawn[valid(drawn)]])
+    batch = Batch(model, len(starts))
+    batch.seed(generator)
+    batch.states[:] = starts
+    for _ in range(20):
+        batch.step(generator.integers(model.num_actions, size=len(starts)))
+        assert valid(batch.states).all()
