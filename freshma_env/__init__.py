@@ -8,13 +8,19 @@ from freshma_env.registry import register, register_built_ins
 from freshma_env.tasks import TASK_GROUPS, TASKS
 
 __all__ = [
+    "FD",
     "TASKS",
     "TASK_GROUPS",
+    "TD",
+    "XD",
+    "Aloha",
     "FreshmaError",
     "FreshmaWarning",
     "MatrixResolver",
     "Model",
     "ModelTooLargeError",
+    "Polling",
+    "TreeSplitting",
     "binomial",
     "compiled",
     "flip",
@@ -27,6 +33,12 @@ __all__ = [
 
 # These need numba, which takes longer to import than everything else here.
 _HOME_MODULES = {
+    "XD": "models.xd",
+    "TD": "models.td",
+    "FD": "models.fd",
+    "Polling": "models.polling",
+    "Aloha": "models.aloha",
+    "TreeSplitting": "models.tree_splitting",
     "MatrixResolver": "models.resolvers",
     "Model": "modeling.model",
     "binomial": "modeling.draws",

@@ -121,7 +121,7 @@ def estimate(
     start = advance(0)
     groups = min(2 ** int(math.log2(len(start))), BATCHES)
     firsts = np.arange(groups) * len(start) // groups
-    slices = min(_SLICES, 2 ** int(math.log2(max(steps, BATCHES // groups))))
+    slices = min(max(_SLICES // groups, 16), 2 ** int(math.log2(max(steps, BATCHES // groups))))
     lengths = np.maximum(np.diff(np.arange(slices + 1) * steps // slices), 1)
     marks, levels = [np.add.reduceat(start, firsts)], [start[:, watched]]
     for number, length in enumerate(lengths.tolist(), 1):
