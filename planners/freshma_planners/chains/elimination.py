@@ -17,6 +17,8 @@ from freshma_planners.chains.threads import side_by_side, thread_count
 
 # The dense matrix then takes 290 MB and up to a minute.
 LARGEST_CUT = 6000
+# Up to here it is about as quick as iterating.
+QUICK_CUT = 1500
 
 
 @jit(fastmath={"contract"}, **OPTIONS)

@@ -102,6 +102,12 @@ class Moves:
         """Move `mass` on, in place, until it has taken a backward move, and write the time spent on the way."""
         _push(self.starts, self.columns, self.odds, self.leaving, mass, visits)
 
+    def what_leaves(self, visits: np.ndarray, mass: np.ndarray, out: np.ndarray) -> None:
+        """Write `mass` less what a push makes of it: a linear map, for GMRES."""
+        out[:] = mass
+        self.push(out, visits)
+        np.subtract(mass, out, out=out)
+
     def correction(
         self, rows: np.ndarray, change: np.ndarray, damping: float, accuracy: float
     ) -> tuple[np.ndarray, int]:

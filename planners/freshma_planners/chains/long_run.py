@@ -6,19 +6,20 @@ otherwise elimination takes over.
 """
 
 import copy
+import functools
 import math
 
 import numpy as np
 from scipy import sparse
 
 from freshma_planners.chains.classes import UNREACHED, reached_classes, restricted
-from freshma_planners.chains.elimination import stationary_by_elimination
+from freshma_planners.chains.elimination import QUICK_CUT, stationary_by_elimination
 from freshma_planners.chains.gauss_seidel import Moves
 from freshma_planners.chains.krylov import dot, gmres
 from freshma_planners.chains.threads import side_by_side
 
 RELATIVE_ERROR = 1e-7
-_SMALL_CLASS, _QUICK_CUT = 500, 1500
+_SMALL_CLASS, _QUICK_CUT = 500, QUICK_CUT
 _QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
 
 
@@ -85,11 +86,7 @@ def _settle(moves: Moves, rounds: int) -> np.ndarray:
     """Find the mass that a sweep leaves unchanged."""
     visits, mass = np.empty(len(moves.leaving)), np.zeros(len(moves.leaving))
     mass[0] = 1.0
-
-    def what_leaves(x: np.ndarray, out: np.ndarray) -> None:
-        out[:] = x
-        moves.push(out, visits)
-        np.subtract(x, out, out=out)
+    what_leaves = functools.partial(moves.what_leaves, visits)
 
     moves.push(mass, visits)
     imbalance = np.empty(len(mass))
