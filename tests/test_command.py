@@ -1,19 +1,38 @@
+import importlib.metadata
+import re
 import signal
 import subprocess
 import sys
 import time
 
+import numpy as np
 import pandas
 import pytest
 from pytest import approx
+from scipy import optimize, sparse
+from typer.testing import CliRunner
 
+import freshma_agents
 from freshma_agents import load_agent
+from freshma_cli.app import COMMANDS, app
 from freshma_env import TASKS
+from freshma_env.files import write_atomically
+from freshma_planners import best_rule, build_kernel
 from freshma_planners.paper import FIGURES
 from support import FD, POLLING, SMALL, XD, freshma, freshma_json, python, set_options
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 SMALL_XD = (XD, *set_options(SMALL[XD]))
+
+
+def optimum_by_linear_program(env_id, **parameters):
+    """The least mean cost over all stationary frequencies of states and actions."""
+    kernel = build_kernel(env_id, **parameters)
+    matrices, costs = kernel.transitions, kernel.costs
+    balance = sparse.hstack([matrix.T - sparse.identity(len(costs)) for matrix in matrices])
+    equations = sparse.vstack([balance, np.ones((1, costs.size))])
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    return optimize.linprog(costs.T.ravel(), A_eq=equations, b_eq=np.r_[np.zeros(len(costs)), 1], options=tight).fun
 
 
 def test_list_names_every_environment_and_task():
@@ -41,7 +60,9 @@ def test_a_command_imports_only_what_it_needs(arguments, unwanted):
 
 def test_solve_reports_its_certificate_and_saves_a_policy_that_evaluate_reads():
     solved = freshma_json("solve", *SMALL_XD, "--out", "best")
-    assert solved["converged"] and solved["lower_bound"] <= solved["average_cost"] <= solved["upper_bound"]
+    assert solved["converged"] and 0 <= solved["upper_bound"] - solved["lower_bound"] <= 1e-6
+    assert solved["lower_bound"] - 1e-8 <= optimum_by_linear_program(XD, **SMALL[XD]) <= solved["upper_bound"] + 1e-8
+    assert solved["average_cost"] == approx(solved["lower_bound"], abs=2e-6)
     assert {"states", "build_seconds", "solve_seconds", "peak_aoii", "packet_delay", "loss_rate"} <= set(solved)
     for policy in ("best", "best/policy.npz", "optimal"):
         assert freshma_json("evaluate", *SMALL_XD, "--policy", policy)["average_cost"] == approx(solved["average_cost"])
@@ -51,7 +72,7 @@ def test_solve_reports_its_certificate_and_saves_a_policy_that_evaluate_reads():
 
 def test_warnings_go_to_standard_error_and_tables_to_standard_output():
     result = freshma("solve", *SMALL_XD)
-    assert result.stderr.startswith("Warning: ") and result.stderr.count("\n") == 1 and "average_cost" in result.stdout
+    assert result.stderr.count("Warning: ") == 1 and "Warning" not in result.stdout and "average_cost" in result.stdout
     assert "lower bound for any scheme" in freshma("solve", POLLING, "--set", "arrival_weights=1,3").stdout
 
 
@@ -74,17 +95,98 @@ def test_train_saves_an_agent_that_other_commands_take():
 def test_compare_prints_gaps_and_saves_pictures_in_a_new_folder_each_time(in_empty_folder):
     result = freshma_json("compare", *SMALL_XD, "--steps", 2048)
     optimal, *others = result["policies"]
-    assert [row["name"] for row in others] == ["transmit-first", "reserve-first", "ppo"]
+    names = dict.fromkeys(["transmit-first", "reserve-first", best_rule(XD, **SMALL[XD])[0], "ppo"])
+    assert [row["name"] for row in others] == list(names)
     assert all(row["gap"] == approx(row["average_cost"] / optimal["average_cost"] - 1) for row in others)
     saved = {path.name for path in (in_empty_folder / result["out"]).rglob("*.*")}
-    assert saved == {"agent.npz", "comparison.json", "learning_curve.png", "policies.png", "report.html"}
+    pictures = {f"{name}.{kind}" for name in ("learning_curve", "policies") for kind in ("png", "pdf")}
+    assert saved == {"agent.npz", "comparison.json", "report.html", *pictures}
     assert freshma_json("compare", *SMALL_XD, "--algo", "none")["out"] != result["out"]
     assert freshma_json("report", result["out"])["runs"] == 1
 
 
 def test_compare_bounds_a_receiver_by_the_full_optimum():
-    result = freshma("compare", POLLING, "--set", "observation=receiver", "--algo", "none")
+    result = freshma("compare", POLLING, "--set", "observation=receiver", "--algo", "none", "--no-bracket")
     assert all(words in result.stdout for words in ("longest-wait", "±", "lower bound"))
+
+
+def test_compare_prints_markdown_and_latex():
+    rows = freshma("compare", "fd-short", "--algo", "none", "--format", "markdown").stdout.splitlines()
+    assert rows[0].startswith("| policy | average cost |") and rows[2].startswith("| optimal | 0.7183 |")
+    latex = freshma("compare", "fd-short", "--algo", "none", "--format", "latex").stdout
+    assert latex.startswith(r"\begin{tabular}{lrr") and r"10.20\% \\" in latex
+
+
+def test_a_small_models_bracket_is_its_optimum():
+    found, optimum = freshma_json("bracket", *SMALL_XD), optimum_by_linear_program(XD, **SMALL[XD])
+    assert (found["lower_bound"], found["upper_bound"]) == approx((optimum, optimum), abs=1e-6)
+
+
+def test_evaluate_simulates_a_model_that_is_too_large():
+    arguments = ["evaluate", *SMALL_XD, "--policy", "reserve-first"]
+    simulated = freshma_json(*arguments, "--set", "max_states=10", "--steps", "2e5")
+    assert not simulated["exact"] and simulated["simulated_steps"] < 300_000
+    assert simulated["average_cost"] == approx(freshma_json(*arguments)["average_cost"], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        ["xd", "--set", "M=3", "--set", "λ=0.15", "--set", "c=2", "--set", "N2=1"],
+        ["XD-v0", "--set", "num-nodes='3'", "--set", 'lambda="0.15"', "--set", "c=2e0", "--set", "N₂=1"],
+    ],
+)
+def test_what_people_type_has_its_one_meaning(typed):
+    solved = freshma_json("solve", *typed, "--set", "max_packets=4", "--max-sweeps", "1e4")
+    meant = {"num_nodes": 3, "arrival_rate": 0.15, "packet_size": 2, "max_reserved": 1}
+    assert solved["env_id"] == XD and meant.items() <= solved["parameters"].items()
+
+
+def test_everything_fits_80_columns_with_no_word_broken(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    commands = [["--help"], ["list"], ["list", FD], ["compare", *SMALL_XD, "--algo", "none"], ["solve", *SMALL_XD]]
+    summaries, listed, _, compared, solved = outputs = [freshma(*each).stdout for each in commands]
+    assert max(len(line) for output in outputs for line in output.splitlines()) <= 80
+    assert "..." not in summaries.partition("Commands:")[2]
+    assert "transmit-first" in compared and all(task.best_rule in listed for task in TASKS)
+    assert re.search(r"solve_seconds +\d+\.\d\d?\n", solved)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_survives_any_encoding(encoding):
+    commands = [["--version"], ["list", XD], ["list", "λ"], *([name, "--help"] for name in COMMANDS)]
+    results = [CliRunner(charset=encoding).invoke(app, each, catch_exceptions=False) for each in commands]
+    assert results[0].stdout == f"freshma {importlib.metadata.version('freshma')}\n"
+    assert "(lambda)" in results[1].stdout and "'lambda'" in results[2].stderr
+
+
+def test_list_names_the_tunable_rules():
+    assert "linear:0.55,0.09,0.24" in freshma_json("list", "fd-short")["tunable_rules"]["linear"]
+    assert "threshold:0,1" in freshma("list", XD).stdout
+
+
+@pytest.mark.parametrize("place", [[], ["--out", "same"]])
+def test_two_trainings_at_once_keep_both_agents(monkeypatch, in_empty_folder, place):
+    arguments, train = ["train", *SMALL_XD, "--algo", "q-learning", "--steps", 999, *place], freshma_agents.train
+
+    def overtaken(*given, **options):
+        monkeypatch.setattr(freshma_agents, "train", train)
+        freshma_json(*arguments, "--seed", 1)
+        return train(*given, **options)
+
+    monkeypatch.setattr(freshma_agents, "train", overtaken)
+    assert load_agent(freshma_json(*arguments)["agent"]).seed == 0
+    assert sorted(load_agent(path).seed for path in in_empty_folder.rglob("agent.npz")) == [0, 1]
+
+
+def test_overwriting_keeps_a_files_mode_and_its_link(in_empty_folder):
+    private, link = in_empty_folder / "private", in_empty_folder / "link"
+    private.write_text("old")
+    private.chmod(0o600)
+    link.symlink_to(private)
+    write_atomically(link, "new", overwrite=True)
+    assert link.is_symlink() and private.read_text() == "new" and private.stat().st_mode & 0o777 == 0o600
+    assert len(list(in_empty_folder.iterdir())) == 2
 
 
 def test_simulate_shows_intervals_beside_the_chain():
@@ -107,6 +209,14 @@ def test_simulate_shows_intervals_beside_the_chain():
         (["solve", XD, "--solver", "storm"], "mdptoolbox"),
         (["evaluate", XD, "--policy", "fixed"], "reserve-first"),
         (["evaluate", XD, "--policy", "runs/missing"], "no saved"),
+        (["evaluate", XD, "--policy", "transmit-first", "--policy", "reserve-first"], "--policy is given more than"),
+        (["train", XD, "--seed", "1", "--seed=2"], "--seed is given more than"),
+        (["train", XD, "--steps", "1.5"], "not an integer"),
+        (["solve", XD, "--set", "λ=0,05"], "as in 0.05"),
+        (["solve", XD, "--discount", "0,9"], "as in 0.9"),
+        (["solve", XD, "--set", "M=3", "--set", "num_nodes=4"], "num_nodes is given twice"),
+        (["compare", XD, "--algo", "none", "--steps", "5"], "nothing is trained"),
+        (["compare", XD, "--format", "latex"], "Keep one"),
         (["train", XD, "--algo", "sac"], "ppo"),
         (["compare", XD, "--seed", "-1"], "seed=-1"),
         (["simulate", XD, "--slots", "0"], "slots=0"),

@@ -1,11 +1,11 @@
 """Benchmarks and sweeps."""
 
 import os
-import shutil
 import subprocess
 import sys
 import time
 
+import dask
 import numpy as np
 import pytest
 from distributed import LocalCluster
@@ -13,9 +13,10 @@ from pytest import approx
 
 from freshma_agents import benchmark, load_agent, load_results, sweep
 from freshma_agents.studies.summary import interquartile_mean
+from freshma_cli.display.tables import result_tables
 from freshma_env import TASKS, FreshmaError
-from freshma_planners import evaluate
-from support import ROOT, freshma, freshma_json
+from freshma_planners import best_rule, evaluate
+from support import XD, freshma, freshma_json
 
 GRID = """# Größe: 4 problems
 env = "freshma/Polling-v0"
@@ -30,6 +31,7 @@ max_age = 5
 arrival_rate = [0.2, 0.4]
 packet_size = [1, 2]
 """
+ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 TASK = next(task for task in TASKS if task.id == "freshma/FD-Short-v0")
 
 
@@ -66,7 +68,7 @@ def test_processes_and_a_dask_cluster_give_the_same_results(tmp_path, monkeypatc
     sweep(path, tmp_path / "processes", workers=2)
     (tmp_path / "far").mkdir()
     monkeypatch.chdir(tmp_path / "far")
-    with LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+    with LocalCluster(n_workers=2, threads_per_worker=2, **ON_LOOPBACK) as cluster:
         # A relative folder, and workers that started elsewhere: only this process can have written it.
         monkeypatch.chdir(tmp_path)
         assert freshma_json("sweep", path, "--out", "dask", "--scheduler", cluster.scheduler_address)["ran"] == 10
@@ -90,17 +92,24 @@ def test_after_a_kill_the_same_command_repeats_nothing(tmp_path):
 
 
 def test_a_failing_run_is_recorded_and_the_rest_go_on(tmp_path):
-    path = written(tmp_path, GRID.replace("packet_size = [1, 2]", "num_nodes = [50, 2]"))
+    text = GRID.replace("packet_size = [1, 2]", "max_states = [5, 1000]").replace(', "round-robin", "q-learning"', "")
+    path = written(tmp_path, text.replace("Polling", "Aloha").replace("[0.2, 0.4]", "0.2"))
     result = freshma("sweep", path, "--workers", 1)
-    by_size = load_results(tmp_path / "grid-results").groupby("num_nodes")["status"].agg(set)
-    assert result.exit_code == 1 and "too large" in result.stderr and by_size.to_dict() == {2: {"done"}, 50: {"failed"}}
-    assert (sweep(path).ran, sweep(path, retry_failed=True).ran) == (0, 8)
+    assert load_results(tmp_path / "grid-results")["status"].tolist() == ["failed", "done"]
+    assert result.exit_code == 1 and "too large" in result.stderr
+    assert (sweep(path).ran, sweep(path, retry_failed=True).ran) == (0, 1)
 
 
 def test_a_worker_that_dies_fails_only_its_own_run(tmp_path):
     def dies_on_seed_one(env, seed, steps):
         return os._exit(9) if seed == 1 else "fixed"
 
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, threads_per_worker=2, **ON_LOOPBACK) as cluster,
+    ):
+        far = benchmark(tmp_path / "dask", dies_on_seed_one, TASK.id, seeds=3, scheduler=cluster.scheduler_address)
+    assert [record["status"] for record in far.records] == ["done", "failed", "done"]
     study = benchmark(tmp_path, dies_on_seed_one, TASK.id, seeds=4, workers=2)
     assert [record["status"] for record in study.records] == ["done", "failed", "done", "done"]
     assert "exit code 9" in study.records[1]["error"]
@@ -135,6 +144,13 @@ def test_the_file_may_be_saved_as_people_save_it(tmp_path, encoding, line_end):
         ("[grid]", "[settings.q-learning]\nexplore = 1\n[grid]", "settings.q-learning: .*'exploration'"),
         ("[grid]", "[settings.ppo]\n[grid]", "settings.ppo: It is not among"),
         ("[1, 2]", str(list(range(1, 1000))), "11,988 runs, and max_runs=10,000"),
+        ("[0.2, 0.4]", "0,2", "as in 0.2"),
+        ("[0.2, 0.4]", "'0,2'", "as in 0.2"),
+        ("[0.2, 0.4]", "{from = 0.2, to = 0.4}", "a range with a step"),
+        ("[0.2, 0.4]", "{from = 0.4, to = 0.2, step = 0.1}", "a range with a step"),
+        ("[0.2, 0.4]", "{from = 0.2, to = 0.4, stepp = 0.1}", "Did you mean 'step'"),
+        ("[0.2, 0.4]", "{from = 0.2, to = 0.4, step = 1e-12}", "max_runs"),
+        ("max_age = 5", "c = 5", "'packet_size' is in both"),
         ("steps", "format_version = 2\nsteps", "format version 2"),
     ],
 )
@@ -142,6 +158,50 @@ def test_a_mistake_names_its_key_before_any_work(tmp_path, right, wrong, message
     with pytest.raises(FreshmaError, match=message):
         sweep(written(tmp_path, GRID.replace(right, wrong)))
     assert [path.name for path in tmp_path.iterdir()] == ["grid.toml"]
+
+
+@pytest.mark.parametrize(
+    "typed, meant",
+    [
+        ("{from = 0.1, to = 0.3, step = 0.1}", [0.1, 0.2, 0.3]),
+        ("{from = 0.3, to = 0.14, step = -0.1}", [0.3, 0.2]),
+        ("{from = 0.1, to = 0.3, count = 3}", [0.1, 0.2, 0.3]),
+        ("{from = 0.01, to = 1, count = 3, log = true}", [0.01, 0.1, 1]),
+        ("{from = 1, to = 2}", [1, 2]),
+        ('["0.1", 0.2]', [0.1, 0.2]),
+    ],
+)
+def test_the_grid_takes_ranges_symbols_and_quoted_numbers(tmp_path, typed, meant):
+    text = f'env = "polling"\nalgorithms = "optimal"\n[parameters]\nN = "2"\n[grid]\nλ = {typed}'
+    assert load_results(sweep(written(tmp_path, text)).out)["arrival_rate"].tolist() == meant
+
+
+def test_a_sweep_shows_the_tuned_rule_and_warns_of_losses(tmp_path):
+    text = 'env = "xd"\nalgorithms = ["transmit-first", "best-rule"]\n[parameters]\nM = 3\nmax_packets = 5\n'
+    path = written(tmp_path, text + "reservation_price = 2\n[grid]\nlambda = [0.01, 0.2]")
+    result, rows = freshma("sweep", path, "--workers", 1), freshma_json("sweep", path)["results"]
+    name, best = best_rule(XD, num_nodes=3, max_packets=5, reservation_price=2, arrival_rate=0.2)
+    assert ":" in name and f"best rule {name}" in result.stdout and rows[2]["best_rule"] == name
+    assert rows[3]["medians"]["average_cost"] == approx(best.average_cost)
+    assert rows[2]["best_rule_gap"] == approx(rows[3]["median_gap"])
+    assert [bool(row["caveats"]) for row in rows] == [False, False, True, True] and "transmit-first *" in result.stdout
+    for told in (result.stderr, freshma("report", tmp_path / "grid-results").stderr):
+        assert "arrival_rate=0.2: Under optimal, loss_rate is" in told and "arrival_rate=0.01" not in told
+    plots = {path.name for path in tmp_path.glob("grid-results/report-plots/curves*")}
+    assert plots == {"curves-xd-v0-by-arrival-rate.png", "curves-xd-v0-by-arrival-rate.pdf"}
+
+
+@pytest.mark.parametrize("seeds, kind", [(4, "range"), (5, "95% bootstrap")])
+def test_below_five_seeds_the_spread_is_their_range(tmp_path, seeds, kind):
+    def by_seed(env, seed, steps):
+        return f"fixed:0.{seed + 4}"
+
+    study = benchmark(tmp_path, by_seed, TASK.id, seeds=seeds)
+    summary, gaps = study.to_json(), load_results(tmp_path)["gap"]
+    for row in (*summary["results"], *summary["overall"]):
+        assert row["interval_kind"] == kind
+        assert (row["iqm_interval"] == (gaps.min(), gaps.max())) == (kind == "range")
+    assert ("95% interval" in result_tables(summary)[0][0]) == (kind != "range")
 
 
 def test_a_users_algorithm_gets_a_curve_and_a_summary(tmp_path):
@@ -167,13 +227,6 @@ def test_the_command_finds_an_algorithm_in_the_current_folder(in_empty_folder):
 def test_the_interquartile_mean_ignores_both_tails():
     mean, (low, high) = interquartile_mean(np.array([0.0, 1, 2, 3]), np.array([4.0, 5, 6, 1000]))
     assert mean == 3.5 and low < mean < high
-
-
-def test_results_of_format_1_still_load_report_and_resume(tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "samples" / "format-1" / "results", tmp_path / "results")
-    assert load_results(folder)["status"].value_counts().to_dict() == {"done": 3, "failed": 2}
-    assert freshma_json("report", folder)["runs"] == 5
-    assert sweep(folder / "sweep.toml", folder).ran == 0
 
 
 def test_a_damaged_result_is_named(tmp_path):

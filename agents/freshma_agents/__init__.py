@@ -7,7 +7,7 @@ from freshma_agents.comparison import Comparison, compare
 from freshma_agents.learners.agent import Agent, load_agent
 from freshma_agents.learners.training import train
 from freshma_agents.studies.benchmarking import benchmark
-from freshma_agents.studies.records import load_results
+from freshma_agents.studies.results import load_results
 from freshma_agents.studies.study import Study
 from freshma_agents.studies.sweeping import sweep
 

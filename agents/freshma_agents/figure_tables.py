@@ -38,6 +38,11 @@ def in_words(name: str) -> str:
     return " ".join(_WORDS.get(word, word) for word in name.split("_"))
 
 
+def figure_names(row: Row) -> list[str]:
+    """The average cost and the model's metrics."""
+    return [name for name in row if name not in _NOT_FIGURES]
+
+
 def format_figure(name: str, value: float | None) -> str:
     """A figure as tables show it. None is JSON's infinity."""
     if value is None or value == math.inf:
@@ -87,7 +92,7 @@ def _cell(row: Row, name: str) -> str:
 
 def figure_table(policies: Sequence[Row]) -> list[list[str]]:
     """A row of headings, then each policy's figures as text. A column that nobody fills is left out."""
-    names = list(dict.fromkeys(name for row in policies for name in row if name not in _NOT_FIGURES))
+    names = list(dict.fromkeys(name for row in policies for name in figure_names(row)))
     # Between equal ends a range only repeats the gap.
     if any(row.get("gap") is not None for row in policies):
         names.append("gap")

@@ -58,6 +58,7 @@ def _own_options(
 COMMANDS: dict[str, Callable[..., None]] = {
     "list": listing.list_environments,
     "solve": planning.solve,
+    "bracket": planning.bracket,
     "evaluate": planning.evaluate,
     "train": learning.train,
     "compare": learning.compare,

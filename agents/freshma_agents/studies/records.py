@@ -1,114 +1,110 @@
-"""The stored result of one run: a JSON object that holds all that a report needs."""
+"""A folder of results: a JSON record for each run, and one of the baselines for each problem."""
 
-import importlib.metadata
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from freshma_agents.comparison import OPTIMAL, Comparison, gap_of
-from freshma_agents.learners.agent import Agent
+from freshma_agents.comparison import gap_range_of
+from freshma_agents.studies import version_1
+from freshma_agents.studies.identity import Record, edition_of, name_what_varies, problem_in, problem_key, run_key
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, check_format, to_json, write_atomically
-from freshma_env.problem import Problem
-from freshma_planners.analyses.diagnosis import policy_map, worst_states
 
-if TYPE_CHECKING:
-    import pandas
-
-FORMAT_VERSION = 1
-COMPARISON_FILE, RUNS_FOLDER = "comparison.json", "runs"
-_ALWAYS_THERE = {"env_id", "parameters", "observation", "varied", "algorithm", "seed", "status"}
+FORMAT_VERSION = 2
+COMPARISON_FILE, RUNS_FOLDER, PROBLEMS_FOLDER, ADOPTED_FILE = "comparison.json", "runs", "problems", "adopted.json"
+_OF_A_PROBLEM = {"env_id", "parameters", "observation"}
+_ALWAYS_THERE = {*_OF_A_PROBLEM, "varied", "algorithm", "seed", "status"}
 _THERE_IF_DONE = {"figures", "baselines", "curve", "notes", "maps", "worst_states"}
-
-Record = dict[str, Any]
-
-
-def new_record(problem: Problem, algorithm: str, **contents: Any) -> Record:
-    return {
-        "format_version": FORMAT_VERSION,
-        "freshma_version": importlib.metadata.version("freshma"),
-        **problem.to_json(),
-        "varied": {},
-        "algorithm": algorithm,
-        "seed": None,
-        **contents,
-    }
+_OF_BASELINES = ("baselines", "best_rule", "bracket", "notes", "optimal_explanation")
 
 
-def record_of(comparison: Comparison, name: str, curve: list[tuple[int, float]] | None = None) -> Record:
-    """The record of one row. `curve` has (steps, cost) pairs, and is an agent's own by default."""
-    problem, solution = comparison.problem, comparison.solution
-    policy, rows = comparison.entrants.get(name), {row["name"]: row for row in comparison.policies}
-    rules = [rule for rule, entrant in comparison.entrants.items() if isinstance(entrant, str)]
-    training = policy.summary() if isinstance(policy, Agent) else {}
-    costs = training.get("curve", []) if curve is None else curve
-    record = new_record(
-        problem,
-        name,
-        **{key: training.get(key) for key in ("seed", "steps", "seconds", "settings")},
-        status="done",
-        figures={key: value for key, value in rows[name].items() if key != "name"},
-        baselines=[rows[baseline] for baseline in (OPTIMAL, *rules)],
-        curve=[[steps, gap_of(cost, solution.average_cost)] for steps, cost in costs],
-        notes=comparison.notes,
-        maps={},
-        worst_states=[],
-    )
-    if problem.fully_observed:
-        record["maps"][OPTIMAL] = policy_map(problem, solution.policy, solution)
-    if name != OPTIMAL and (occupancy := comparison.evaluations[name].occupancy) is not None:
-        record["maps"][name] = policy_map(problem, policy, solution)
-        record["worst_states"] = worst_states(problem, policy, occupancy, solution)
-    # As it will be read back, so that a report is the same whether made now or later.
-    return json.loads(to_json(record))
+def _damaged(path: Path, reason: object) -> FreshmaError:
+    return FreshmaError(f"{path} is damaged ({reason}). Delete it, and run its command again.")
 
 
-def store_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> list[Record]:
-    names = [name for name, entrant in comparison.entrants.items() if not isinstance(entrant, str)]
-    records = [record_of(comparison, name) for name in names or [OPTIMAL]]
-    write_atomically(folder / COMPARISON_FILE, to_json({"format_version": FORMAT_VERSION, "runs": records}), overwrite)
-    return records
-
-
-def read_file(path: Path) -> list[Record]:
+def _read_json(path: Path) -> Any:
     try:
         content = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
-        raise FreshmaError(f"{path} is damaged ({error}). Delete it, and run its command again.") from None
+        raise _damaged(path, error) from None
     check_format(path, content, FORMAT_VERSION)
+    return content
+
+
+def _require(path: Path, record: Any, names: set[str]) -> None:
+    if missing := names - set(record if isinstance(record, dict) else ()):
+        raise _damaged(path, f"it lacks {min(missing)!r}")
+
+
+def write_json(path: Path, content: Record, overwrite: bool = True) -> None:
+    write_atomically(path, to_json({"format_version": FORMAT_VERSION, **content}), overwrite)
+
+
+def _read_runs(path: Path, folder: Path, adopted: Record) -> list[Record]:
+    content = _read_json(path)
     records = content.get("runs", [content])
     for record in records:
-        needed = _ALWAYS_THERE | (_THERE_IF_DONE if record.get("status") == "done" else {"error"})
-        if missing := needed - set(record):
-            raise FreshmaError(f"{path} is damaged: it lacks {min(missing)!r}. Delete it, and run its command again.")
+        _require(path, record, _ALWAYS_THERE)
+        _require(path, record, _THERE_IF_DONE if record["status"] == "done" else {"error"})
+        try:
+            if content["format_version"] == 1:
+                version_1.upgrade(record, folder)
+                record |= adopted.get(path.stem, {})
+            _require(path, record, {"method", "model", "budget"})
+            if problem := problem_in(record):
+                # A parameter that came later has the default that leaves the model as it was.
+                record["parameters"] = problem.model.parameters()
+            record["edition"] = edition_of(record, problem)
+        except (KeyError, IndexError, TypeError, AttributeError) as error:
+            raise _damaged(path, f"{type(error).__name__}: {error}") from None
     return records
 
 
+def read_adopted(folder: Path) -> Record:
+    """For runs of format 1, by file: what they were taken to be when a study first resumed from them."""
+    if not (path := folder / ADOPTED_FILE).exists():
+        return {}
+    _require(path, content := _read_json(path), {"runs"})
+    return content["runs"]
+
+
+def read_runs(folder: Path) -> dict[Path, Record]:
+    adopted = read_adopted(folder)
+    return {path: _read_runs(path, folder, adopted)[0] for path in sorted((folder / RUNS_FOLDER).glob("*.json"))}
+
+
+def read_baselines(folder: Path) -> dict[str, Record]:
+    found = {}
+    for path in sorted((folder / PROBLEMS_FOLDER).glob("*.json")):
+        _require(path, content := _read_json(path), {*_OF_A_PROBLEM, "model", "freshma_version", *_OF_BASELINES})
+        found[problem_key(content)] = content
+    return found
+
+
+def write_baselines(folder: Path, baselines: Record) -> None:
+    write_json(folder / PROBLEMS_FOLDER / f"{problem_key(baselines)}.json", baselines)
+
+
+def join(records: list[Record], baselines: dict[str, Record]) -> None:
+    """Give each run its problem's baselines, and its gaps to their bracket."""
+    for record in records:
+        if record["status"] == "done" and (found := baselines.get(problem_key(record))):
+            record |= {name: found[name] for name in _OF_BASELINES}
+            figures = record["figures"]
+            if (ends := found["bracket"]) and None not in (figures["average_cost"], ends["upper_bound"]):
+                figures["gap_range"] = gap_range_of(figures["average_cost"], ends["lower_bound"], ends["upper_bound"])
+
+
 def read_folder(folder: PathLike) -> list[Record]:
+    """Every run, once: format 1 stored a run again if its parameters were spelt differently."""
     folder = Path(folder)
-    paths = [*folder.glob(COMPARISON_FILE), *sorted((folder / RUNS_FOLDER).glob("*.json"))]
-    if not paths:
+    runs = sorted(read_runs(folder).values(), key=lambda record: record["status"] == "done")
+    records = list({run_key(record): record for record in runs}.values())
+    if (path := folder / COMPARISON_FILE).exists():
+        records = _read_runs(path, folder, {}) + records
+    if not records:
         raise FreshmaError(f"{folder} holds no results. Name the folder of a compare, benchmark or sweep.")
-    return sorted((record for path in paths for record in read_file(path)), key=lambda r: r.get("position", 0))
-
-
-def steps_to_one_percent(record: Record) -> int | None:
-    """The first checkpoint with a gap of 1% or less."""
-    return next((steps for steps, gap in record.get("curve", []) if gap is not None and gap <= 0.01), None)
-
-
-def load_results(folder: PathLike) -> "pandas.DataFrame":
-    """One row for each run that `compare`, `benchmark` or `sweep` stored, with parameters as columns."""
-    import pandas
-
-    own = ("env_id", "algorithm", "seed", "status", "error", "steps", "seconds", "observation", "curve", "agent")
-    return pandas.DataFrame(
-        {
-            **{key: record.get(key) for key in own},
-            **record["parameters"],
-            **record.get("figures", {}),
-            "optimum": record["baselines"][0]["average_cost"] if "baselines" in record else None,
-            "steps_to_1_percent": steps_to_one_percent(record),
-        }
-        for record in read_folder(folder)
-    )
+    records.sort(key=lambda record: record.get("position", 0))
+    join(records, read_baselines(folder))
+    name_what_varies(records)
+    return records

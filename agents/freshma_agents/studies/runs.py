@@ -1,55 +1,118 @@
-"""One run of a benchmark or sweep. It travels to its worker and back as plain data, and needs no disk."""
+"""The jobs of a benchmark or sweep. Each travels to its worker and back as plain data, and needs no disk."""
 
 import dataclasses
 import functools
-import hashlib
 import inspect
-import json
 import pkgutil
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium
 
-from freshma_agents.comparison import OPTIMAL, Comparison, compare
+from freshma_agents.comparison import BRACKET, OPTIMAL, Comparison, against_optimum, compare
 from freshma_agents.learners.agent import Agent
-from freshma_agents.learners.settings import SETTINGS, canonical_name, default_steps, settings_for
+from freshma_agents.learners.settings import SETTINGS, canonical_name, default_steps
 from freshma_agents.learners.training import train
-from freshma_agents.studies.records import Record, new_record, record_of
+from freshma_agents.studies.fingerprints import fingerprint
+from freshma_agents.studies.identity import OWN, Record, describe_problem, settings_today
+from freshma_agents.studies.recording import as_stored, baselines_of, figures_in, result_of, stamp
 from freshma_env.environment import AccessEnv
-from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
+from freshma_env.errors import FreshmaError, unknown
 from freshma_env.problem import Problem
 from freshma_env.registry import TIME_LIMIT
-from freshma_env.tasks import TASKS
 from freshma_planners.evaluation.scoring import evaluate_quietly
 
 Algorithm = str | Callable[..., Any]
+BEST_RULE = "best-rule"
+FROM_BASELINES = (BRACKET, BEST_RULE)
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
+class Job:
     problem: Problem
-    given: Mapping[str, Any]
-    """The parameters that the user set. They identify the run, so that later defaults cannot."""
-    varied: Mapping[str, Any]
-    name: str
-    algorithm: Algorithm
-    seed: int | None
-    steps: int | None
-    settings: Mapping[str, Any]
+    labels: Record
+    """The start of its record."""
 
-    @property
-    def key(self) -> str:
-        identity = [self.problem.env_id, self.given, self.name, self.seed, self.steps, self.settings]
-        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+    def perform(self) -> tuple[Record, bytes | None]:
+        """The rest of its record, and its agent's file if it has one."""
+        raise NotImplementedError
 
-    def labels(self) -> dict[str, Any]:
-        return {"varied": self.varied, "seed": self.seed, "budget": {"steps": self.steps, "settings": self.settings}}
+    def record(self, result: Record) -> Record:
+        return as_stored({**stamp(), **result, **self.labels})
 
     def failure(self, error: str) -> Record:
-        return new_record(self.problem, self.name, **self.labels(), status="failed", error=error)
+        return self.record({"status": "failed", "error": error})
+
+
+class Baselines(Job):
+    """The optimum or the bracket, and the search for the best rule: done once, for all runs on a problem."""
+
+    def perform(self) -> tuple[Record, None]:
+        return {"status": "done", **baselines_of(compare(self.problem, progress=False))}, None
+
+
+@functools.lru_cache(maxsize=1)
+def _optimum_alone(problem: Problem) -> Comparison:
+    return against_optimum(problem)
+
+
+def _unless_interrupted(policy: Any) -> Any:
+    if isinstance(policy, Agent) and policy.interrupted:
+        raise KeyboardInterrupt
+    return policy
+
+
+@dataclasses.dataclass(frozen=True)
+class Run(Job):
+    algorithm: Algorithm
+
+    def _own(self, algorithm: Callable[..., Any], seed: int, steps: int) -> tuple[Any, list[Any], float]:
+        """The last policy, the cost of each one yielded, and the seconds that went into scoring those."""
+        outcome = algorithm(gymnasium.wrappers.TimeLimit(AccessEnv(self.problem), TIME_LIMIT), seed=seed, steps=steps)
+        checkpoints: Any = outcome
+        if not inspect.isgenerator(outcome):
+            return _unless_interrupted(outcome), [], 0.0
+        policy, costs, scoring = None, [], 0.0
+        for done, policy in checkpoints:
+            started = time.perf_counter()
+            costs.append((int(done), evaluate_quietly(self.problem, _unless_interrupted(policy)).average_cost))
+            scoring += time.perf_counter() - started
+        return policy, costs, scoring
+
+    def perform(self) -> tuple[Record, bytes | None]:
+        name, seed, budget = self.labels["algorithm"], self.labels["seed"], self.labels["budget"]
+        comparison, started, costs, scoring = _optimum_alone(self.problem), time.perf_counter(), None, 0.0
+        policy: Any = self.algorithm
+        if callable(self.algorithm):
+            policy, costs, scoring = self._own(self.algorithm, seed, budget["steps"])
+        elif seed is not None:
+            policy = _unless_interrupted(train(self.problem, self.algorithm, seed=seed, **budget))
+        seconds = time.perf_counter() - started - scoring
+        if self.algorithm != OPTIMAL:
+            comparison = comparison.with_entrant(name, policy)
+            name = list(comparison.entrants)[-1]
+        elif comparison.solution is None:
+            raise FreshmaError(f"The model is too large for an exact optimum. Ask for {BRACKET!r} in its place.")
+        if costs == []:
+            costs = [(budget["steps"], comparison.evaluations[name].average_cost)]
+        result = result_of(comparison, name, costs)
+        result |= {"steps": result["steps"] or budget["steps"], "seconds": seconds}
+        result |= {"baselines": comparison.baselines, "notes": comparison.notes}
+        return result, policy.to_bytes() if isinstance(policy, Agent) else None
+
+    def from_baselines(self, baselines: Record) -> Record:
+        """The record of "bracket" or "best-rule", which only repeats a row that the baselines have."""
+        if baselines["status"] == "failed":
+            return self.failure(baselines["error"])
+        exact = baselines["bracket"] and baselines["bracket"]["method"] == "exact"
+        name = baselines["best_rule"] if self.algorithm == BEST_RULE else OPTIMAL if exact else BRACKET
+        row = next((row for row in baselines["baselines"] if row["name"] == name), None)
+        if row is None:
+            return self.failure(f"This problem has no {'rules' if self.algorithm == BEST_RULE else BRACKET}.")
+        empty: Record = {"curve": [], "costs": [], "maps": {}, "worst_states": [], "steps": None, "seconds": None}
+        known = {key: baselines[key] for key in ("status", "baselines", "notes")}
+        return self.record({**empty, **known, "figures": figures_in(row)})
 
 
 def resolve_algorithm(problem: Problem, algorithm: Algorithm) -> Algorithm:
@@ -57,7 +120,7 @@ def resolve_algorithm(problem: Problem, algorithm: Algorithm) -> Algorithm:
     if callable(algorithm):
         return algorithm
     model = problem.stepped_model
-    known = [*SETTINGS, OPTIMAL, "random", *model.rules()]
+    known = [*SETTINGS, OPTIMAL, *FROM_BASELINES, "random", *model.rules()]
     if isinstance(algorithm, str) and (canonical_name(algorithm) in known or algorithm in model.rule_variants()):
         return canonical_name(algorithm)
     if not isinstance(algorithm, str) or ":" not in algorithm:
@@ -78,58 +141,22 @@ def plan_runs(
     seeds: list[int],
     steps: int | None,
     settings: Mapping[str, Any],
-    given: Mapping[str, Any],
     varied: Mapping[str, Any],
 ) -> list[Run]:
     """The checked runs of one algorithm on one problem. A rule or the optimum needs only one."""
-    resolved = resolve_algorithm(problem, algorithm)
-    if isinstance(resolved, str) and resolved not in SETTINGS:
-        return [Run(problem, given, varied, resolved, resolved, None, None, {})]
-    if isinstance(resolved, str):
-        name, steps = canonical_name(name), steps or default_steps(resolved, problem)
-        settings_for(resolved, settings, problem).fitted_to(steps)
-    return [Run(problem, given, varied, name, resolved, seed, steps or 1_000_000, settings) for seed in seeds]
-
-
-@functools.lru_cache(maxsize=1)
-def _baselines(problem: Problem) -> Comparison:
-    return compare(problem, [task.best_rule for task in TASKS if task.id == problem.env_id])
-
-
-def _run_own_algorithm(run: Run, algorithm: Callable[..., Any]) -> tuple[Any, list[tuple[int, float]]]:
-    env = gymnasium.wrappers.TimeLimit(AccessEnv(run.problem), TIME_LIMIT)
-    outcome = algorithm(env, seed=run.seed, steps=run.steps)
-    policy, curve = None, []
-    checkpoints: Any = outcome if inspect.isgenerator(outcome) else [(run.steps, outcome)]
-    for steps, policy in checkpoints:
-        curve.append((int(steps), evaluate_quietly(run.problem, policy).average_cost))
-    return policy, curve
-
-
-def _carry_out(run: Run) -> tuple[Record, bytes | None]:
-    comparison, started, curve = _baselines(run.problem), time.perf_counter(), None
-    policy: Any = run.algorithm
-    if callable(run.algorithm):
-        policy, curve = _run_own_algorithm(run, run.algorithm)
-    elif run.seed is not None:
-        policy = train(run.problem, run.algorithm, seed=run.seed, steps=run.steps, settings=run.settings)
-        if policy.interrupted:
-            raise KeyboardInterrupt
-    seconds, name = time.perf_counter() - started, run.name
-    if not (isinstance(policy, str) and policy == name and name in (OPTIMAL, *comparison.entrants)):
-        comparison = comparison.with_entrant(name, policy)
-        name = list(comparison.entrants)[-1]
-    record = record_of(comparison, name, curve)
-    record |= {**run.labels(), "steps": record["steps"] or run.steps, "seconds": seconds}
-    return record, policy.to_bytes() if isinstance(policy, Agent) else None
-
-
-def execute(run: Run) -> tuple[Record, bytes | None]:
-    """The run's record, done or failed, and its agent's file if it has one."""
-    with warnings.catch_warnings():
-        # The record holds what they would say: loss_rate and converged.
-        warnings.simplefilter("ignore", FreshmaWarning)
-        try:
-            return _carry_out(run)
-        except (Exception, SystemExit) as error:
-            return run.failure(f"{type(error).__name__}: {error}"), None
+    resolved, usual = resolve_algorithm(problem, algorithm), None
+    method: Record = {"target": resolved, "code": None, "settings": None}
+    budget: Record = {"steps": None, "settings": {}}
+    if callable(resolved):
+        method |= {"target": OWN, "code": fingerprint(resolved)}
+        budget["steps"] = steps or 1_000_000
+    elif resolved in SETTINGS:
+        name, usual = canonical_name(name), default_steps(resolved, problem)
+        budget = {"steps": steps or usual, "settings": dict(settings)}
+        method["settings"] = settings_today(resolved, problem, budget)
+    else:
+        name = resolved
+    labels = {**describe_problem(problem), "varied": dict(varied), "algorithm": name}
+    labels |= {"method": method, "budget": budget, "default_steps": usual}
+    each_seed: list[Any] = seeds if budget["steps"] else [None]
+    return [Run(problem, as_stored({**labels, "seed": seed}), resolved) for seed in each_seed]

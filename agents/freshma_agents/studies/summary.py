@@ -1,29 +1,28 @@
-"""Statistics over seeds: medians, and the interquartile mean with a bootstrap interval."""
+"""Statistics over seeds: medians, and the interquartile mean with a bootstrap interval or the seeds' range."""
 
-import json
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from freshma_agents.studies.records import Record, steps_to_one_percent
+from freshma_agents.comparison import BRACKET, OPTIMAL
+from freshma_agents.figure_tables import figure_names
+from freshma_agents.studies.identity import Record, digest, group_by, method_key, problem_key, variant_of
 
-
-def group_by(records: Iterable[Record], key: Callable[[Record], Any]) -> list[list[Record]]:
-    groups: dict[str, list[Record]] = {}
-    for record in records:
-        groups.setdefault(json.dumps(key(record), sort_keys=True), []).append(record)
-    return list(groups.values())
+# With two or three seeds, a bootstrap's "95%" interval holds the truth only a half or three quarters of the time.
+FEWEST_SEEDS_FOR_INTERVAL = 5
+RANGE, BOOTSTRAP = "range", "95% bootstrap"
 
 
 def by_problem(records: Iterable[Record]) -> list[list[Record]]:
-    return group_by(records, lambda record: [record["env_id"], record["parameters"], record["observation"]])
+    return group_by(records, problem_key)
 
 
 def by_algorithm(records: Iterable[Record]) -> list[list[Record]]:
-    """Runs that differ in their budget or settings are kept apart."""
-    return group_by(records, lambda record: [record["algorithm"], record.get("budget")])
+    """Runs that differ in their budget, settings or code are kept apart."""
+    return group_by(records, lambda record: [method_key(record), bool(record.get("compared"))])
 
 
 def done(records: Iterable[Record]) -> list[Record]:
@@ -34,63 +33,160 @@ def title_of(record: Record) -> str:
     return ", ".join([record["env_id"], *(f"{name}={value}" for name, value in record["varied"].items())])
 
 
+def _baseline(record: Record, name: str | None) -> Record:
+    return next((row for row in record.get("baselines", []) if row["name"] == name), {})
+
+
+def optimum_of(record: Record) -> float | None:
+    return _baseline(record, OPTIMAL).get("average_cost")
+
+
+def best_rule_of(record: Record) -> Record:
+    """The tuned best rule's row, or nothing: a rule that was not tuned would make any agent look good."""
+    return _baseline(record, record.get("best_rule"))
+
+
+def yardstick_of(record: Record) -> str | None:
+    """What a policy can be held to: "optimum", "bracket", or nothing. A receiver cannot reach the optimum."""
+    if optimum_of(record) is not None and record["observation"] != "receiver":
+        return "optimum"
+    return BRACKET if record.get("bracket") else None
+
+
+def main_baselines(record: Record) -> list[Record]:
+    """The rows of the optimum or the bracket's policy, and of the best rule."""
+    first = _baseline(record, OPTIMAL if yardstick_of(record) == "optimum" else BRACKET)
+    return [row for row in (first, best_rule_of(record)) if row]
+
+
+def steps_to_one_percent(record: Record) -> int | None:
+    """The first checkpoint with a gap of 1% or less."""
+    return next((steps for steps, gap in record.get("curve", []) if gap is not None and gap <= 0.01), None)
+
+
 def figure_values(records: Iterable[Record], name: str) -> np.ndarray:
-    """JSON's null stands for an infinite figure."""
-    values = (record["figures"][name] for record in done(records))
-    return np.array([math.inf if value is None else value for value in values])
+    """In the order of the seeds, with a column for each end of a range. JSON's null stands for an infinite figure."""
+    runs = sorted(done(records), key=lambda record: record["seed"] or 0)
+    values = np.array([run["figures"][name] for run in runs], float)
+    return np.where(np.isnan(values), math.inf, values)
+
+
+def interval_kind(*strata: Any) -> str | None:
+    if max(map(len, strata)) < 2:
+        return None
+    return RANGE if min(map(len, strata)) < FEWEST_SEEDS_FOR_INTERVAL else BOOTSTRAP
 
 
 def interquartile_mean(*strata: np.ndarray) -> tuple[float, tuple[float, float] | None]:
-    """The mean of the middle half of all values, and its 95% interval from resampling within each stratum."""
+    """The mean of the middle half of all values, and its spread, which is of `interval_kind`.
+
+    A bootstrap resamples within each stratum. A range runs from the best seed of each to the worst.
+    """
     from scipy import stats
 
     def statistic(*samples: np.ndarray, axis: int = -1) -> Any:
         return stats.trim_mean(np.concatenate(samples, axis=axis), 0.25, axis=axis)
 
-    if min(map(len, strata)) < 2:
-        return float(statistic(*strata)), None
-    low, high = stats.bootstrap(strata, statistic, n_resamples=2000, method="percentile", rng=0).confidence_interval
-    return float(statistic(*strata)), (float(low), float(high))
+    mean, kind = float(statistic(*strata)), interval_kind(*strata)
+    if kind is None:
+        return mean, None
+    if kind == RANGE:
+        low, high = (statistic(*(np.full_like(each, end(each)) for each in strata)) for end in (np.min, np.max))
+    else:
+        low, high = stats.bootstrap(strata, statistic, n_resamples=2000, method="percentile", rng=0).confidence_interval
+    return mean, (float(low), float(high))
 
 
-def _row(runs: list[Record]) -> dict[str, Any]:
-    first, gaps = runs[0], figure_values(runs, "gap")
+def flags_of(runs: list[Record]) -> Record:
+    """What the tables mark, if it holds for any run."""
+    figures = [run["figures"] for run in runs]
+    return {
+        "exact": all(each["exact"] for each in figures),
+        "converged": all(each["converged"] for each in figures),
+        "caveats": next((each["caveats"] for each in figures if each.get("caveats")), []),
+        "exploring_starts": any(each.get("exploring_starts") for each in figures),
+        "trap": any(each.get("trap") for each in figures),
+    }
+
+
+def _gaps(problems: list[list[Record]]) -> Record:
+    """Over the finished runs of each problem: the IQM of the gap, and of both ends of the gap to a bracket."""
+    strata = [figure_values(runs, "gap") for runs in problems]
+    mean, interval, ends = None, None, None
+    if all(optimum_of(runs[0]) is not None for runs in problems):
+        mean, interval = interquartile_mean(*strata)
+    if all(run["figures"].get("gap_range") for runs in problems for run in runs):
+        ranges = np.concatenate([figure_values(runs, "gap_range") for runs in problems])
+        ends = [interquartile_mean(end)[0] for end in ranges.T]
+    return {"iqm_gap": mean, "iqm_interval": interval, "interval_kind": interval_kind(*strata), "iqm_gap_range": ends}
+
+
+def _row(runs: list[Record]) -> Record:
+    finished = done(runs)
     row = {
-        "env_id": first["env_id"],
-        "varied": first["varied"],
-        "algorithm": first["algorithm"],
+        "env_id": runs[0]["env_id"],
+        "varied": runs[0]["varied"],
+        **variant_of(runs[0]),
         "runs": len(runs),
-        "failed": len(runs) - len(gaps),
+        "failed": len(runs) - len(finished),
         "errors": sorted({run["error"] for run in runs if run["status"] == "failed"}),
     }
-    if not len(gaps):
+    if not finished:
         return row
-    mean, interval = interquartile_mean(gaps)
-    finished = done(runs)
+    first, gaps, rule = finished[0], figure_values(runs, "gap"), best_rule_of(finished[0])
     reached = np.median([steps_to_one_percent(run) or math.inf for run in finished])
-    names = [name for name, value in finished[0]["figures"].items() if value is None or isinstance(value, float)]
-    rule_gaps = [rule["gap"] for rule in finished[0]["baselines"][1:] if rule["gap"] is not None]
+    names = [name for name in figure_names(first["figures"]) if all(name in run["figures"] for run in finished)]
+    has_gap, has_range = optimum_of(first) is not None, all(run["figures"].get("gap_range") for run in finished)
     return {
         **row,
-        "steps": finished[0]["steps"],
-        "medians": {name: float(np.median(figure_values(runs, name))) for name in names},
-        "median_gap": float(np.median(gaps)),
-        "worst_gap": float(gaps.max()),
-        "iqm_gap": mean,
-        "iqm_interval": interval,
+        **flags_of(finished),
+        **_gaps([finished]),
+        "yardstick": yardstick_of(first),
+        "steps": first["steps"],
+        "seconds": None if first["seed"] is None else float(np.median([run["seconds"] for run in finished])),
+        "medians": {name: float(np.median(figure_values(runs, name))) for name in [*names, *["gap"] * has_gap]},
+        "median_gap": float(np.median(gaps)) if has_gap else None,
+        "worst_gap": float(gaps.max()) if has_gap else None,
+        "gap_range": np.median(figure_values(runs, "gap_range"), axis=0).tolist() if has_range else None,
+        "cost_interval": interquartile_mean(figure_values(runs, "average_cost"))[1],
         "steps_to_1_percent": int(reached) if reached < math.inf else None,
-        "best_rule_gap": min(rule_gaps, default=None),
+        "best_rule": rule.get("name"),
+        "best_rule_gap": rule.get("gap"),
+        "bracket": first.get("bracket"),
+        "baselines": main_baselines(first),
     }
+
+
+def series_of(runs: list[Record]) -> list[tuple[Record, list[Record]]]:
+    """The sets of runs that one request could have made, over all problems, each with what it asked for.
+
+    A run at its problem's default budget belongs both with those at that number of steps and with those at their
+    own defaults. Likewise one of format 1 may still have today's settings. A set within another is left out.
+    """
+    sets: dict[str, tuple[Record, dict[int, Record]]] = {}
+    for run in runs:
+        variant, steps = variant_of(run), run["budget"]["steps"]
+        budgets = [steps, None] if steps == run.get("default_steps") else [steps]
+        old = run["format_version"] == 1 and run["method"]["settings"] and not run.get("compared")
+        for steps, edition in itertools.product(budgets, [run.get("edition"), *["earlier defaults"] * bool(old)]):
+            asked = {**variant, "budget": {**run["budget"], "steps": steps}, "edition": edition}
+            sets.setdefault(digest(asked), (asked, {}))[1][id(run)] = run
+    listed = list(sets.values())
+    return [
+        (asked, list(members.values()))
+        for place, (asked, members) in enumerate(listed)
+        if not any(members.keys() < other.keys() for _, other in listed)
+        and not any(members.keys() == other.keys() for _, other in listed[:place])
+    ]
 
 
 def summarise(records: list[Record]) -> dict[str, Any]:
-    """`results` has a row for each problem and algorithm, and `overall` one for each learner."""
+    """`results` has a row for each problem and algorithm, and `overall` one for each learner and budget."""
     results = [_row(runs) for problem in by_problem(records) for runs in by_algorithm(problem)]
     overall = []
-    for runs in group_by((run for run in done(records) if run["seed"] is not None), lambda run: run["algorithm"]):
-        strata = [figure_values(problem, "gap") for problem in by_problem(runs)]
-        mean, interval = interquartile_mean(*strata)
-        overall.append(
-            {"algorithm": runs[0]["algorithm"], "tasks": len(strata), "iqm_gap": mean, "iqm_interval": interval}
-        )
+    trained = (run for run in done(records) if run["seed"] is not None and yardstick_of(run))
+    for asked, runs in (series for alike in group_by(trained, yardstick_of) for series in series_of(alike)):
+        problems = sorted(by_problem(runs), key=lambda each: min(run.get("position", 0) for run in each))
+        counts = {"tasks": len(problems), "yardstick": yardstick_of(runs[0])}
+        overall.append({**asked, **counts, **_gaps(problems), **flags_of(runs)})
     return {"results": results, "overall": overall}

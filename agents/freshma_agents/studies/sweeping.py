@@ -2,42 +2,24 @@
 
 import contextlib
 import itertools
-import json
 import math
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from freshma_agents.learners.settings import canonical_name, check_algorithm, settings_for
+from freshma_agents.learners.settings import SETTINGS, canonical_name, check_algorithm, settings_for
 from freshma_agents.learners.training import LARGEST_SEED
 from freshma_agents.studies.runs import Run, plan_runs, resolve_algorithm
 from freshma_agents.studies.study import MAX_RUNS, Study, carry_out, check_size
+from freshma_agents.studies.sweep_file import listed, read_toml
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.files import PathLike, check_format
 from freshma_env.modeling.parameters import check_integer, refuse
-from freshma_env.problem import problem_of
-from freshma_env.registry import find_entry
+from freshma_env.problem import Problem, problem_of
+from freshma_env.spelling import Spelling, full_id, number
 
 FORMAT_VERSION = 1
 _KEYS = ("env", "algorithms", "seeds", "steps", "parameters", "grid", "settings", "format_version")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise FreshmaError(f"It cannot be read: {error.strerror}.") from None
-    # JSON's rules tell UTF-8, -16 and -32 apart, with or without a byte-order mark. Other code pages can
-    # only be in comments, since every key and value is ASCII or is refused later.
-    text = content.decode(json.detect_encoding(content), errors="replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        line = str(error).rpartition("at line ")[2].partition(",")[0]
-        shown = f": {text.split(chr(10))[int(line) - 1].strip()}" if line.isdecimal() else "."
-        raise FreshmaError(f"It is not valid TOML. {error}{shown}") from None
 
 
 @contextlib.contextmanager
@@ -46,13 +28,6 @@ def _blaming(place: object) -> Iterator[None]:
         yield
     except FreshmaError as error:
         raise FreshmaError(f"{place}: {error}") from None
-
-
-def _listed(table: dict[str, Any], key: str, default: Any = None) -> list[Any]:
-    value = table.get(key, default)
-    if value is None or value == []:
-        raise FreshmaError(f"The key {key!r} is missing or empty: give it one value, or a list.")
-    return value if isinstance(value, list) else [value]
 
 
 def _table(content: dict[str, Any], key: str) -> dict[str, Any]:
@@ -64,49 +39,61 @@ def _table(content: dict[str, Any], key: str) -> dict[str, Any]:
     return table
 
 
-def _plan(path: Path, max_runs: int) -> list[Run]:
-    content = _read(path)
-    for key in content:
-        if key not in _KEYS:
-            raise unknown("key", key, _KEYS)
-    check_format(path, {"format_version": content.get("format_version", 1)}, FORMAT_VERSION)
-    env_ids, algorithms = _listed(content, "env"), _listed(content, "algorithms")
-    if not isinstance(content.get("seeds", []), list):
-        raise refuse("seeds", content["seeds"], "a list, such as [0, 1, 2]")
-    seeds = [check_integer("seeds", seed, 0, LARGEST_SEED) for seed in _listed(content, "seeds", 0)]
-    steps = content.get("steps")
-    if steps is not None:
-        # TOML reads 1e6 as a float.
-        steps = check_integer("steps", int(steps) if isinstance(steps, float) and steps.is_integer() else steps, 1)
-    fixed, grid_table = _table(content, "parameters"), _table(content, "grid")
-    grid = {name: _listed(grid_table, name) for name in grid_table}
-    if both := set(fixed) & set(grid):
-        raise FreshmaError(f"The key {min(both)!r} is in both [parameters] and [grid]. Keep one.")
-    check_size(math.prod(map(len, [env_ids, algorithms, seeds, *grid.values()])), max_runs)
-
+def _settings(content: dict[str, Any], algorithms: list[Any]) -> dict[str, dict[str, Any]]:
     settings, tables = {}, _table(content, "settings")
     for name in tables:
         with _blaming(f"settings.{name}"):
-            if check_algorithm(name) not in map(canonical_name, algorithms):
+            if (learner := check_algorithm(name)) not in map(canonical_name, algorithms):
                 raise FreshmaError("It is not among the algorithms.")
-            settings[check_algorithm(name)] = _table(tables, name)
-            settings_for(check_algorithm(name), tables[name])
+            if learner in settings:
+                raise FreshmaError(f"{learner} has two tables. Keep one.")
+            settings[learner] = Spelling(SETTINGS[learner]).values(_table(tables, name).items())
+            settings_for(learner, settings[learner])
+    return settings
+
+
+def _problems(
+    env_id: str, fixed: dict[str, Any], grid: dict[str, list[Any]]
+) -> Iterator[tuple[Problem, dict[str, Any]]]:
+    """Each point of the grid, with the values that vary."""
+    spelling = Spelling.of_environment(env_id)
+    with _blaming("[parameters] or [grid]"):
+        fixed, grid = spelling.values(fixed.items()), spelling.names(grid.items())
+        if both := set(fixed) & set(grid):
+            raise FreshmaError(f"The key {min(both)!r} is in both [parameters] and [grid]. Keep one.")
+        for values in itertools.product(*grid.values()):
+            varied = spelling.values(zip(grid, values, strict=True))
+            yield problem_of(env_id, {**fixed, **varied}), varied
+
+
+def _plan(path: Path, max_runs: int) -> list[Run]:
+    content = read_toml(path)
+    for key in content:
+        if key not in _KEYS:
+            raise unknown("key", key, _KEYS)
+    version = number("format_version", content.get("format_version", 1), whole=True)
+    check_format(path, {"format_version": version}, FORMAT_VERSION)
+    env_ids, algorithms = listed(content, "env", max_runs), listed(content, "algorithms", max_runs)
+    if not isinstance(content.setdefault("seeds", [0]), list | dict):
+        raise refuse("seeds", content["seeds"], "a list, such as [0, 1, 2], or a range, such as {from = 0, to = 4}")
+    seeds = [
+        check_integer("seeds", number("seeds", each, True), 0, LARGEST_SEED)
+        for each in listed(content, "seeds", max_runs)
+    ]
+    steps = check_integer("steps", number("steps", content["steps"], True), 1) if "steps" in content else None
+    fixed, grid_table = _table(content, "parameters"), _table(content, "grid")
+    grid = {name: listed(grid_table, name, max_runs) for name in grid_table}
+    check_size(math.prod(map(len, [env_ids, algorithms, seeds, *grid.values()])), max_runs)
+    settings = _settings(content, algorithms)
+    with _blaming("env"):
+        env_ids = [full_id(str(env_id)) for env_id in env_ids]
 
     runs = []
-    for env_id, values in itertools.product(env_ids, itertools.product(*grid.values())):
-        with _blaming("env"):
-            find_entry(str(env_id))
-        varied = dict(zip(grid, values, strict=True))
-        with _blaming("[parameters] or [grid]"):
-            problem = problem_of(env_id, {**fixed, **varied})
-        # As checked, so that 1 and 1.0 are the same run, and a resolver is known by its matrices.
-        checked = {**problem.model.parameters(), "observation": problem.observation}
-        given = {name: checked[name] for name in (*fixed, *varied) if name in checked}
+    for problem, varied in [point for env_id in env_ids for point in _problems(env_id, fixed, grid)]:
         for name in algorithms:
             with _blaming("algorithms"):
                 algorithm = resolve_algorithm(problem, name)
-            own_settings = settings.get(canonical_name(name), {})
-            runs += plan_runs(problem, name, algorithm, seeds, steps, own_settings, given, varied)
+            runs += plan_runs(problem, name, algorithm, seeds, steps, settings.get(canonical_name(name), {}), varied)
     return runs
 
 
@@ -123,5 +110,5 @@ def sweep(
     """Run the grid in `file` into `out`, by default "<file>-results" beside it. A second call resumes."""
     path = Path(file)
     with _blaming(path):
-        runs = _plan(path, max_runs)
+        runs = _plan(path, check_integer("max_runs", max_runs, 1))
     return carry_out(runs, out or path.with_name(f"{path.stem}-results"), workers, scheduler, retry_failed, progress)

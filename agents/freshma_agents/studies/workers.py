@@ -1,25 +1,92 @@
-"""Carry out runs here, in local processes or on a Dask cluster, and yield each as it ends."""
+"""Carry out jobs here, in local processes or on a Dask cluster, and yield each as it ends."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Generator
+import warnings
+from collections.abc import Generator, Iterator
 from multiprocessing import connection
 from typing import Any
 
 import cloudpickle
 
-from freshma_agents.studies.records import Record
-from freshma_agents.studies.runs import Run, execute
-from freshma_env.errors import FreshmaError
+from freshma_agents.studies.identity import Record
+from freshma_agents.studies.runs import Job
+from freshma_env.errors import FreshmaError, FreshmaWarning
 
-Finished = Generator[tuple[Run, Record, bytes | None], None, None]
+Finished = Generator[tuple[Job, Record, bytes | None], None, None]
 
 
-def in_this_process(runs: list[Run]) -> Finished:
-    for run in runs:
-        yield run, *execute(run)
+@contextlib.contextmanager
+def _collecting_warnings() -> Iterator[list[str]]:
+    """freshma's own, which a worker has nobody to show to."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def collect(message: Any, category: type[Warning], *where: Any) -> None:
+            if not issubclass(category, FreshmaWarning):
+                show(message, category, *where)
+            elif str(message) not in messages:
+                messages.append(str(message))
+
+        warnings.simplefilter("always", FreshmaWarning)
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield messages
+
+
+def execute(job: Job) -> tuple[Record, bytes | None]:
+    """The job's record, done or failed, and its agent's file if it has one."""
+    with _collecting_warnings() as messages:
+        try:
+            result, agent = job.perform()
+        except (Exception, SystemExit) as error:
+            return job.failure(f"{type(error).__name__}: {error}"), None
+    # Each row holds its own caveats.
+    return job.record({**result, "warnings": [each for each in messages if not each.startswith("Under ")]}), agent
+
+
+@contextlib.contextmanager
+def _insisting_on_ctrl_c() -> Iterator[None]:
+    """Training, a bracket or a user's code may answer Ctrl-C with a result so far, which must not be stored."""
+    handler, pressed = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def note(number: int, frame: Any) -> None:
+        pressed.append(number)
+        handler(number, frame)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if pressed:
+        raise KeyboardInterrupt
+
+
+def in_this_process(jobs: list[Job]) -> Finished:
+    for job in jobs:
+        with _insisting_on_ctrl_c():
+            record, agent = execute(job)
+        yield job, record, agent
+
+
+# Stable-Baselines3 draws from the process's global generators, so two runs must not share a process at once.
+_one_job_at_a_time = threading.Lock()
+
+
+def _execute_alone(packed_job: bytes) -> tuple[Record, bytes | None]:
+    with _one_job_at_a_time:
+        job = cloudpickle.loads(packed_job)
+        try:
+            return execute(job)
+        except KeyboardInterrupt:
+            return job.failure("It was interrupted on its worker."), None
 
 
 def _serve(pipe: Any) -> None:
@@ -28,7 +95,7 @@ def _serve(pipe: Any) -> None:
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     os.environ.setdefault("FRESHMA_THREADS", "1")
     while True:
-        pipe.send(execute(cloudpickle.loads(pipe.recv_bytes())))
+        pipe.send(_execute_alone(pipe.recv_bytes()))
 
 
 def _leave_with_parent() -> None:
@@ -36,11 +103,11 @@ def _leave_with_parent() -> None:
     os._exit(1)
 
 
-def in_processes(runs: list[Run], count: int) -> Finished:
+def in_processes(jobs: list[Job], count: int) -> Finished:
     """Not a `ProcessPoolExecutor`, where one worker that the system kills fails every other run too."""
-    context, waiting = multiprocessing.get_context("spawn"), runs[::-1]
+    context, waiting = multiprocessing.get_context("spawn"), jobs[::-1]
     processes: dict[Any, Any] = {}
-    busy: dict[Any, Run] = {}
+    busy: dict[Any, Job] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
@@ -54,29 +121,49 @@ def in_processes(runs: list[Run], count: int) -> Finished:
                 pipe.send_bytes(cloudpickle.dumps(busy[pipe]))
             ready: list[Any] = connection.wait(list(busy))
             for pipe in ready:
-                run = busy.pop(pipe)
+                job = busy.pop(pipe)
                 try:
                     record, agent = pipe.recv()
                 except (EOFError, OSError):
                     (process := processes.pop(pipe)).join()
-                    record, agent = run.failure(f"Its process died with exit code {process.exitcode}."), None
-                yield run, record, agent
+                    record, agent = job.failure(f"Its process died with exit code {process.exitcode}."), None
+                yield job, record, agent
     finally:
         for process in processes.values():
             process.kill()
             process.join()
 
 
-# Stable-Baselines3 draws from the process's global generators, so two runs must not share a process at once.
-_one_run_at_a_time = threading.Lock()
+def _on_client(client: Any, jobs: list[Job]) -> Generator[Any, None, list[Job]]:
+    """Yields what `Finished` does, and returns the jobs that were on a worker each time it died."""
+    import distributed
+
+    waiting, suspects = jobs[::-1], []
+    futures: dict[Any, Job] = {}
+    finished = distributed.as_completed(loop=client.loop)
+    while waiting or futures:
+        # Enough to keep every worker busy and a cluster growing, and few enough to try again one by one.
+        while waiting and len(futures) < 2 * max(len(client.nthreads()), 1):
+            future = client.submit(_execute_alone, cloudpickle.dumps(waiting[-1]), pure=False)
+            futures[future] = waiting.pop()
+            finished.add(future)
+        job = futures.pop(future := next(finished))
+        try:
+            record, agent = future.result()
+        except distributed.KilledWorker:
+            suspects.append(job)
+            continue
+        except Exception as error:
+            # The cluster's fault, not the run's: leave it to be resumed.
+            raise FreshmaError(f"The cluster failed: {error!r}. Run again to resume.") from None
+        finally:
+            future.release()
+        yield job, record, agent
+    return suspects
 
 
-def _execute_alone(packed_run: bytes) -> tuple[Record, bytes | None]:
-    with _one_run_at_a_time:
-        return execute(cloudpickle.loads(packed_run))
-
-
-def on_cluster(runs: list[Run], address: str) -> Finished:
+def on_cluster(jobs: list[Job], address: str) -> Finished:
+    """Dask blames a worker's death on every job that it had been given, so each of those gets a try alone."""
     try:
         import distributed
     except ImportError:
@@ -86,14 +173,6 @@ def on_cluster(runs: list[Run], address: str) -> Finished:
     except (OSError, ValueError) as error:
         raise FreshmaError(f"scheduler={address!r} cannot be reached: {error}") from None
     with client:
-        futures = {client.submit(_execute_alone, cloudpickle.dumps(run), pure=False): run for run in runs}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            run = futures.pop(future)
-            try:
-                record, agent = future.result()
-            except distributed.KilledWorker:
-                record, agent = run.failure("Every worker that tried it died."), None
-            except Exception as error:
-                # The cluster's fault, not the run's: leave it to be resumed.
-                raise FreshmaError(f"The cluster at {address} failed: {error!r}. Run again to resume.") from None
-            yield run, record, agent
+        for suspect in (yield from _on_client(client, jobs)):
+            if (yield from _on_client(client, [suspect])):
+                yield suspect, suspect.failure("Every worker that tried it died."), None

@@ -8,10 +8,21 @@ import typer
 
 from freshma_cli.commands import options
 from freshma_cli.commands.folders import output_folder, save_somewhere
-from freshma_cli.commands.options import ALGORITHMS, Assignments, EnvId, Json, Out, Overwrite, Seed, Steps, Tuning
+from freshma_cli.commands.options import (
+    ALGORITHMS,
+    INTERRUPTED,
+    Assignments,
+    Bracketing,
+    EnvId,
+    Json,
+    Out,
+    Overwrite,
+    Seed,
+    Steps,
+    Tuning,
+)
 from freshma_cli.display.output import print_figures, print_json, print_lines, print_table, say
 
-INTERRUPTED = 130
 _STYLES = ("text", "markdown", "latex")
 
 
@@ -23,15 +34,14 @@ def train(
     out: Out = None,
     assignments: Assignments = None,
     tuning: Tuning = None,
+    bracket: Bracketing = True,
     tensorboard: Annotated[Path | None, typer.Option(metavar="DIR", help="Log for TensorBoard here.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Train an agent and save it. Ctrl-C keeps the agent so far."""
     import freshma_agents as agents
-    import freshma_planners as planners
-    from freshma_agents.comparison import gap_of
-    from freshma_env.errors import ModelTooLargeError
+    from freshma_agents.comparison import against_optimum
 
     problem = options.problem_from(env_id, assignments)
     settings = options.settings_from(algo, tuning)
@@ -40,16 +50,23 @@ def train(
             problem, algo, seed=seed, steps=steps, settings=settings, tensorboard=tensorboard, progress=True
         )
         path = save_somewhere(folder, lambda place: agent.save(place, overwrite=overwrite))
-    figures = {**agent.problem.to_json(), **agent.summary(), "agent": str(path)}
-    try:
-        figures |= planners.evaluate(problem, agent).to_json()
-        figures["gap"] = gap_of(figures["average_cost"], planners.solve(problem).average_cost)
-        figures["notes"] = problem.notes_on_optimum()
-    except ModelTooLargeError as error:
-        say(f"The agent is saved, but has no exact gap. {error}")
+    say(f"Saved {path}. Scoring it ...")
+    # Whoever pressed Ctrl-C does not want to wait for baselines.
+    comparison = against_optimum(problem) if agent.interrupted else agents.compare(problem, bracket=bracket)
+    comparison = comparison.with_entrant(agent.algorithm, agent, progress=True)
+    figures = {**agent.problem.to_json(), **agent.summary(), "agent": str(path), **_standing(comparison)}
     print_figures(figures, problem.env_id, as_json)
     if agent.interrupted:
         raise typer.Exit(INTERRUPTED)
+
+
+def _standing(comparison: Any) -> dict[str, Any]:
+    """The figures of the last row, and those of the best rule beside them."""
+    figures = {name: value for name, value in comparison.policies[-1].items() if name != "name"}
+    rule: dict[str, Any] = next((row for row in comparison.baselines if row["name"] == comparison.best_rule), {})
+    names = {"name": "", "average_cost": "_cost", "gap": "_gap", "gap_range": "_gap_range"}
+    figures |= {f"best_rule{ending}": rule.get(name) for name, ending in names.items()}
+    return {**figures, "bracket": comparison.to_json()["bracket"], "notes": comparison.notes}
 
 
 def compare(
@@ -65,13 +82,14 @@ def compare(
     out: Out = None,
     assignments: Assignments = None,
     tuning: Tuning = None,
+    bracket: Bracketing = True,
     style: Annotated[str, typer.Option("--format", help="Print the table as text, markdown or latex.")] = "text",
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Set agents and rules beside the optimum.
 
-    It solves the model, tunes the rules, trains the agents, and saves pictures and a report.
+    It solves or brackets the model, tunes the rules, trains the agents, and saves pictures and a report.
     """
     import freshma_agents as agents
     from freshma_agents.figure_tables import figure_table, key_to, table_of
@@ -91,14 +109,15 @@ def compare(
     files = ["report.html", *PICTURES, COMPARISON_FILE, *(f"{name}/agent.npz" for name in settings)]
     interrupted = False
     with output_folder(out, problem.env_id, files, overwrite) as folder:
-        entrants = {name: options.policy_from(name, problem) for name in policy or [] if name != "optimal"}
+        named = (name for name in policy or [] if name != "optimal" and not (bracket and name == "bracket"))
+        entrants = {name: options.policy_from(name, problem) for name in named}
         say(f"Solving {problem.env_id} and tuning its rules ...")
         # Before training, so that a model or policy that cannot be evaluated fails at once.
-        comparison = agents.compare(problem, entrants)
+        comparison = agents.compare(problem, entrants, bracket=bracket, progress=True)
         for name, changes in settings.items():
             agent = agents.train(problem, name, seed=seed, steps=steps, settings=changes, progress=True)
             folder = save_somewhere(folder, functools.partial(_save_agent, agent, overwrite))
-            comparison = comparison.with_entrant(name, agent)
+            comparison = comparison.with_entrant(name, agent, progress=True)
             if interrupted := agent.interrupted:
                 break
         saved = save_somewhere(folder, functools.partial(_save_comparison, comparison, overwrite))
@@ -121,7 +140,7 @@ def _save_agent(agent: Any, overwrite: bool, folder: Path) -> Path:
 
 
 def _save_comparison(comparison: Any, overwrite: bool, folder: Path) -> list[Path]:
-    from freshma_agents.studies.records import store_comparison
+    from freshma_agents.studies.recording import store_comparison
     from freshma_cli.display.report import comparison_pictures, write_report
 
     records = store_comparison(comparison, folder, overwrite)

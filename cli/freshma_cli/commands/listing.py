@@ -15,19 +15,33 @@ def list_environments(
 ) -> None:
     """List the environments and tasks, or describe one."""
     from freshma_env.registry import ENTRIES
-    from freshma_env.tasks import TASKS
+    from freshma_env.tasks import BRACKETED_TASKS, TASK_GROUPS, TASKS
 
     if env_id is not None:
         _describe(env_id, as_json)
         return
     plain = [{"id": name, "summary": entry.summary} for name, entry in ENTRIES.items() if entry.protocol == name]
+    groups = {name: [task.id for task in tasks] for name, tasks in TASK_GROUPS.items()}
     if as_json:
         tasks = [{**dataclasses.asdict(task), "best_rule_gap": task.best_rule_gap} for task in TASKS]
-        print_json({"environments": plain, "tasks": tasks})
+        others = [{**dataclasses.asdict(t), "best_rule_gap_range": t.best_rule_gap_range} for t in BRACKETED_TASKS]
+        print_json({"environments": plain, "tasks": tasks, "bracketed_tasks": others, "groups": groups})
         return
     print_table([["environment", "what it is"], *([*each.values()] for each in plain)], text_columns=(0, 1))
     rows = [[t.id, f"{t.states:,}", f"{t.optimum:.4f}", t.best_rule, f"{abs(t.best_rule_gap):.1%}"] for t in TASKS]
-    print_table([["task", "states", "optimum", "best simple rule", "its gap"], *rows], text_columns=(0, 3))
+    print_table([["task: exact", "states", "optimum", "best simple rule", "its gap"], *rows], text_columns=(0, 3))
+    for group in ("receiver", "many-nodes"):
+        rows = [
+            [t.id, f"{t.lower_bound:.4g} to {t.upper_bound:.4g}", t.best_rule, _percent_range(*t.best_rule_gap_range)]
+            for t in BRACKETED_TASKS
+            if t.id in groups[group]
+        ]
+        print_table([[f"task: {group}", "bracket", "best simple rule", "its gap"], *rows], text_columns=(0, 2))
+    print_lines([f"`freshma benchmark --task GROUP` runs one of: {', '.join(groups)}."])
+
+
+def _percent_range(low: float, high: float) -> str:
+    return f"{100 * low:.1f} to {high:.1%}"
 
 
 def _describe(env_id: str, as_json: bool) -> None:

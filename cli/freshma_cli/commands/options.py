@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+INTERRUPTED = 130
+
 
 def _number_option(meaning: str, whole: bool) -> Any:
     def parse(text: Any) -> Any:
@@ -44,9 +46,10 @@ Seed = Annotated[int, whole("The random seed.")]
 Steps = Annotated[int | None, whole("Environment steps to train for. Default: the tuned number.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. Default: a new folder in runs/.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
-Policy = Annotated[str, typer.Option(help="A rule's name, optimal, random, or a saved agent or policy.")]
+Policy = Annotated[str, typer.Option(help="A rule's name, optimal, bracket, random, or a saved agent or policy.")]
 Workers = Annotated[int | None, whole("Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Bracketing = Annotated[bool, typer.Option("--bracket/--no-bracket", help="Bracket an optimum that is out of reach.")]
 ALGORITHMS = "ppo, maskable-ppo, dqn, a2c or q-learning"
 
 
@@ -87,13 +90,15 @@ def problem_from(env_id: str, assignments: list[str] | None) -> Any:
 
 
 def policy_from(name: str, problem: Any) -> Any:
-    """A rule's name as it is; otherwise the optimum, or what is saved at that path."""
-    from freshma_planners import solve
+    """A rule's name as it is; otherwise the optimum, the bracket's policy, or what is saved at that path."""
+    from freshma_planners import bracket, solve
     from freshma_planners.policies import storage
     from freshma_planners.policies.table_policy import policy_from as table_from
 
     if name == "optimal":
         return solve(problem).policy
+    if name == "bracket":
+        return bracket(problem, progress=True).policy
     looks_like_path = Path(name).exists() or Path(name).name != name or name.lower().endswith((".npz", ".zip"))
     if name in ("random", *problem.stepped_model.rules()) or not looks_like_path:
         return name

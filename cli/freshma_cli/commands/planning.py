@@ -7,7 +7,7 @@ import typer
 
 from freshma_cli.commands import options
 from freshma_cli.commands.options import Assignments, EnvId, Json, Overwrite, Policy, Seed
-from freshma_cli.display.output import print_figures, print_json, print_lines, print_table
+from freshma_cli.display.output import print_figures, print_json, print_lines, print_table, say
 
 
 def solve(
@@ -43,29 +43,62 @@ def solve(
         figures["gap"] = gap_of(solution.average_cost, planners.solve(problem, **stopping).average_cost)
         figures["notes"].append("The bounds are on the discounted cost; gap is what the discount costs on average.")
     if out is not None:
-        from freshma_cli.display import plots
+        from freshma_cli.display import style
+        from freshma_cli.display.policy_plot import policy_pictures
         from freshma_planners.analyses.diagnosis import policy_map
 
         figures["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
-        picture = plots.policy_pictures({"optimal": policy_map(solution.policy.problem, solution.policy, solution)})
-        plots.save(picture, out / "policy.png", overwrite)
+        maps = {"optimal": policy_map(solution.policy.problem, solution.policy, solution)}
+        style.save(policy_pictures(maps, problem.env_id), out, "policy", overwrite)
     print_figures(figures, f"{problem.env_id}: optimum", as_json)
 
 
-def evaluate(
-    env_id: EnvId, policy: Policy, assignments: Assignments = None, seed: Seed = 0, as_json: Json = False
+def bracket(
+    env_id: EnvId,
+    assignments: Assignments = None,
+    width: Annotated[float | None, options.real("Stop at this upper over lower end, minus 1.")] = None,
+    seconds: Annotated[float | None, options.real("Or after this long.")] = None,
+    gigabytes: Annotated[float | None, options.real("Or at this much memory.")] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
 ) -> None:
-    """Score a policy: exactly, or else by simulation.
+    """Bound the best cost where there is no exact optimum.
 
-    It is simulated if it sees only what a receiver does, or if the model is too large for exact work.
+    The lower bound is proven, and the upper one is a policy's cost. Both hold whenever it stops, also after Ctrl-C.
     """
     import freshma_planners as planners
 
     problem = options.problem_from(env_id, assignments)
-    if policy == "optimal":
+    limits: dict[str, Any] = {"width": width, "seconds": seconds, "gigabytes": gigabytes}
+    found = planners.bracket(problem, seed=seed, progress=True, **{k: v for k, v in limits.items() if v is not None})
+    print_figures({**problem.to_json(), **found.to_json()}, f"{problem.env_id}: bracket", as_json)
+    if found.stopped == "interrupted":
+        raise typer.Exit(options.INTERRUPTED)
+
+
+def evaluate(
+    env_id: EnvId,
+    policy: Policy,
+    assignments: Assignments = None,
+    steps: Annotated[int | None, options.whole("Steps, if simulated. Default: what fits into a minute.")] = None,
+    seed: Seed = 0,
+    sample: Annotated[bool, typer.Option("--sample", help="An agent draws its actions, as in training.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Score a policy: exactly, or else by simulation.
+
+    It is simulated if it has a memory, sees only what a receiver does, or the model is too large for exact work.
+    """
+    import freshma_planners as planners
+
+    problem = options.problem_from(env_id, assignments)
+    if policy == "optimal" and not sample:
         figures = {**planners.Evaluation.to_json(planners.solve(problem)), "notes": problem.notes_on_optimum()}
     else:
-        figures = planners.evaluate(problem, options.policy_from(policy, problem), seed=seed).to_json()
+        chosen = options.policy_from(policy, problem)
+        figures = planners.evaluate(problem, chosen, steps=steps, seed=seed, deterministic=not sample).to_json()
+    if figures["exact"] and steps is not None:
+        say("Warning: --steps is not used, since the figures are exact.")
     print_figures({**problem.to_json(), "policy": policy, **figures}, problem.env_id, as_json)
 
 

@@ -8,7 +8,7 @@ import typer
 
 from freshma_cli.commands import options
 from freshma_cli.commands.options import ALGORITHMS, Json, Overwrite, Scheduler, Steps, Workers
-from freshma_cli.display.output import print_json, print_table, say
+from freshma_cli.display.output import print_json, print_lines, print_table, say
 
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Repeat the runs that are stored as failed.")]
 
@@ -29,10 +29,10 @@ def _show(study: Any, as_json: bool) -> None:
     if as_json:
         print_json(summary)
     else:
-        print_table(tables.result_rows(summary), text_columns=(0, 1))
-        if overall := tables.overall_rows(summary):
-            print_table(overall)
-        print(f"{summary['runs']} runs in {study.out}, {study.ran} of them new. For a page: freshma report {study.out}")
+        for table in (*tables.result_tables(summary), *tables.overall_tables(summary)):
+            print_table(table)
+        print_lines([*tables.key_lines(summary), f"{summary['runs']} runs in {study.out}, {study.ran} of them new."])
+        print(f"For a page: freshma report {study.out}")
     for line in tables.failure_lines(summary):
         say(f"Failed: {line}")
     if study.failed:
@@ -40,7 +40,12 @@ def _show(study: Any, as_json: bool) -> None:
 
 
 def benchmark(
-    task: Annotated[list[str] | None, typer.Option(help="A task's ID; repeat for more. Default: all.")] = None,
+    task: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--task", "--group", help="A task's ID or a group from `freshma list`; repeat for more. Default: exact."
+        ),
+    ] = None,
     algo: Annotated[
         list[str] | None, typer.Option(help=f"{ALGORITHMS}, or your module:function. Default: ppo and q-learning.")
     ] = None,
@@ -82,19 +87,32 @@ def report(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Write one self-contained HTML page about stored runs."""
+    """Write one self-contained HTML page about stored runs.
+
+    Its plots are also saved as PNG and PDF, in a folder beside it.
+    """
+    from freshma_agents.studies.doubts import warn_of_doubts
     from freshma_agents.studies.records import read_folder
+    from freshma_agents.studies.results import write_csv
+    from freshma_agents.studies.study import add_baselines
     from freshma_cli.display.report import is_report, write_report
     from freshma_env.files import check_writable
 
     records = read_folder(folder)
     # The folder's own page is made from its runs alone, so bringing it up to date loses nothing.
-    overwrite = overwrite or (out is None and is_report(folder / "report.html"))
-    path = write_report(records, check_writable(out or folder / "report.html", overwrite), overwrite)
+    replace = overwrite or (out is None and is_report(folder / "report.html"))
+    path = check_writable(out or folder / "report.html", replace)
+    plots = path.with_name(f"{path.stem}-plots")
+    # With --out the folder is only read: it may be someone else's.
+    add_baselines(records, None if out else folder, progress=True)
+    write_report(records, path, replace, plots, overwrite)
+    if out is None:
+        write_csv(records, folder)
+    warn_of_doubts(records)
     if as_json:
-        print_json({"report": str(path), "runs": len(records)})
+        print_json({"report": str(path), "runs": len(records), "plots": str(plots) if plots.is_dir() else None})
     else:
-        print(f"Wrote {path}")
+        print_lines([f"Wrote {path}" + (f", and its plots in {plots}" if plots.is_dir() else "")])
 
 
 def figures(

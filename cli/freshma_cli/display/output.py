@@ -103,8 +103,10 @@ def _shown(name: str, value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, int):
         return str(value) if name == "seed" else f"{value:,}"
-    if name == "gap_range":
+    if name.endswith("gap_range"):
         return format_gaps(*value)
+    if name == "width":
+        return format_figure("gap", value)
     if isinstance(value, float):
         return format_figure(name, value) if name.endswith(("seconds", "gap")) else f"{value:.8g}"
     return str(value)
@@ -118,7 +120,9 @@ def print_figures(figures: Mapping[str, Any], title: str, as_json: bool) -> None
     intervals = figures.get("intervals", {})
     rows = [["figure", "value", *(["95% interval"] if intervals else [])]]
     for name, value in figures.items():
-        nested = isinstance(value, dict | list | tuple) and name != "gap_range"
+        nested = isinstance(value, dict | list | tuple) and not name.endswith("gap_range")
+        # Between equal ends a range only repeats the gap.
+        nested |= name.endswith("gap_range") and len(set(value or ())) < 2
         if value is not None and name != "env_id" and not nested:
             interval = ["{:.6g} to {:.6g}".format(*intervals[name]) if name in intervals else ""]
             rows.append([name, _shown(name, value), *(interval if intervals else [])])

@@ -1,6 +1,8 @@
-"""One self-contained HTML page from stored runs."""
+"""One self-contained HTML page from stored runs, and its plots as files of their own."""
 
 import base64
+import itertools
+import re
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -8,41 +10,63 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from freshma_agents.figure_tables import figure_table
-from freshma_agents.studies.records import Record
-from freshma_agents.studies.summary import by_algorithm, by_problem, done, summarise, title_of
-from freshma_cli.display import plots, tables
+from freshma_agents.figure_tables import figure_table, in_words, key_to
+from freshma_agents.studies.doubts import doubts_about
+from freshma_agents.studies.identity import Record, digest, labels_of, variant_of
+from freshma_agents.studies.summary import by_algorithm, by_problem, done, figure_values, summarise, title_of
+from freshma_cli.display import style, tables
+from freshma_cli.display.learning_plot import learning_curves
+from freshma_cli.display.policy_plot import policy_pictures
+from freshma_cli.display.sweep_plot import slices_of, sweep_curves
 from freshma_env.files import write_atomically
 
-# Each takes a second to draw and 100 kB; the summary table still lists every problem.
-_MOST_SECTIONS = 48
-PICTURES = [f"{name}.{kind}" for name in ("learning_curve", "policies") for kind in ("png", "pdf")]
+# Each takes a second or two to draw and 100 kB; the summary table still lists every problem.
+_MOST_SECTIONS, _MOST_CURVES = 48, 48
+PICTURES = [f"{name}.{kind}" for name in ("learning_curve", "policies") for kind in style.KINDS]
 
 
-def _typical_runs(records: list[Record]) -> list[Record]:
-    """For each algorithm that is not a baseline, the run with the median gap."""
-    baselines = {row["name"] for row in records[0]["baselines"]}
-    groups = by_algorithm(record for record in records if record["algorithm"] not in baselines)
-    ranked = (sorted(runs, key=lambda run: run["figures"]["average_cost"]) for runs in groups)
-    return [runs[len(runs) // 2] for runs in ranked]
+def _typical_runs(records: list[Record]) -> dict[str, Record]:
+    """By label: for each algorithm that is not a baseline, the run with the median cost."""
+    shown = {"bracket", "best-rule", *(row["name"] for row in records[0]["baselines"])}
+    groups = by_algorithm(record for record in records if record["method"]["target"] not in shown)
+    ranked = [sorted(runs, key=lambda run: figure_values([run], "average_cost")[0]) for runs in groups]
+    typical = [runs[len(runs) // 2] for runs in ranked]
+    labelled = zip(labels_of(map(variant_of, typical)), typical, strict=True)
+    return {label + ("" if run["seed"] is None else f", seed {run['seed']}"): run for label, run in labelled}
 
 
 def _policy_figure(records: list[Record]) -> Figure | None:
-    maps = {name: picture for run in _typical_runs(records) or records[:1] for name, picture in run["maps"].items()}
-    return plots.policy_pictures(maps) if maps else None
+    maps = {}
+    for label, run in _typical_runs(records).items():
+        for name, picture in run["maps"].items():
+            maps[name if name == "optimal" else label] = picture
+    maps = maps or next(({"optimal": run["maps"]["optimal"]} for run in records if run["maps"]), {})
+    return policy_pictures(maps, title_of(records[0])) if maps else None
 
 
 def comparison_pictures(records: list[Record], folder: Path, overwrite: bool) -> list[Path]:
-    figures = {"learning_curve.png": plots.learning_curves(records), "policies.png": _policy_figure(records)}
-    return [plots.save(figure, folder / name, overwrite) for name, figure in figures.items() if figure]
+    figures = {"learning_curve": learning_curves(records), "policies": _policy_figure(records)}
+    return [path for name, figure in figures.items() if figure for path in style.save(figure, folder, name, overwrite)]
 
 
-def _embedded(figure: Figure | None) -> str | None:
-    return None if figure is None else "data:image/png;base64," + base64.b64encode(plots.encode(figure)).decode()
+class _Plots:
+    """Embeds each plot in the page and, with a folder, saves it there in place of any earlier one of ours."""
 
+    def __init__(self, folder: Path | None, overwrite: bool) -> None:
+        self._folder, self._overwrite = folder, overwrite
+        self._names: set[str] = set()
 
-def _label(run: Record) -> str:
-    return run["algorithm"] + ("" if run["seed"] is None else f", seed {run['seed']}")
+    def add(self, figure: Figure | None, title: str) -> str | None:
+        if figure is None:
+            return None
+        image = style.encode(figure)
+        if self._folder is not None:
+            name = re.sub(r"[^a-z0-9.]+", "-", title.lower().replace("freshma/", "")).strip("-.")[:120]
+            self._names.add(name := f"{name}-{digest(title)[:6]}" if name in self._names else name)
+            for kind, content in (("png", image), ("pdf", style.encode(figure, "pdf"))):
+                path = self._folder / f"{name}.{kind}"
+                write_atomically(path, content, self._overwrite or style.is_plot(path))
+        return "data:image/png;base64," + base64.b64encode(image).decode()
 
 
 def _loss_rows(run: Record) -> list[list[str]]:
@@ -62,17 +86,23 @@ def _loss_rows(run: Record) -> list[list[str]]:
     return rows
 
 
-def _section(records: list[Record]) -> dict[str, Any]:
+def _section(records: list[Record], plots: _Plots) -> dict[str, Any]:
     first, typical = records[0], _typical_runs(records)
+    rows = list(first["baselines"])
+    for label, run in typical.items():
+        training = {name: run[name] for name in ("steps", "seconds") if run["seed"] is not None}
+        rows.append({**run["figures"], **training, "name": label})
+    untuned = ["The rules here are not tuned, so a better one may exist."] * ("best_rule" not in first)
     return {
         "title": title_of(first),
         "parameters": ", ".join(f"{name}={value}" for name, value in first["parameters"].items()),
-        "table": figure_table([*first["baselines"], *({**run["figures"], "name": _label(run)} for run in typical)]),
-        "notes": first["notes"],
+        "table": figure_table(rows),
+        "notes": [*key_to(rows), *first["notes"], *untuned],
+        "doubts": doubts_about(records),
         "several_seeds": any(len(runs) > 1 for runs in by_algorithm(records)),
-        "curves": _embedded(plots.learning_curves(records)),
-        "policies": _embedded(_policy_figure(records)),
-        "losses": [(_label(run), _loss_rows(run)) for run in typical if run["worst_states"]],
+        "curves": plots.add(learning_curves(records), f"learning {title_of(first)}"),
+        "policies": plots.add(_policy_figure(records), f"policies {title_of(first)}"),
+        "losses": [(label, _loss_rows(run)) for label, run in typical.items() if run["worst_states"]],
     }
 
 
@@ -80,15 +110,26 @@ def is_report(path: Path) -> bool:
     return path.is_file() and b'<meta name="generator" content="freshma report">' in path.read_bytes()[:1000]
 
 
-def write_report(records: list[Record], path: Path, overwrite: bool) -> Path:
-    summary, problems = summarise(records), by_problem(done(records))
+def write_report(
+    records: list[Record], path: Path, overwrite: bool, plot_folder: Path | None = None, overwrite_plots: bool = False
+) -> Path:
+    summary, problems, plots = summarise(records), by_problem(done(records)), _Plots(plot_folder, overwrite_plots)
+    slices = slices_of(records)
+    # In turns, so that the limit leaves no parameter out.
+    drawn = [id(part) for turn in itertools.zip_longest(*slices) for part in turn if part][:_MOST_CURVES]
+    curves = {
+        f"{part.title}: by {in_words(part.parameter)}": part for group in slices for part in group if id(part) in drawn
+    }
     template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
     content = page.render(
-        results=tables.result_rows(summary) if len(records) > 1 or not problems else [],
-        overall=tables.overall_rows(summary),
+        results=tables.result_tables(summary) if len(records) > 1 or not problems else [],
+        overall=tables.overall_tables(summary),
+        key=tables.key_lines(summary),
         failures=tables.failure_lines(summary),
-        sections=[_section(problem) for problem in problems[:_MOST_SECTIONS]],
-        left_out=max(len(problems) - _MOST_SECTIONS, 0),
+        curves={title: plots.add(sweep_curves(part), f"curves {title}") for title, part in curves.items()},
+        curves_left_out=sum(map(len, slices)) - len(drawn),
+        sections=[_section(problem, plots) for problem in problems[:_MOST_SECTIONS]],
+        left_out={title_of(runs[0]): doubts_about(runs) for runs in problems[_MOST_SECTIONS:]},
     )
     return write_atomically(path, content, overwrite)

@@ -1,47 +1,134 @@
 """The summary of a benchmark or sweep as rows of text, for the terminal and the report alike."""
 
+from collections.abc import Callable
 from typing import Any
 
-from freshma_agents.figure_tables import format_figure
-from freshma_agents.studies.summary import title_of
+from freshma_agents.figure_tables import format_figure, format_gaps, key_to, marked
+from freshma_agents.studies.identity import group_by, labels_of
+from freshma_agents.studies.summary import BOOTSTRAP, RANGE, title_of
+
+Row = dict[str, Any]
+Table = list[list[str]]
+_NOTHING = "–"
 
 
-def _gap(value: float | None) -> str:
-    return "–" if value is None else format_figure("gap", value)
+def _shown(name: str, value: float | None) -> str:
+    return _NOTHING if value is None else format_figure(name, value)
 
 
-def _mean_with_interval(row: dict[str, Any]) -> str:
-    interval = row["iqm_interval"]
-    return _gap(row["iqm_gap"]) + (f" [{_gap(interval[0])}, {_gap(interval[1])}]" if interval else "")
+def _gaps(ends: Any) -> str:
+    return format_gaps(*ends) if ends else _NOTHING
 
 
-def result_rows(summary: dict[str, Any]) -> list[list[str]]:
-    rows = [["problem", "algorithm", "runs", "cost", "median gap", "IQM gap [95%]", "steps to 1%", "best rule"]]
-    for row in summary["results"]:
-        runs = f"{row['runs']}" + (f" ({row['failed']} failed)" if row["failed"] else "")
-        figures = ["–"] * 5
-        if "median_gap" in row:
-            reached = row["steps_to_1_percent"]
-            figures = [
-                format_figure("average_cost", row["medians"]["average_cost"]),
-                _gap(row["median_gap"]),
-                _mean_with_interval(row),
-                f"{reached:,}" if reached else "–",
-                _gap(row["best_rule_gap"]),
-            ]
-        rows.append([title_of(row), row["algorithm"], runs, *figures])
-    return rows
+def _spread_column(rows: list[Row], key: str, name: str) -> tuple[str, Callable[[Row], str]]:
+    """Its heading, and each row's cell. A range is never called an interval."""
+    kinds = {row.get("interval_kind") for row in rows} - {None}
+
+    def cell(row: Row) -> str:
+        if not row.get(key):
+            return _NOTHING
+        word = "range " if len(kinds) > 1 and row["interval_kind"] == RANGE else ""
+        return word + " to ".join(format_figure(name, end) for end in row[key])
+
+    return "95% interval" if BOOTSTRAP in kinds else "range of seeds", cell
 
 
-def overall_rows(summary: dict[str, Any]) -> list[list[str]]:
+def _as_result(baseline: Row, best_rule: str | None) -> Row:
+    label = "best rule" if baseline["name"] == best_rule else baseline["name"]
+    return {
+        **baseline,
+        "label": label,
+        "medians": baseline,
+        "median_gap": baseline["gap"],
+        "steps": None,
+        "seconds": None,
+    }
+
+
+def _heading(row: Row) -> str:
+    facts = [f"best rule {row['best_rule']}"] if row.get("best_rule") else []
+    if row.get("yardstick") == "bracket":
+        ends = (format_figure("average_cost", row["bracket"][end]) for end in ("lower_bound", "upper_bound"))
+        facts.insert(0, "best possible {} to {}".format(*ends))
+    return title_of(row) + (f" ({'; '.join(facts)})" if facts else "")
+
+
+def _runs(row: Row) -> str:
+    return f"{row.get('runs', _NOTHING)}" + (f" ({row['failed']} failed)" if row.get("failed") else "")
+
+
+def _result_table(problems: list[list[Row]], has_optimum: bool) -> Table:
+    results = [row for rows in problems for row in rows]
+    columns: dict[str, Callable[[Row], str]] = {
+        "algorithm": lambda row: marked(row["label"], row),
+        "runs": _runs,
+        "cost": lambda row: _shown("average_cost", row.get("medians", {}).get("average_cost")),
+    }
+    if has_optimum:
+        columns["median gap"] = lambda row: _shown("gap", row.get("median_gap"))
+        columns["IQM gap"] = lambda row: _shown("gap", row.get("iqm_gap"))
+        columns.update([_spread_column(results, "iqm_interval", "gap")])
+    else:
+        columns.update([_spread_column(results, "cost_interval", "average_cost")])
+        columns["gap range"] = lambda row: _gaps(row.get("gap_range"))
+    columns["steps"] = lambda row: _shown("steps", row.get("steps"))
+    columns["time (s)"] = lambda row: _shown("seconds", row.get("seconds"))
+    columns["steps to 1%"] = lambda row: _shown("steps", row.get("steps_to_1_percent") if has_optimum else None)
+    body: Table = []
+    for rows in problems:
+        first = next((row for row in rows if "baselines" in row), rows[0])
+        ran = {row["target"].replace("best-rule", "best rule") for row in rows if not row["failed"]}
+        baselines = [_as_result(each, first["best_rule"]) for each in first.get("baselines", [])]
+        shown = [*(row for row in baselines if row["label"] not in ran), *rows]
+        body += [[_heading(first)], *([cell(row) for cell in columns.values()] for row in shown)]
+    used = [place for place in range(len(columns)) if any(row[place] != _NOTHING for row in body if len(row) > 1)]
+    return [[row[place] for place in used] if len(row) > 1 else row for row in [list(columns), *body]]
+
+
+def _labelled(rows: list[Row]) -> list[Row]:
+    return [{**row, "label": label} for row, label in zip(rows, labels_of(rows), strict=True)]
+
+
+def _problems(summary: dict[str, Any]) -> list[list[Row]]:
+    return [_labelled(rows) for rows in group_by(summary["results"], title_of)]
+
+
+def result_tables(summary: dict[str, Any]) -> list[Table]:
+    """One for the problems with an optimum and one for the others. A row of one cell names a problem."""
+    kinds = group_by(_problems(summary), _has_optimum)
+    return [_result_table(problems, _has_optimum(problems[0])) for problems in kinds]
+
+
+def _has_optimum(rows: Any) -> bool:
+    return all(row.get("yardstick", "optimum") == "optimum" for row in rows)
+
+
+def overall_tables(summary: dict[str, Any]) -> list[Table]:
     """Empty unless some learner ran on several problems."""
-    rows = [
-        [row["algorithm"], str(row["tasks"]), _mean_with_interval(row)]
-        for row in summary["overall"]
-        if row["tasks"] > 1
-    ]
-    return [["algorithm", "problems", "IQM gap [95%]"], *rows] if rows else []
+    tables = []
+    for group in group_by(summary["overall"], lambda row: row["yardstick"]):
+        if not (rows := [row for row in _labelled(group) if row["tasks"] > 1]):
+            continue
+        heading, spread = _spread_column(rows, "iqm_interval", "gap")
+        exact = _has_optimum(rows)
+        table = [["over all", "problems", *(["IQM gap", heading] if exact else ["IQM gap range"])]]
+        for row in rows:
+            gaps = [_shown("gap", row["iqm_gap"]), spread(row)] if exact else [_gaps(row["iqm_gap_range"])]
+            table.append([marked(row["label"], row), str(row["tasks"]), *gaps])
+        tables.append(table)
+    return tables
+
+
+def key_lines(summary: dict[str, Any]) -> list[str]:
+    rows = summary["results"]
+    lines = key_to([*rows, *(baseline for row in rows for baseline in row.get("baselines", []))])
+    if simulated := [row["algorithm"] for row in rows if row.get("yardstick") == "optimum" and not row["exact"]]:
+        lines.append(f"Simulated, not exact: {', '.join(dict.fromkeys(simulated))}.")
+    if not _has_optimum(rows):
+        lines.append("Without an optimum, costs are simulated. A gap range is the cost over a bracket's ends, minus 1.")
+    return lines
 
 
 def failure_lines(summary: dict[str, Any]) -> list[str]:
-    return [f"{title_of(row)}, {row['algorithm']}: {error}" for row in summary["results"] for error in row["errors"]]
+    rows = (row for rows in _problems(summary) for row in rows)
+    return [f"{title_of(row)}, {row['label']}: {error}" for row in rows for error in row["errors"]]

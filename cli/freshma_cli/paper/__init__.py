@@ -3,7 +3,7 @@
 import warnings
 from pathlib import Path
 
-from freshma_cli.display import plots
+from freshma_cli.display import style
 from freshma_cli.paper.drawing import as_csv, draw
 from freshma_env.errors import FreshmaWarning
 from freshma_env.files import check_writable, write_atomically
@@ -20,12 +20,10 @@ def draw_all(out: Path, only: list[str] | None, quick: bool, overwrite: bool) ->
     with warnings.catch_warnings(), progress_bar(True, "Figures", len(names)) as show:
         # Points with loss or without convergence are marked in the files.
         warnings.simplefilter("ignore", FreshmaWarning)
-        for name, (table, *pictures) in files.items():
+        for name, (table, *_) in files.items():
             show(description=name)
             plot = FIGURES[name](measurer)
             write_atomically(table, as_csv(plot), overwrite)
-            figure = draw(plot, quick)
-            for path in pictures:
-                plots.save(figure, path, overwrite)
+            style.save(draw(plot, quick), out, name, overwrite)
             show(advance=1)
     return everything

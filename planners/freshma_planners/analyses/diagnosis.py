@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem
 from freshma_planners.kernel import row_weights, space_of
 from freshma_planners.optimum.bellman import Bellman
@@ -12,13 +13,23 @@ from freshma_planners.policies.adapters import tabulate
 
 _LONGEST_AXIS = 16
 _RAREST_CELL = 1e-5
+# As a share of the optimal cost: actions this close could not move a gap by 0.01%.
+_TIE = 1e-4
+
+
+def _advantages(space: StateSpace, solution: Solution) -> np.ndarray:
+    """For each state and allowed action, how much more it costs than the best one."""
+    with Bellman(space) as bellman:
+        row_values = bellman.costs + bellman.expected(solution.values)
+    return row_values - np.repeat(np.minimum.reduceat(row_values, space.first_row[:-1]), np.diff(space.first_row))
 
 
 def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, Any]:
     """The policy on the model's two axes. Each cell is [x, y, its most used action, that action's share].
 
     A cell's states count by how often the optimal policy has a choice in them, so that the maps of
-    different policies cover the same cells with the same weights.
+    different policies cover the same cells with the same weights. An action as good as the optimum's counts as
+    that one, and `ties` lists the cells where most states have several such actions.
     """
     space = space_of(problem)
     assert solution.occupancy is not None
@@ -29,14 +40,24 @@ def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, A
     x, y = (values[uses.row] for values in axes.values())
     shown = (x < _LONGEST_AXIS) & (y < _LONGEST_AXIS)
     use = np.zeros((_LONGEST_AXIS, _LONGEST_AXIS, problem.model.num_actions))
-    places = x[shown], y[shown], space.row_action[uses.col[shown]]
-    np.add.at(use, places, (uses.data * state_weights[uses.row])[shown])
+    best = _advantages(space, solution) <= _TIE * abs(solution.average_cost)
+    actions = np.where(best[uses.col], np.asarray(solution.policy)[uses.row], space.row_action[uses.col])
+    weights = uses.data * state_weights[uses.row]
+    np.add.at(use, (x[shown], y[shown], actions[shown]), weights[shown])
+    has_tie = np.add.reduceat(best, space.first_row[:-1], dtype=int) > 1
+    tied = np.zeros(use.shape[:2])
+    np.add.at(tied, (x[shown], y[shown]), (weights * (has_tie[uses.row] & best[uses.col]))[shown])
     totals, names = use.sum(axis=2), problem.model.action_names()
     cells: list[list[Any]] = [
         [int(x), int(y), int(use[x, y].argmax()), round(float(use[x, y].max() / totals[x, y]), 3)]
         for x, y in np.argwhere(totals > _RAREST_CELL * state_weights.sum())
     ]
-    return {"axes": list(axes), "cells": cells, "actions": {str(cell[2]): names[cell[2]] for cell in cells}}
+    return {
+        "axes": list(axes),
+        "cells": cells,
+        "ties": [[x, y] for x, y, *_ in cells if tied[x, y] > totals[x, y] / 2],
+        "actions": {str(cell[2]): names[cell[2]] for cell in cells},
+    }
 
 
 def worst_states(
@@ -48,10 +69,8 @@ def worst_states(
     """
     space = space_of(problem)
     weights = row_weights(space, tabulate(problem, policy))
-    with Bellman(space) as bellman:
-        row_values = bellman.costs + bellman.expected(solution.values)
-    best_values = np.minimum.reduceat(row_values, space.first_row[:-1])
-    advantage = weights @ row_values - best_values
+    advantages = _advantages(space, solution)
+    advantage = weights @ advantages
     loss = occupancy * advantage
     fields, names = list(problem.model.fields()), problem.model.action_names()
     worst = []
@@ -59,7 +78,7 @@ def worst_states(
         if loss[state] <= 1e-9 * solution.average_cost:
             break
         used = weights[[state]]
-        costliest = int((used.data * (row_values[used.indices] - best_values[state])).argmax())
+        costliest = int((used.data * advantages[used.indices]).argmax())
         worst.append(
             {
                 "state": {

@@ -1,0 +1,34 @@
+"""What a reader of stored runs must be told: losses, capped ages, unsettled figures, and the runs' own warnings."""
+
+import warnings
+
+from freshma_agents.studies.identity import Record
+from freshma_agents.studies.summary import by_problem, done, main_baselines, title_of
+from freshma_env.errors import FreshmaWarning
+
+_MOST_WARNINGS = 12
+_UNSETTLED = "the figures did not converge or settle, so they may be off by more than they show."
+
+
+def doubts_about(records: list[Record]) -> list[str]:
+    """A sentence for each kind of doubt on one problem, with the figures of the first policy that it concerns."""
+    rows = [*main_baselines(records[0]), *({**run["figures"], "name": run["algorithm"]} for run in records)]
+    kinds: dict[str, dict[str, str]] = {}
+    for row in rows:
+        for caveat in [*row.get("caveats", []), *([] if row["converged"] else [_UNSETTLED])]:
+            kind = "".join(filter(str.isalpha, caveat))
+            kinds.setdefault(kind, {}).setdefault(row["name"], caveat)
+    lines = []
+    for (name, caveat), *others in (list(concerned.items()) for concerned in kinds.values()):
+        also = f" The like holds under {', '.join(name for name, _ in others)}." if others else ""
+        lines.append(f"Under {name}, {caveat}{also}")
+    own = (f"{run['algorithm']}: {text}" for run in records for text in run.get("warnings", []))
+    return [*lines, *dict.fromkeys(own)]
+
+
+def warn_of_doubts(records: list[Record]) -> None:
+    lines = [f"{title_of(runs[0])}: {line}" for runs in by_problem(done(records)) for line in doubts_about(runs)]
+    if len(lines) > _MOST_WARNINGS:
+        lines[_MOST_WARNINGS:] = [f"There are {len(lines) - _MOST_WARNINGS} more such warnings, in the report."]
+    for line in lines:
+        warnings.warn(line, FreshmaWarning, stacklevel=4)

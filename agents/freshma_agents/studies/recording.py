@@ -1,0 +1,76 @@
+"""Turn a comparison into records: plain JSON data that hold all that a report needs."""
+
+import importlib.metadata
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from freshma_agents.comparison import OPTIMAL, Comparison, gap_of
+from freshma_agents.learners.agent import Agent
+from freshma_agents.studies.identity import Record, describe_problem
+from freshma_agents.studies.records import COMPARISON_FILE, FORMAT_VERSION, write_json
+from freshma_env.files import to_json
+from freshma_planners.analyses.diagnosis import policy_map, worst_states
+
+
+def stamp() -> Record:
+    return {"format_version": FORMAT_VERSION, "freshma_version": importlib.metadata.version("freshma")}
+
+
+def as_stored(record: Record) -> Record:
+    """As it will be read back, so that a report is the same whether made now or later."""
+    return json.loads(to_json(record))
+
+
+def baselines_of(comparison: Comparison) -> Record:
+    """What all runs on a problem are measured against."""
+    return {
+        "baselines": comparison.baselines,
+        "best_rule": comparison.best_rule,
+        "bracket": comparison.bracket and comparison.bracket.to_json(),
+        "notes": comparison.notes,
+        "optimal_explanation": None,
+    }
+
+
+def figures_in(row: Record) -> Record:
+    return {key: value for key, value in row.items() if key not in ("name", "steps", "seconds")}
+
+
+def result_of(comparison: Comparison, name: str, costs: list[tuple[int, float]] | None = None) -> Record:
+    """The part of a record that tells of one row. `costs` has (steps, cost) pairs, and is an agent's own by default."""
+    problem, solution, policy = comparison.problem, comparison.solution, comparison.entrants.get(name)
+    training = policy.summary() if isinstance(policy, Agent) else {}
+    costs = training.get("curve", []) if costs is None else costs
+    result: Record = {
+        **{key: training.get(key) for key in ("seed", "steps", "seconds", "settings")},
+        "status": "done",
+        "figures": figures_in(next(row for row in comparison.policies if row["name"] == name)),
+        "costs": costs,
+        "curve": [[steps, gap_of(cost, solution.average_cost) if solution else math.inf] for steps, cost in costs],
+        "maps": {},
+        "worst_states": [],
+    }
+    if solution and problem.fully_observed:
+        result["maps"][OPTIMAL] = policy_map(problem, solution.policy, solution)
+        if (scored := comparison.evaluations.get(name)) and scored.occupancy is not None:
+            result["maps"][name] = policy_map(problem, scored.table, solution)
+            result["worst_states"] = worst_states(problem, scored.table, scored.occupancy, solution)
+    return result
+
+
+def _compared(comparison: Comparison, name: str, shared: Record) -> Record:
+    result: dict[str, Any] = result_of(comparison, name)
+    method = {"target": name, "code": None, "settings": result["settings"]}
+    labels = {"algorithm": name, "varied": {}, "compared": True, "method": method}
+    return as_stored({**shared, **labels, "budget": {"steps": result["steps"], "settings": {}}, **result})
+
+
+def store_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> list[Record]:
+    names = [row["name"] for row in comparison.policies]
+    shared = {**stamp(), **describe_problem(comparison.problem), **baselines_of(comparison)}
+    entrants = [name for name in names if name not in comparison.baseline_names]
+    records = [_compared(comparison, name, shared) for name in entrants or names[:1]]
+    write_json(folder / COMPARISON_FILE, {"runs": records}, overwrite)
+    return records

@@ -1,0 +1,86 @@
+"""Read a sweep's TOML as people save it, and expand its ranges."""
+
+import json
+import math
+import re
+import tomllib
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError, unknown
+from freshma_env.modeling.parameters import check_integer, check_real, refuse
+from freshma_env.spelling import comma_hint, number
+
+_RANGE_KEYS = ("from", "to", "step", "count", "log")
+_SYNONYMS = {"start": "from", "stop": "to", "num": "count"}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise FreshmaError(f"It cannot be read: {error.strerror}.") from None
+    # JSON's rules tell UTF-8, -16 and -32 apart, with or without a byte-order mark. Text in another code page is
+    # harmless in a comment, and refused anywhere else.
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+    # TOML wants quotes around a key such as λ or N₂.
+    text = re.sub(r"""(?m)^([ \t]*)(\w*[^\x00-\x7f][^\s="'#]*)(?=[ \t]*=)""", r'\1"\2"', text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = str(error).rpartition("at line ")[2].partition(",")[0]
+        line = text.split("\n")[int(place) - 1].strip() if place.isdecimal() else ""
+        comma = re.search(r"(?<![\d.,])0,\d+|(?<== )\d+,\d+$", line)
+        shown = f": {line}" if line else "."
+        raise FreshmaError(
+            f"It is not valid TOML. {error}{shown} {comma_hint(comma[0]) if comma else ''}".strip()
+        ) from None
+
+
+def _range(key: str, table: dict[str, Any], most: int) -> list[Any]:
+    """Both ends are included."""
+    given = {_SYNONYMS.get(name, name): value for name, value in table.items()}
+    if strange := set(given) - set(_RANGE_KEYS):
+        raise unknown(f"key in the range of {key}:", min(strange), _RANGE_KEYS)
+    log = given.get("log", False)
+    if len(given) < len(table) or not {"from", "to"} <= set(given) or {"step", "count"} <= set(given):
+        raise refuse(key, table, "a range such as {from = 0.1, to = 0.3, step = 0.05}, or with count in place of step")
+    if not isinstance(log, bool) or (log and "count" not in given):
+        raise refuse(f"{key}.log", log, "true or false, and come with count")
+    numbers = {name: number(f"{key}.{name}", given[name]) for name in ("from", "to", "step") if name in given}
+    # Decimals, so that 0.1 + 0.2 is the 0.3 that a list would have held.
+    exact = {
+        name: Decimal(str(check_real(f"{key}.{name}", value, above=0 if log else None)))
+        for name, value in numbers.items()
+    }
+    first, last, whole = exact["from"], exact["to"], all(isinstance(value, int) for value in numbers.values())
+    if "count" in given:
+        count = check_integer(f"{key}.count", number(f"{key}.count", given["count"], True), 2)
+        step = (last - first) / (count - 1)
+    else:
+        step = exact.get("step", Decimal(whole))
+        if not step or (last - first) / step < 0:
+            raise refuse(key, table, "a range with a step that leads from `from` to `to`, or with a count")
+        count = math.floor((last - first) / step) + 1
+    if count > most:
+        raise FreshmaError(
+            f"The range of {key} has {count:,} values, and max_runs={most:,}. Shrink it, or raise max_runs."
+        )
+    values = np.geomspace(float(first), float(last), count) if log else [first + place * step for place in range(count)]
+    rounded = [float(f"{value:.12g}") for value in values]
+    return [int(value) for value in rounded] if whole and all(value.is_integer() for value in rounded) else rounded
+
+
+def listed(table: dict[str, Any], key: str, most: int) -> list[Any]:
+    """The values of a key that holds one, a list, or a range of at most `most`."""
+    value = table.get(key)
+    if value is None or value == []:
+        raise FreshmaError(f"The key {key!r} is missing or empty: give it one value, or a list.")
+    # A resolver's matrices are a table too.
+    if isinstance(value, dict) and "x0" not in value:
+        return _range(key, value, most)
+    return value if isinstance(value, list) else [value]

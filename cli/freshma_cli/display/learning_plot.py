@@ -1,0 +1,82 @@
+"""Learning curves: the gap to the optimum over training, or the cost where there is no optimum."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogFormatter
+
+from freshma_agents.figure_tables import marked
+from freshma_agents.studies.identity import Record, labels_of, variant_of
+from freshma_agents.studies.summary import (
+    by_algorithm,
+    done,
+    flags_of,
+    interquartile_mean,
+    interval_kind,
+    title_of,
+    yardstick_of,
+)
+from freshma_cli.display.style import plain, series_style
+
+_SMALLEST_GAP = 1e-4
+_BASELINE_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 3)))
+
+
+def _draw_runs(axes: Any, runs: list[Record], curve: str, floor: float, style: dict[str, Any]) -> Any:
+    length = min(len(run[curve]) for run in runs)
+    points = np.array([run[curve][:length] for run in runs], float)
+    steps, means = points[:, :, 0].mean(axis=0), [interquartile_mean(values) for values in points[:, :, 1].T]
+    if len(runs) > 1:
+        low, high = np.maximum(np.array([interval for _, interval in means]), floor).T
+        if length > 1:
+            axes.fill_between(steps, low, high, color=style["color"], alpha=0.2, linewidth=0)
+        else:
+            axes.vlines(steps, low, high, color=style["color"])
+    return axes.plot(steps, np.maximum([mean for mean, _ in means], floor), **{**style, "linestyle": "-"})[0]
+
+
+def _baselines(record: Record, figure: str, floor: float) -> dict[str, float]:
+    """The best rule comes first, so that it is drawn however many rules there are."""
+    rows = [row for row in record["baselines"] if row["name"] != "optimal" and row[figure] is not None]
+    rows.sort(key=lambda row: (row["name"] != record.get("best_rule"), row[figure]))
+    words = {record.get("best_rule"): "best rule: ", "bracket": "policy of the "}
+    return {marked(words.get(row["name"], "") + row["name"], row): max(row[figure], floor) for row in rows}
+
+
+def learning_curves(records: list[Record]) -> Figure | None:
+    """On one problem: the interquartile mean over seeds, with its interval or the seeds' range."""
+    groups = by_algorithm(record for record in done(records) if record["curve"])
+    if not groups:
+        return None
+    first, figure = groups[0][0], Figure(figsize=(9, 3.9), layout="constrained")
+    has_optimum = yardstick_of(first) == "optimum"
+    curve, name, floor = ("curve", "gap", _SMALLEST_GAP) if has_optimum else ("costs", "average_cost", -np.inf)
+    axes, key = figure.subplots(), {}
+    for number, (runs, label) in enumerate(zip(groups, labels_of(variant_of(runs[0]) for runs in groups), strict=True)):
+        seeds = f"\n{len(runs)} seeds, {interval_kind(runs)}" if len(runs) > 1 else ""
+        line = _draw_runs(axes, runs, curve, floor, series_style(number))
+        key[line] = textwrap.fill(marked(label, flags_of(runs)), 36) + seeds
+    for (label, level), dashes in zip(_baselines(first, name, floor).items(), _BASELINE_DASHES, strict=False):
+        key[axes.axhline(level, color="#444444", linestyle=dashes, linewidth=1)] = label
+    kind = "exact" if all(runs[0]["figures"]["exact"] for runs in groups) else "simulated"
+    axes.set(xlabel="environment steps", xlim=(0, None))
+    if has_optimum:
+        axes.set(ylabel=f"{kind} gap to the optimum", yscale="log")
+        axes.set_ylim(min(axes.get_ylim()[0], 0.008), max(axes.get_ylim()[1], 0.12))
+        percent = FuncFormatter(lambda gap, _: f"{'≤' * int(gap < 1.1 * _SMALLEST_GAP)}{100 * gap:g}%")
+        axes.yaxis.set_major_formatter(percent)
+    else:
+        if (ends := first.get("bracket")) and ends["upper_bound"] is not None:
+            band = axes.axhspan(ends["lower_bound"], ends["upper_bound"], color="#bbbbbb", alpha=0.6, linewidth=0.5)
+            key[band] = "the best possible lies here"
+        axes.set(ylabel=f"{kind} average cost")
+        if 0 < 10 * axes.dataLim.y0 < axes.dataLim.y1:
+            axes.set(yscale="log")
+            axes.yaxis.set_major_formatter(LogFormatter())
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.grid(alpha=0.25)
+    figure.suptitle(plain(textwrap.fill(f"Learning on {title_of(first)}", 95)), x=0.01, ha="left")
+    figure.legend(list(key), list(map(plain, key.values())), loc="outside right center", frameon=False, fontsize=9)
+    return figure
