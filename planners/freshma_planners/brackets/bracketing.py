@@ -2,14 +2,51 @@
 
 import dataclasses
 import time
+import warnings
 from typing import Any
 
-from freshma_env.errors import ModelTooLargeError
+from freshma_env.errors import FreshmaWarning
 from freshma_env.modeling.parameters import check_integer, check_real
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.progress import progress_bar
 from freshma_env.tasks import BRACKETED_TASKS
+from freshma_planners.brackets import methods
+from freshma_planners.brackets.relaxation.pricing import can_relax
 from freshma_planners.brackets.result import Bracket, NoBracketError
+from freshma_planners.brackets.search import LimitReached, Search
+from freshma_planners.evaluation.scoring import warn_of_caveats, why_too_large
+from freshma_planners.kernel import space_of
 from freshma_planners.optimum.solving import solve
+
+
+def _exact(problem: Problem) -> Bracket:
+    started, best = time.perf_counter(), solve(problem)
+    return Bracket(
+        lower_bound=best.average_cost if best.converged else best.lower_bound,
+        upper_bound=best.average_cost if best.converged else best.upper_bound,
+        method="exact",
+        policy=best.policy,
+        evaluation=best,
+        stopped="converged" if best.converged else "time",
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _run(problem: Problem, search: Search, is_small: bool) -> str:
+    """Returns why it stopped."""
+    try:
+        if can_relax(problem):
+            policy = methods.by_relaxation(problem, search)
+            is_close = methods.measure_closely(policy, search, 0.1 if is_small else 1.0)
+            if not is_small:
+                return "converged" if is_close else "time"
+        methods.by_beliefs(problem, space_of(problem), search)
+    except LimitReached as limit:
+        return limit.args[0]
+    except KeyboardInterrupt:
+        if search.best is None:
+            raise
+    return "interrupted"
 
 
 def bracket(
@@ -22,27 +59,47 @@ def bracket(
     progress: bool = False,
     **parameters: Any,
 ) -> Bracket:
-    """Enclose the least long-run cost that a policy can reach on an environment, or on an ID with parameters."""
+    """Enclose the least long-run cost that a policy can reach on an environment, or on an ID with parameters.
+
+    It narrows until the upper end is within `width` of the lower (0.01 is 1%), about `seconds` have passed, its
+    arrays would pass `gigabytes`, or Ctrl-C is pressed. Both ends hold whenever it stops; it never stops before it
+    has both. A fully observed model within `max_states` is solved exactly, whatever the limits.
+    """
     problem = problem_of(env, parameters)
-    check_real("width", width, least=0)
-    check_real("seconds", seconds, above=0)
-    check_real("gigabytes", gigabytes, above=0)
-    check_integer("seed", seed)
-    started = time.perf_counter()
-    if not problem.fully_observed:
-        raise NoBracketError(f"No method brackets {problem.env_id} as a receiver sees it.")
-    try:
-        best = solve(problem)
-    except ModelTooLargeError as error:
-        raise NoBracketError(f"No method brackets {problem.env_id} with these parameters. {error}") from None
+    width, seconds = check_real("width", width, least=0), check_real("seconds", seconds, above=0)
+    gigabytes, seed = check_real("gigabytes", gigabytes, above=0), check_integer("seed", seed)
+    with progress_bar(progress, "Bracketing", seconds, after=1) as show:
+        search = Search(width, seconds, gigabytes, seed, show)
+        refusal = why_too_large(problem)
+        if problem.fully_observed and not refusal:
+            return _exact(problem)
+        if refusal and not can_relax(problem):
+            raise NoBracketError(
+                f"No method brackets {problem.env_id} with these parameters: beliefs and exact solving need a small "
+                f"model, and the relaxation is for Polling. {refusal}"
+            )
+        with search.deferring_interrupts():
+            stopped = _run(problem, search, is_small=not refusal)
+    assert search.best is not None
+    policy, evaluation = search.best
+    if isinstance(policy, str):
+        search.notes.append(f"Its policy is the rule {policy}: no better one was found within the limits.")
+    if problem.fully_observed and (problem.model.parameters()["updates"] == "poisson"):
+        search.notes.append("With every age in view the relaxation is loose, since it ignores waits for the channel.")
+    if not evaluation.converged:
+        search.notes.append("The run of its policy has not settled, so the upper end may be too low. Raise seconds.")
+        warnings.warn(search.notes[-1], FreshmaWarning, stacklevel=2)
+    warn_of_caveats(problem.model.caveats(evaluation.metrics), "the bracket's policy")
     return Bracket(
-        lower_bound=best.average_cost if best.converged else best.lower_bound,
-        upper_bound=best.average_cost if best.converged else best.upper_bound,
-        method="exact",
-        policy=best.policy,
-        evaluation=best,
-        stopped="converged" if best.converged else "time",
-        seconds=time.perf_counter() - started,
+        lower_bound=search.lower_bound,
+        # Where the policy is optimal, one interval in forty ends under the truth.
+        upper_bound=max(search.upper_bound, search.lower_bound),
+        method=search.method,
+        policy=policy,
+        evaluation=evaluation,
+        stopped=stopped,
+        seconds=search.elapsed,
+        notes=tuple(search.notes),
     )
 
 

@@ -1,10 +1,10 @@
 """What `bracket` returns."""
 
 import dataclasses
-import math
 from typing import Any
 
 from freshma_env.errors import FreshmaError
+from freshma_planners.brackets.search import width_of
 from freshma_planners.evaluation.scoring import Evaluation
 
 
@@ -31,10 +31,7 @@ class Bracket:
     @property
     def width(self) -> float:
         """The upper end over the lower, minus 1."""
-        return self.upper_bound / self.lower_bound - 1 if self.lower_bound > 0 else self._width_without_scale()
-
-    def _width_without_scale(self) -> float:
-        return 0.0 if self.upper_bound <= self.lower_bound else math.inf
+        return width_of(self.lower_bound, self.upper_bound)
 
     def to_json(self) -> dict[str, Any]:
         own = ("lower_bound", "upper_bound", "width", "method", "stopped", "seconds")

@@ -1,0 +1,37 @@
+"""What the brackets' policies share: Stable-Baselines3's way of being asked."""
+
+from typing import Any
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError
+from freshma_env.problem import Problem
+
+
+class Policy:
+    memory_size = 0
+    """The numbers that it remembers for each copy."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._num_features = len(problem.stepped_model.feature_names())
+
+    def _act(self, seen: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Any]:
+        raise NotImplementedError
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]:
+        """The action for one observation, or for each of a batch; and the state to pass back in the next step."""
+        seen = np.ascontiguousarray(observation, np.float32)
+        if seen.ndim > 2 or seen.shape[-1] != self._num_features or not np.isfinite(seen).all():
+            raise FreshmaError(
+                f"This policy takes the {self._num_features} finite features that {self.problem.env_id} shows with "
+                f"observation={self.problem.observation!r}, or a batch of them, and got the shape {seen.shape}."
+            )
+        batch = seen.reshape(-1, self._num_features)
+        starting = np.full(len(batch), state is None)
+        if episode_start is not None:
+            starting |= np.asarray(episode_start, bool)
+        actions, state = self._act(batch, state, starting)
+        return actions.reshape(seen.shape[:-1]), state

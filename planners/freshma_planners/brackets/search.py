@@ -1,0 +1,97 @@
+"""The best ends found so far, and the limits at which the search for better ones stops."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from freshma_planners.evaluation.scoring import Evaluation
+
+
+class LimitReached(Exception):
+    """Its argument is what `Bracket.stopped` says."""
+
+
+def top_of(evaluation: Evaluation) -> float:
+    return evaluation.average_cost if evaluation.intervals is None else evaluation.intervals["average_cost"][1]
+
+
+def width_of(lower: float, upper: float) -> float:
+    if lower > 0:
+        return upper / lower - 1
+    return 0.0 if upper <= lower else math.inf
+
+
+class Search:
+    """Methods report to it as they go, so both ends hold wherever they are stopped."""
+
+    def __init__(self, width: float, seconds: float, gigabytes: float, seed: int, show: Callable[..., None]) -> None:
+        self.width, self.seconds, self.bytes, self.seed, self._show = width, seconds, gigabytes * 1e9, seed, show
+        self.lower_bound, self.method = 0.0, ""
+        self.best: tuple[Any, Evaluation] | None = None
+        self.notes: list[str] = []
+        self._started, self._interrupted = time.perf_counter(), False
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self.seconds - self.elapsed, 0.0)
+
+    @property
+    def upper_bound(self) -> float:
+        return math.inf if self.best is None else top_of(self.best[1])
+
+    def raise_lower(self, bound: float, method: str) -> None:
+        if bound > self.lower_bound or not self.method:
+            self.lower_bound, self.method = max(bound, 0.0), method
+        self.show()
+
+    def offer(self, policy: Any, evaluation: Evaluation) -> None:
+        """A run that has not settled counts only while none has, and a later one of those replaces an earlier."""
+        settled = self.best is not None and self.best[1].converged
+        if not settled or (evaluation.converged and top_of(evaluation) < self.upper_bound):
+            self.best = (policy, evaluation)
+        self.show()
+
+    def show(self) -> None:
+        self._show(description=f"Between {self.lower_bound:.5g} and {self.upper_bound:.5g}", completed=self.elapsed)
+
+    def check_interrupt(self) -> None:
+        if self._interrupted:
+            raise LimitReached("interrupted")
+
+    def is_narrow(self, width: float) -> bool:
+        return bool(self.best and self.best[1].converged and width_of(self.lower_bound, self.upper_bound) <= width)
+
+    def check_width(self) -> None:
+        if self.is_narrow(self.width):
+            raise LimitReached("width")
+
+    def check_time(self, needed: float = 0.0) -> None:
+        self.check_interrupt()
+        if self.best and self.seconds_left <= needed:
+            raise LimitReached("time")
+
+    def _on_interrupt(self, *_: object) -> None:
+        if self.best is None or self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True
+
+    @contextlib.contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """Ctrl-C waits for the next check, since compiled code can turn it into another error. A second does not."""
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, self._on_interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
