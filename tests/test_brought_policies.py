@@ -96,6 +96,8 @@ def test_frozen_statistics_are_exact_from_the_environment_or_the_model_and_stay_
     assert simulate(make(), model, slots=100_000).average_cost == approx(right, rel=0.05)
     with pytest.warns(FreshmaWarning, match="lacks the agent's latest"):
         assert evaluate(VecNormalize(make_vec_env(make(), 1)), model).average_cost == right
+    with pytest.warns(FreshmaWarning, match="trained under VecNormalize, but acts here through TransformObservation"):
+        assert evaluate(wrappers.TransformObservation(make(), envs.normalize_obs, None), model).average_cost == right
     assert evaluate(envs, model, through_wrappers=False).average_cost == exact(greedy(model, kernel.features))
     assert envs.training and (envs.obs_rms.count, envs.ret_rms.count) == (before[0].count, before[1].count)
     assert np.array_equal(envs.obs_rms.mean, before[0].mean) and np.array_equal(envs.batch.batch.states, before[2])

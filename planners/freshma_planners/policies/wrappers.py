@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections import Counter
 from typing import Any
 
 import gymnasium
@@ -102,10 +103,14 @@ def warn_of_skipped(env: Any, reason: str) -> None:
         warnings.warn(f"The wrappers {names} are skipped: {reason}", FreshmaWarning, stacklevel=3)
 
 
+def _kinds(wrappers: list[Any]) -> Counter[str]:
+    return Counter(type(wrapper).__name__ for wrapper in wrappers if _acts(wrapper))
+
+
 def _preferred(given: list[Any], own: list[Any]) -> list[Any]:
-    """The environment's wrappers, unless it has none or the agent's statistics have seen more."""
-    if not any(map(_acts, given)):
-        return own if any(map(_acts, own)) else given
+    """The environment's wrappers, unless the agent has more of them, or statistics that have seen more."""
+    if _kinds(given) < _kinds(own):
+        return own
     given_seen, own_seen = (max((_samples_seen(each) or 0 for each in side), default=0) for side in (given, own))
     if own_seen <= given_seen:
         return given
@@ -114,10 +119,22 @@ def _preferred(given: list[Any], own: list[Any]) -> list[Any]:
     return own
 
 
+def _completed(given: Wrappers, own: Wrappers) -> Wrappers:
+    if _kinds(given.around_batch) <= _kinds(own.around_batch) and _kinds(given.around_copy) <= _kinds(own.around_copy):
+        return Wrappers(
+            _preferred(given.around_batch, own.around_batch), _preferred(given.around_copy, own.around_copy)
+        )
+    # The other wrappers may do the same work by hand, which must not be done twice.
+    if missing := ", ".join(_kinds(own.acting) - _kinds(given.acting)):
+        message = f"The agent was trained under {missing}, but acts here through {given.names} alone."
+        warnings.warn(message, FreshmaWarning, stacklevel=2)
+    return given
+
+
 def wrappers_for(env: Any, agent: Any) -> tuple[Wrappers, list[str]]:
     """Those of `env`, completed by those that a live Stable-Baselines3 model trained under; and a note of that."""
-    given, own = wrappers_of(env), wrappers_of(agent.get_env() if hasattr(agent, "get_env") else None)
-    chosen = Wrappers(_preferred(given.around_batch, own.around_batch), _preferred(given.around_copy, own.around_copy))
+    given = wrappers_of(env)
+    chosen = _completed(given, wrappers_of(agent.get_env() if hasattr(agent, "get_env") else None))
     for wrapper in chosen.acting:
         if (seen := _samples_seen(wrapper)) is not None and seen < 2:
             warnings.warn(
@@ -126,7 +143,8 @@ def wrappers_for(env: Any, agent: Any) -> tuple[Wrappers, list[str]]:
                 stacklevel=2,
             )
     borrowed = [each for each in chosen.acting if not any(each is other for other in given.acting)]
-    return chosen, [f"It acts through the wrappers of its training: {Wrappers(borrowed).names}."] if borrowed else []
+    note = f"It acts through the wrappers of its training, {Wrappers(borrowed).names}, unless through_wrappers=False."
+    return chosen, [note] if borrowed else []
 
 
 def warn_of_lost_statistics(agent: Any, wrappers: Wrappers, seen: gymnasium.Space) -> None:
