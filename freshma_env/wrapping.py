@@ -13,6 +13,8 @@ from gymnasium.vector import AsyncVectorEnv, VectorWrapper
 
 from freshma_env.errors import FreshmaError
 
+_NEVER_CHANGED = ("class_attributes", "_saved_kwargs")
+
 
 @dataclasses.dataclass(frozen=True)
 class Layers:
@@ -66,7 +68,7 @@ def ask_copies(batch: Any, method: str, *, only_first: bool = False) -> Sequence
 
 def _copied(layer: Any, name: str, memo: dict[int, Any]) -> Any:
     value = vars(layer)[name]
-    if name == "class_attributes" or isinstance(value, io.IOBase):
+    if name in _NEVER_CHANGED or isinstance(value, io.IOBase):
         return value
     try:
         return copy.deepcopy(value, memo)

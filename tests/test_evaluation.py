@@ -105,6 +105,26 @@ def test_a_policy_that_never_transmits_fills_the_system(action):
     assert (result.loss_rate, result.peak_aoii) == (1, np.inf)
 
 
+def test_a_rare_trap_is_named_with_the_time_and_the_cost_until_it():
+    values = {"max_packets": 14, "arrival_rate": 0.1}
+    kernel, best = build_kernel(XD, **values), solve(XD, **values)
+    gives_up = np.where(kernel.states[:, kernel.fields.index("backlog")] >= 10, 0, np.asarray(best.policy))
+    with pytest.warns(FreshmaWarning, match="trap that it never leaves.*backlog=14"):
+        result = evaluate(XD, gives_up, **values)
+    assert result.average_cost == approx(14) and result.to_json()["trap"]["mean_steps"] > 1e5
+    assert result.trap["cost_until"] == approx(best.average_cost, rel=0.01)
+    assert evaluate(XD, best.policy, **values).trap is None
+
+
+def test_a_table_as_a_frame_has_states_action_names_and_occupancy():
+    best = solve(XD, **SMALL[XD])
+    frame = best.policy.to_frame()
+    assert frame["occupancy"].to_numpy() == approx(best.occupancy, abs=1e-9)
+    assert frame.loc[0, ["backlog", "sending"]].tolist() == [0, 0] and set(frame["action"]) >= {"data", "reserve"}
+    frame = evaluate(POLLING, "random").table.to_frame()
+    assert frame["P(node 1)"].tolist() == (0.5 * (frame["busy"] == 0)).tolist()
+
+
 def test_a_callable_matches_its_rule_on_either_observation():
     values, kernel = SMALL[XD], build_kernel(XD, **SMALL[XD])
     idle = kernel.states[:, kernel.fields.index("sending")] == 0

@@ -16,7 +16,7 @@ from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.brackets import bracketing
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.evaluation.rules import best_rule_name
-from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_doubts, why_too_large
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_doubts, why_too_large, with_trap
 from freshma_planners.optimum.solving import Solution, solve
 from freshma_planners.policies.adapters import player_of
 
@@ -97,6 +97,7 @@ class Comparison:
         name = next(free for free in names if free not in (*self.entrants, OPTIMAL, BRACKET))
         player = player_of(self.problem, policy, **how)
         result = evaluate_quietly(self.problem, player, steps=self.steps, seed=self.seed, progress=progress)
+        result = with_trap(self.problem, result)
         warn_of_doubts(self.problem, result, name)
         return self._with_row(name, player.policy, result)
 

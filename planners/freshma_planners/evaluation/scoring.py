@@ -14,6 +14,7 @@ from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.chains.long_run import long_run_shares
 from freshma_planners.evaluation import sampling
+from freshma_planners.evaluation.trap_report import trap_in_words, trap_of
 from freshma_planners.kernel import chain_of, row_weights, space_of
 from freshma_planners.policies.adapters import player_of, table_of
 from freshma_planners.policies.table_policy import TablePolicy
@@ -33,6 +34,8 @@ class Evaluation:
     """The long-run share of steps in each state, if the figures are exact."""
     table: TablePolicy | None = dataclasses.field(default=None, repr=False)
     """What the policy does in each state, through its wrappers, if the figures are exact."""
+    trap: dict[str, Any] | None = None
+    """If the long-run cost comes from rarely entered states: its `state`, `mean_steps` to it, and `cost_until`."""
     simulated_steps: int | None = None
     notes: tuple[str, ...] = ()
 
@@ -54,6 +57,7 @@ class Evaluation:
             "exact": self.exact,
             "converged": self.converged,
             **simulated,
+            **({"trap": self.trap} if self.trap else {}),
             **({"notes": list(self.notes)} if self.notes else {}),
         }
 
@@ -110,6 +114,15 @@ def evaluate_quietly(
     )
 
 
+def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
+    """The result with its trap, if it is exact and has one. The search can cost more than the evaluation."""
+    if result.table is None or result.occupancy is None:
+        return result
+    space = space_of(problem)
+    trap = trap_of(space, result.table.table_on(space), result.occupancy)
+    return dataclasses.replace(result, trap=trap, notes=(*result.notes, trap_in_words(trap))) if trap else result
+
+
 def warn_of_size(problem: Problem) -> None:
     if problem.fully_observed and (reason := why_too_large(problem)):
         warnings.warn(f"The figures are simulated, and not exact. {reason}", FreshmaWarning, stacklevel=3)
@@ -124,6 +137,8 @@ def warn_of_doubts(problem: Problem, result: Evaluation, subject: str) -> None:
             else f"The simulation of {subject} has not settled, so its intervals may miss the truth. Raise steps."
         )
         warnings.warn(message, FreshmaWarning, stacklevel=3)
+    if result.trap:
+        warnings.warn(f"Under {subject}: {trap_in_words(result.trap)}", FreshmaWarning, stacklevel=3)
     warn_of_caveats(problem.model.caveats(result.metrics), subject)
 
 
@@ -161,6 +176,6 @@ def evaluate(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
     )
     warn_of_size(problem)
-    result = evaluate_quietly(problem, player, steps=steps, seed=seed, progress=progress)
+    result = with_trap(problem, evaluate_quietly(problem, player, steps=steps, seed=seed, progress=progress))
     warn_of_doubts(problem, result, policy if isinstance(policy, str) else "this policy")
     return result

@@ -91,10 +91,12 @@ def _without_unit_axes(answers: Any) -> Any:
     try:
         answers = np.asarray(answers)
     except ValueError:
+        answers = np.array(None)
+    if answers.dtype == object:
         raise FreshmaError(
-            "The policy gives entries of unequal shapes. It must give an action or probabilities alone: "
+            "The policy gives entries of unequal shapes or types. It must give an action or probabilities alone: "
             "of model.predict(observation), that is item 0."
-        ) from None
+        )
     is_one_action = answers.shape[1:] == (1,) and answers.dtype.kind in "iub"
     return answers[:, 0] if is_one_action or (answers.ndim == 3 and answers.shape[1] == 1) else answers
 

@@ -22,6 +22,8 @@ _READING_THE_CLOCK = (None, "TimeAwareObservation", "TimeFeatureWrapper")
 
 def _is_plain(wrapper: Any) -> bool:
     """Whether it only maps observations, actions, rewards or masks, and leaves `step` and `reset` to its base."""
+    if library_name(wrapper) and isinstance(wrapper, vector.VectorObservationWrapper):
+        return True
     own = [getattr(type(wrapper), name, None) for name in ("step", "reset")]
     return any(own == [base.step, base.reset] for base in _PLAIN_BASES)
 
