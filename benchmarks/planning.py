@@ -57,7 +57,7 @@ def evaluating():
     for name, policy in policies.items():
         assert evaluate(XD, policy).converged
         ours, peer = medians(functools.partial(evaluate, XD, policy), lambda: solve(XD), repeats=15)
-        yield Line(f"Evaluate: {name}", ours, "one solve", peer, 1, peak_bytes())
+        yield Line(f"Evaluate: {name}", ours, "one solve", peer, 0.5 if "random" in name else 1, peak_bytes())
 
 
 def _traced_peak(call):

@@ -1,4 +1,4 @@
-"""The speed of stepping, training, simulating and starting up."""
+"""The speed of stepping, training, simulating and compiling."""
 
 import functools
 import os
@@ -16,7 +16,7 @@ from freshma_env.registry import ENTRIES
 from timing import XD, Line, medians, peak_bytes, seconds
 
 BATCH, BATCH_STEPS, SINGLE_STEPS = 4096, 1000, 20_000
-FRESHMA = Path(sys.executable).with_name("freshma")
+ROOT, BASELINE = Path(__file__).resolve().parent.parent, "f296dac"
 
 
 def _batch_run(envs):
@@ -76,22 +76,36 @@ def training():
     yield Line("PPO: environment and adapter", sum(inside), "all training", agent.seconds, 10, peak_bytes(), note)
 
 
-def _run(*command, **options):
-    subprocess.run(command, check=True, capture_output=True, **options)
+def _checkout(commit, folder):
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return Path(folder)
 
 
-def starting():
-    for argument in ("list", "--help"):
-        calls = functools.partial(_run, FRESHMA, argument), lambda: _run(sys.executable, "-c", "import gymnasium")
-        ours, peer = medians(*calls, repeats=21)
-        yield Line(f"freshma {argument}", ours, "import gymnasium", peer, 0.5, peak_bytes(resource.RUSAGE_CHILDREN))
+def _first_and_second_run(tree, *arguments):
+    """Seconds of the command in this source tree, with an empty cache of machine code and then with a full one."""
+    paths = [tree, tree / "planners", tree / "agents", tree / "cli"]
+    with tempfile.TemporaryDirectory() as cache:
+        variables = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": os.pathsep.join(map(str, paths))}
+        options = {"env": variables, "cwd": cache, "check": True, "capture_output": True}
+        # An installed package has its bytecode.
+        subprocess.run([sys.executable, "-m", "compileall", "-q", *paths[1:], tree / "freshma_env"], **options)
+        call = functools.partial(subprocess.run, [sys.executable, "-m", "freshma_cli", *arguments], **options)
+        return seconds(call), seconds(call)
 
 
 def compiling():
-    for command in ("solve", "simulate"):
-        with tempfile.TemporaryDirectory() as cache:
-            call = functools.partial(_run, FRESHMA, command, XD, env={**os.environ, "NUMBA_CACHE_DIR": cache})
-            yield f"freshma {command} {XD}: {seconds(call):.1f} s with an empty cache, then {seconds(call):.1f} s"
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            baseline = _checkout(BASELINE, folder)
+        except (OSError, subprocess.CalledProcessError):
+            yield f"First runs are not measured: they need a git clone that has commit {BASELINE}."
+            return
+        for command in ("solve", "simulate"):
+            (peer, peer_again), (ours, again) = (_first_and_second_run(tree, command, XD) for tree in (baseline, ROOT))
+            note = f"with a full cache {again:.1f} s, and {peer_again:.1f} s at {BASELINE}"
+            peak = peak_bytes(resource.RUSAGE_CHILDREN)
+            yield Line(f"The first freshma {command} {XD}", ours, f"commit {BASELINE}", peer, 2, peak, note)
 
 
 def simulating():

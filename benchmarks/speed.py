@@ -13,7 +13,7 @@ PARTS = {
     name: module
     for module, names in {
         "planning": ("solving", "heavy", "evaluating", "scaling", "polling", "tree"),
-        "running": ("batches", "single", "training", "starting", "compiling", "simulating"),
+        "running": ("batches", "single", "training", "compiling", "simulating"),
     }.items()
     for name in names
 }

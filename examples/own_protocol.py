@@ -8,7 +8,8 @@ import dataclasses
 
 import gymnasium as gym
 
-from freshma_env import Model, compiled, flip, integer, pick, poisson_odds, real, register
+import freshma
+from freshma import Model, compiled, flip, integer, pick, poisson_odds, real, register
 
 QUEUE, AWAKE = range(2)
 COST, ADMITTED, LOST = range(3)
@@ -63,9 +64,7 @@ class Sleepy(Model):
 register("example/Sleepy-v0", Sleepy)
 
 if __name__ == "__main__":
-    from freshma_agents import compare, train
-
     parser = argparse.ArgumentParser()
     parser.add_argument("--steps", type=int, default=2_000_000)
     env = gym.make("example/Sleepy-v0", wake_price=15)
-    print(compare(env, [train(env, "q-learning", steps=parser.parse_args().steps)]))
+    print(freshma.compare(env, [freshma.train(env, "q-learning", steps=parser.parse_args().steps)]))

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import random
+import re
 import sys
 
 import cloudpickle
@@ -19,6 +20,7 @@ from freshma_env.modeling.checking import check_class, check_model
 from freshma_env.models.polling import Polling
 from freshma_env.stepping.batch import Batch
 from freshma_planners import build_kernel, solve
+from support import ROOT
 
 PRICE, PRICES, RATE = 1.0, np.zeros(2), 0.3
 ODDS = np.array([[0.7, 0.3], [0.6, 0.3], [1.1, -0.1]])
@@ -258,3 +260,10 @@ def test_a_stage_is_checked_behind_a_receivers_view():
     model = type("Noisy", (Polling,), {"__module__": __name__, "stages": (*Polling.stages, noisy)})()
     with pytest.raises(FreshmaError, match=r"Stage `noisy` .* uses `random.random`"):
         first_step(model.receiver_view())
+
+
+def test_the_model_in_the_manual_has_the_optimum_that_it_states(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-protocol.md").read_text("utf-8"), re.DOTALL)
+    exec(code, {"__name__": __name__})
+    # Serving each packet in the step after it arrives costs rate · (1 + price).
+    assert float(capsys.readouterr().out) == approx(0.9) and code.endswith("# 0.9\n")

@@ -1,4 +1,4 @@
-"""Numba's compiler, without the work that freshma does not need. Each saving is a tenth or more of a first run."""
+"""Numba's compiler, without the work that freshma does not need."""
 
 import gc
 import types
@@ -10,10 +10,20 @@ failures: list[tuple[Any, Exception]] = []
 """The helpers that failed in the latest compilation, innermost first. Numba's message buries them."""
 
 
+class _OptimisedWhole(codegen.JITCodeLibrary):
+    """Numba also optimises each function alone, which only helps it to remove reference counts."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
 class EntryCompiler(compiler.Compiler):
     """For a function that Python calls."""
 
     def compile_extra(self, function: Any) -> Any:
+        if not self.state.flags.nrt:
+            self.state.library = _OptimisedWhole(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
         # Compiling makes millions of objects, which the collector would scan over and over.
         collecting = gc.isenabled()
         gc.disable()
@@ -24,13 +34,10 @@ class EntryCompiler(compiler.Compiler):
                 gc.enable()
 
 
-class _Unbuilt(codegen.JITCodeLibrary):
+class _Unbuilt(_OptimisedWhole):
     """Code that is only ever linked into its callers, so optimising and assembling it alone would be wasted."""
 
     codegen = types.SimpleNamespace(set_env=lambda name, environment: None)
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         pass
