@@ -22,6 +22,7 @@ from freshma_planners.optimum.solving import solve
 def _exact(problem: Problem) -> Bracket:
     started, best = time.perf_counter(), solve(problem)
     return Bracket(
+        problem=problem,
         lower_bound=best.average_cost if best.converged else best.lower_bound,
         upper_bound=best.average_cost if best.converged else best.upper_bound,
         method="exact",
@@ -47,6 +48,37 @@ def _run(problem: Problem, search: Search, is_small: bool) -> str:
         if search.best is None:
             raise
     return "interrupted"
+
+
+def _result(problem: Problem, search: Search, stopped: str) -> Bracket:
+    assert search.best is not None
+    (policy, evaluation), lower, upper = search.best, search.lower_bound, search.upper_bound
+    notes, doubts = search.notes, []
+    if isinstance(policy, str):
+        notes.append(f"Its policy is the rule {policy}: no better one was found within the limits.")
+    if problem.fully_observed and problem.model.parameters()["updates"] == "poisson":
+        notes.append("With every age in view the relaxation is loose, since it ignores the wait for the channel.")
+    if not evaluation.converged:
+        doubts.append("The run of its policy has not settled, so the upper end may be too low. Raise seconds.")
+    # Where the policy is optimal, one interval in forty ends just under the truth. A cycle cut short can too.
+    if lower - upper <= 2 * (upper - evaluation.average_cost) + 1e-3 * lower:
+        upper = max(upper, lower)
+    else:
+        doubts.append("Its policy's run came out under the lower bound. Raise seconds, and report it if that stays so.")
+    for doubt in doubts:
+        warnings.warn(f"The bracket of {problem.env_id} is in doubt. {doubt}", FreshmaWarning, stacklevel=3)
+    warn_of_caveats(problem.model.caveats(evaluation.metrics), "the bracket's policy")
+    return Bracket(
+        problem=problem,
+        lower_bound=lower,
+        upper_bound=upper,
+        method=search.method,
+        policy=policy,
+        evaluation=evaluation,
+        stopped=stopped,
+        seconds=search.elapsed,
+        notes=(*notes, *doubts),
+    )
 
 
 def bracket(
@@ -80,27 +112,7 @@ def bracket(
             )
         with search.deferring_interrupts():
             stopped = _run(problem, search, is_small=not refusal)
-    assert search.best is not None
-    policy, evaluation = search.best
-    if isinstance(policy, str):
-        search.notes.append(f"Its policy is the rule {policy}: no better one was found within the limits.")
-    if problem.fully_observed and (problem.model.parameters()["updates"] == "poisson"):
-        search.notes.append("With every age in view the relaxation is loose, since it ignores waits for the channel.")
-    if not evaluation.converged:
-        search.notes.append("The run of its policy has not settled, so the upper end may be too low. Raise seconds.")
-        warnings.warn(search.notes[-1], FreshmaWarning, stacklevel=2)
-    warn_of_caveats(problem.model.caveats(evaluation.metrics), "the bracket's policy")
-    return Bracket(
-        lower_bound=search.lower_bound,
-        # Where the policy is optimal, one interval in forty ends under the truth.
-        upper_bound=max(search.upper_bound, search.lower_bound),
-        method=search.method,
-        policy=policy,
-        evaluation=evaluation,
-        stopped=stopped,
-        seconds=search.elapsed,
-        notes=tuple(search.notes),
-    )
+    return _result(problem, search, stopped)
 
 
 def with_listed_bound(problem: Problem, found: Bracket) -> Bracket:

@@ -1,6 +1,9 @@
 """The methods for problems without an exact optimum. Each raises `LimitReached`, or returns when it is done."""
 
 import contextlib
+import itertools
+
+import numpy as np
 
 from freshma_env.errors import ModelTooLargeError
 from freshma_env.kernel.state_space import StateSpace
@@ -15,7 +18,7 @@ from freshma_planners.brackets.search import LimitReached, Search
 from freshma_planners.evaluation.scoring import evaluate_quietly
 from freshma_planners.optimum.value_iteration import Goal, iterate
 
-_FIRST_STEPS, _MOST_STEPS = 100_000, 50_000_000
+_FIRST_ROUNDS, _FIRST_STEPS, _MOST_STEPS = 8, 300_000, 50_000_000
 # A cautious figure, so that the bound does not depend on the machine's load.
 _HORIZON_SLOTS_PER_SECOND = 2e6
 _BYTES_PER_ENTRY, _BYTES_PER_STATE = 100, 1000
@@ -49,42 +52,40 @@ def measure_closely(policy: IndexPolicy, search: Search, share: float) -> bool:
 def _try_rules(problem: Problem, search: Search) -> None:
     for name in problem.stepped_model.rules():
         search.check_interrupt()
-        search.offer(name, evaluate_quietly(problem, name, steps=4 * _FIRST_STEPS, seed=search.seed))
+        search.offer(name, evaluate_quietly(problem, name, steps=_FIRST_STEPS, seed=search.seed))
 
 
-def _narrow(narrowing: Narrowing, search: Search) -> None:
-    """The policy is run after ever more rounds, and for ever longer."""
-    rounds, steps, last_round, last_run = 4, _FIRST_STEPS, 0.0, 0.0
+def _run_plans(narrowing: Narrowing, search: Search, steps: int, seconds: float) -> None:
+    policy, charge = BeliefPolicy(narrowing.planner), steady_charge(narrowing.planner, narrowing.informed_optimum)
+    search.offer(policy, measure(policy, steps, max(seconds, 0.2), search.seed, search.check_interrupt, charge))
 
-    def run_policy(seconds: float) -> None:
-        policy = BeliefPolicy(narrowing.planner)
-        charge = steady_charge(narrowing.planner, narrowing.informed_optimum)
-        search.offer(policy, measure(policy, steps, max(seconds, 0.2), search.seed, search.check_interrupt, charge))
 
-    while True:
-        try:
-            for _ in range(rounds):
-                # The last run of the policy needs its time too.
-                search.check_time(1.2 * last_round + min(3 * last_run, search.seconds / 5))
-                if narrowing.peak_bytes() > search.bytes:
-                    raise LimitReached("memory")
-                started = search.elapsed
-                narrowing.step()
-                last_round = search.elapsed - started
-                search.raise_lower(narrowing.lower_bound, "beliefs")
-                if last_run:
-                    search.check_width()
-                elif search.elapsed > min(search.seconds, 5) and search.best is None:
-                    break
-        except LimitReached as limit:
-            if limit.args[0] in ("time", "memory"):
-                steps = 4 * steps if search.best else steps
-                run_policy(search.seconds_left)
-            raise
-        started = search.elapsed
-        run_policy(min(search.seconds / 12, search.seconds_left))
-        search.check_width()
-        rounds, steps, last_run = rounds + rounds // 2, min(2 * steps, _MOST_STEPS), search.elapsed - started
+def _narrow(chain: HiddenChain, informed_values: np.ndarray, search: Search) -> None:
+    """The policy is run after ever more rounds and for ever longer, and once more at the end."""
+    last_run = search.seconds / 7
+    narrowing = Narrowing(chain, informed_values, lambda: search.check_time(last_run))
+    steps, next_run, round_seconds = _FIRST_STEPS, _FIRST_ROUNDS, 0.0
+    try:
+        for rounds in itertools.count(1):
+            search.check_time(last_run + round_seconds)
+            if narrowing.peak_bytes() > search.bytes:
+                raise LimitReached("memory")
+            started = search.elapsed
+            narrowing.step()
+            round_seconds = search.elapsed - started
+            search.raise_lower(narrowing.lower_bound, "beliefs")
+            # Until there is an upper end, Ctrl-C has nothing to return.
+            if rounds == next_run or (search.best is None and search.elapsed > min(search.seconds / 2, 5)):
+                _run_plans(narrowing, search, steps, min(search.seconds / 20, search.seconds_left))
+            if rounds == next_run:
+                steps, next_run = min(2 * steps, _MOST_STEPS), rounds + rounds // 2
+            if rounds >= _FIRST_ROUNDS:
+                search.check_width()
+    except LimitReached as limit:
+        if limit.args[0] in ("time", "memory"):
+            _run_plans(narrowing, search, min(8 * steps, _MOST_STEPS), search.seconds_left)
+            search.check_width()
+        raise
 
 
 def by_beliefs(problem: Problem, space: StateSpace, search: Search) -> None:
@@ -100,7 +101,7 @@ def by_beliefs(problem: Problem, space: StateSpace, search: Search) -> None:
             search.notes.append("There was no room for beliefs. Raise gigabytes.")
             raise LimitReached("memory")
         search.check_time()
-        _narrow(Narrowing(chain, informed.values, search.check_time), search)
+        _narrow(chain, informed.values, search)
     except LimitReached as limit:
         if limit.args[0] in ("time", "memory") and not search.is_narrow(0.03):
             _try_rules(problem, search)

@@ -11,9 +11,9 @@ from freshma_planners.brackets.beliefs.plans import Planner
 from freshma_planners.brackets.beliefs.revealing import RevealingMDP
 
 # A round admits up to _DEPTH generations of beliefs, and mixes again at _REMIXED times as many nodes as one has.
-_GROWTH, _FEWEST_NEW, _DEPTH, _REMIXED = 0.05, 40, 3, 8
+_GROWTH, _FEWEST_NEW, _DEPTH, _REMIXED = 0.06, 60, 3, 8
 _MOST_WITNESSES, _MOST_PLAN_VALUES, _PLAN_SWEEPS = 1500, 3e6, 10
-_TAIL, _PRUNING = 1e-4, 0.05
+_TAIL, _PRUNING = 1e-4, 0.15
 # Without a small bonus for doubt, a belief would not be entered before it gains, nor come to gain unentered.
 _SECRECY = 0.01
 
@@ -96,9 +96,13 @@ class Narrowing:
             tolerances = np.clip(0.03 * self._least_stake / flows, 1e-6 * self._scale, 1e-2 * self._scale)
             mixed = mdp.mixtures(targets, tolerances, gains + bonus, self._check)
             by_row = sparse.csr_array((odds, (parents, np.arange(len(worth)))), shape=(len(todo), len(worth)))
-            rows.append(nodes[todo] * chain.num_actions + actions)
-            weights.append(by_row @ mixed)
-            costs[todo, actions], fresh[todo, actions] = informed[todo, actions] + weights[-1] @ gains, True
+            new_weights, new_rows = by_row @ mixed, nodes[todo] * chain.num_actions + actions
+            # An old mixture may have been found with more care, while its node was visited more.
+            better = np.flatnonzero(new_weights @ (gains + bonus) >= mdp.weights[new_rows] @ (gains + bonus))
+            rows.append(new_rows[better])
+            weights.append(new_weights[better])
+            costs[todo[better], actions[better]] = informed[todo, actions][better] + weights[-1] @ gains
+            fresh[todo, actions] = True
             # What it would be worth to be told the part, if the plans' values were the true ones.
             lost = self.planner.cheapest(targets)[1] + secrecy * _doubt(targets) - targets @ certain
             lost -= mixed @ planned_gains
@@ -136,7 +140,9 @@ class Narrowing:
             wanted = self._generation
             nodes, stakes = self._admit(candidates, self._least_stake if depth else 0.0)
             if depth == 0:
-                self._least_stake = stakes[-1] if len(nodes) == wanted else 0.0
+                # It also sets the care of mixing and pruning, which one round of high stakes must not undo.
+                ceiling = 1.2 * self._least_stake or np.inf
+                self._least_stake = min(stakes[-1], ceiling) if len(nodes) == wanted else 0.0
             if len(nodes) == 0:
                 break
             costs, candidates = self._remix(nodes)
@@ -162,5 +168,6 @@ class Narrowing:
         self._prune()
         witnesses = _largest(self._usual, min(100 + (mdp.num_nodes - self.chain.num_states) // 2, _MOST_WITNESSES))
         sizes = self.chain.group_size[self.chain.groups_of(mdp.beliefs)[witnesses]]
-        self.planner.improve(mdp.beliefs[witnesses[np.cumsum(sizes) <= _MOST_PLAN_VALUES]], _PLAN_SWEEPS)
+        witnesses = witnesses[np.cumsum(sizes) <= _MOST_PLAN_VALUES]
+        self.planner.improve(mdp.beliefs[witnesses], mdp.costs_to_go()[witnesses], _PLAN_SWEEPS)
         self._planned = self.planner.cheapest(mdp.beliefs)[1]

@@ -15,6 +15,7 @@ from freshma_planners.brackets.beliefs.hidden_chain import HiddenChain, Successo
 
 # It keeps the values of a plan that gets stuck finite.
 _DISCOUNT = 0.998
+_ACTIONS_TRIED = 4
 _FAST = {"nsz", "contract", "reassoc"}
 
 
@@ -158,8 +159,10 @@ class Planner:
         _cheapest_of_each(plans or self.plans, self.chain.groups_of(beliefs), arrays, best, least)
         return best, least
 
-    def _best_actions(self, beliefs: sparse.csr_array) -> np.ndarray:
-        allowed = self.chain.group_allows[self.chain.groups_of(beliefs)]
+    def _best_actions(self, beliefs: sparse.csr_array, hints: np.ndarray) -> np.ndarray:
+        """The best of each belief's present action and the few that `hints` ranks first."""
+        allowed = (hints.argsort(axis=1).argsort(axis=1) < _ACTIONS_TRIED) & np.isfinite(hints)
+        allowed[np.arange(len(hints)), self.plans.action[self.cheapest(beliefs)[0]]] = True
         costs = np.where(allowed, beliefs @ self.regrets, np.inf)
         for action in range(self.chain.num_actions):
             asked = np.flatnonzero(allowed[:, action] & (allowed.sum(axis=1) > 1))
@@ -185,10 +188,13 @@ class Planner:
         _expect(self.outcomes, plans, following or plans, rarest, values)
         return values
 
-    def improve(self, witnesses: sparse.csr_array, sweeps: int) -> None:
-        """Replace the plans by the best one for each of these beliefs, and bring their values up to date."""
+    def improve(self, witnesses: sparse.csr_array, hints: np.ndarray, sweeps: int) -> None:
+        """Replace the plans by the best one for each of these beliefs, and bring their values up to date.
+
+        `hints`, of shape (witnesses, actions), are rough costs to go, and infinite for forbidden actions.
+        """
         beliefs = sparse.vstack([self._standing_beliefs, witnesses], format="csr")
-        actions = np.concatenate([self._standing_actions, self._best_actions(witnesses)])
+        actions = np.concatenate([self._standing_actions, self._best_actions(witnesses, hints)])
         groups = self.chain.groups_of(beliefs)
         order = np.argsort(groups, kind="stable")
         beliefs, plans = beliefs[order], self._unlinked(groups[order], actions[order])

@@ -28,6 +28,23 @@ _THINNING, _MOST_PASSES = 1e-6, 4
 _ROUNDING = 1e-12
 
 
+class _ByGroup:
+    """Beliefs sorted by group, to be cut into plain arrays: slicing a sparse matrix for every group is too slow."""
+
+    def __init__(self, chain: HiddenChain, beliefs: sparse.csr_array) -> None:
+        self.groups = chain.groups_of(beliefs)
+        self._order = np.argsort(self.groups, kind="stable")
+        self.first = self.groups[self._order].searchsorted(np.arange(len(chain.group_size) + 1))
+        self._beliefs = beliefs[self._order]
+        self._places = chain.place_of[self._beliefs.indices]
+
+    def part(self, first: int, end: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Which beliefs these are, and their CSR arrays over their group's states."""
+        starts = self._beliefs.indptr[first : end + 1].astype(np.int64)
+        entries = slice(starts[0], starts[-1])
+        return self._order[first:end], (starts - starts[0], self._places[entries], self._beliefs.data[entries])
+
+
 class RevealingMDP:
     """Row `node * actions + action` of `weights` belongs to that node and action."""
 
@@ -86,19 +103,22 @@ class RevealingMDP:
         """Shape (targets, nodes): the weights of kept beliefs that fit into each target and gain the most."""
         chain = self.chain
         usable = np.flatnonzero(gains[chain.num_states :] > 0) + chain.num_states
-        kept_groups, target_groups = chain.groups_of(self.beliefs)[usable], chain.groups_of(targets)
+        kept, asked = _ByGroup(chain, self.beliefs[usable]), _ByGroup(chain, targets)
         found = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
-        for group in np.intersect1d(kept_groups, target_groups):
-            nodes, own = usable[kept_groups == group], np.flatnonzero(target_groups == group)
-            kept = self.beliefs[nodes]
-            states, places = np.unique(kept.indices, return_inverse=True)
-            kept = relabelled(kept, places, len(states))
-            dense = kept.astype(np.float32).T.toarray(order="C")
-            for some in np.array_split(own, 1 + len(own) * dense.size // 10**9):
+        for group in np.intersect1d(kept.groups, asked.groups):
+            own, (starts, places, odds) = kept.part(*kept.first[group : group + 2])
+            # The states that no kept belief has all go to one last place, which nothing can use.
+            covered = np.bincount(places, minlength=chain.group_size[group]) > 0
+            compact = np.where(covered, covered.cumsum() - 1, covered.sum()).astype(np.int32)
+            nodes, dense = usable[own], np.zeros((covered.sum() + 1, len(own)), np.float32)
+            dense[compact[places], np.repeat(np.arange(len(own)), np.diff(starts))] = odds
+            columns = ((starts, compact[places], odds), dense, gains[nodes].astype(np.float32))
+            end, at_once = asked.first[group + 1], 1 + 10**9 // dense.size
+            for first in range(asked.first[group], end, at_once):
                 check()
+                some, (starts, places, odds) = asked.part(first, min(first + at_once, end))
                 parts, weights = np.zeros((len(some), MOST_PARTS), np.int32), np.zeros((len(some), MOST_PARTS))
-                asked = _arrays(targets[some][:, states])
-                mix(asked, tolerances[some], _arrays(kept), dense, gains[nodes].astype(np.float32), parts, weights)
+                mix((starts, compact[places], odds), tolerances[some], *columns, parts, weights)
                 used = np.nonzero(weights)
                 found.append((weights[used], some[used[0]].astype(np.int32), nodes[parts[used]].astype(np.int32)))
         odds, rows, columns = map(np.concatenate, zip(*found, strict=True))
@@ -153,7 +173,3 @@ def _visits(chain: sparse.csr_array, start: np.ndarray) -> np.ndarray:
     for _ in range(40):
         shares = 0.1 * shares + 0.9 * (backwards @ shares)
     return shares / shares.sum()
-
-
-def _arrays(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data

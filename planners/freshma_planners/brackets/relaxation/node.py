@@ -10,7 +10,7 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy import optimize, signal
+import scipy  # Its slow submodules load when they are first used.
 
 from freshma_env.compiling.caching import jit
 
@@ -122,7 +122,7 @@ class Node:
         trying, oldest = self.attempt_slots / delivery, len(costs) - 1
         # The cost from each age until the delivery: a geometric sum over the ages at which attempts start.
         padded = np.pad(attempts - attempts[-1], (0, -len(attempts) % self.attempt_slots))
-        by_attempt = signal.lfilter([1], [1, delivery - 1], padded[::-1].reshape(-1, self.attempt_slots), axis=0)
+        by_attempt = scipy.signal.lfilter([1], [1, delivery - 1], padded[::-1].reshape(-1, self.attempt_slots), axis=0)
         until_delivery = by_attempt.ravel()[::-1][: oldest + 1] + attempts[-1] / delivery
 
         last = self.horizon if self.hidden else oldest
@@ -130,7 +130,7 @@ class Node:
         ages = np.minimum(np.arange(1, last + 1), oldest)
         waiting, serving = costs[ages], until_delivery[ages]
         if self.hidden:
-            waiting, serving = signal.lfilter([update], [1, update - 1], [waiting, serving])
+            waiting, serving = scipy.signal.lfilter([update], [1, update - 1], [waiting, serving])
             stale = -np.expm1(thresholds * np.log1p(-update))
             length, used = thresholds - stale + stale * trying, (1 - stale) * self.empty_slots + stale * trying
         else:
@@ -140,7 +140,7 @@ class Node:
 
         # The slopes of the lower convex hull of cost against usage.
         saved = np.maximum(-np.diff(usage), 1e-12 * usage[:-1])
-        prices = optimize.isotonic_regression(np.diff(averages) / saved, weights=saved).x
+        prices = scipy.optimize.isotonic_regression(np.diff(averages) / saved, weights=saved).x
         gains = averages[0] + np.cumsum(prices * saved) + prices * usage[1:]
         known = np.minimum(thresholds, oldest)
         delay_costs = costs[known] + until_delivery[np.minimum(known + 1, oldest)] - until_delivery[known]
