@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import numbers
+import sys
 import types
 import weakref
 from typing import Any
@@ -126,8 +127,9 @@ def _check_function(subject: str, function: Any, found: dict[Any, Any], name: st
 
 
 def _is_library(function: Any) -> bool:
-    """Numba has its own version of these, so their Python code does not matter."""
-    return str(function.__module__).partition(".")[0] in ("numpy", "numba", "scipy")
+    """Numba has its own version of these, so their Python code does not matter; nor does a debugger's."""
+    package = str(function.__module__).partition(".")[0]
+    return package in ("numpy", "numba", "scipy") or (INTERPRETED and package in sys.stdlib_module_names)
 
 
 def _check_constants(model: Model) -> Any:

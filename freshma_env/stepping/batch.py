@@ -1,5 +1,7 @@
 """The compiled step, over a batch of states. A single environment is a batch of one."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -61,17 +63,41 @@ def _look(p: Any, states: np.ndarray, features: np.ndarray, masks: np.ndarray) -
             masks[env, action] = allowed(states[env], action, p)
 
 
+def _bind_look(model: Model) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    built_in, num_features, num_actions = is_built_in(type(model)), len(model.feature_names()), model.num_actions
+
+    def arguments(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        states = np.require(states, np.int32, ["C", "W"]).view()
+        # So that a user's `allowed` and `observe` cannot change the state.
+        states.flags.writeable = built_in
+        return states, np.empty((len(states), num_features), np.float32), np.empty((len(states), num_actions), np.int8)
+
+    loop = bind(_look, model, *arguments(np.zeros((1, 1))))
+
+    def look(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        states, features, masks = arguments(states)
+        loop(states, features, masks)
+        return features, masks.view(bool)
+
+    return look
+
+
+@functools.lru_cache(maxsize=16)
+def _cached_look(model: Model, identity: int | None) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    return _bind_look(model)
+
+
 def look_at(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The features, shape (n, features), and the action masks, shape (n, actions), of n states."""
-    look, built_in = bind(_look, model), is_built_in(type(model))
-    features = np.empty((len(states), len(model.feature_names())), np.float32)
-    masks = np.empty((len(states), model.num_actions), np.int8)
-    # Read-only, so that a user's `allowed` and `observe` cannot change the state.
-    states = np.ascontiguousarray(states, np.int32).view()
-    if not built_in:
-        states.flags.writeable = False
-    look(states, features, masks)
-    return features, masks.view(bool)
+    if np.ndim(states) != 2:
+        raise ValueError(f"states has shape {np.shape(states)}: it must be (n, fields).")
+    try:
+        # A user's models may be equal and yet differ, after a change to a global.
+        look = _cached_look(model, None if is_built_in(type(model)) else id(model))
+    except TypeError:
+        # A parameter has no hash.
+        look = _bind_look(model)
+    return look(states)
 
 
 def outside_the_space(action: object, num_actions: int) -> FreshmaError:
