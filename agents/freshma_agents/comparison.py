@@ -194,6 +194,10 @@ def compare(
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
     if not isinstance(bracket, Bracket | bool):
         raise FreshmaError(f"bracket={bracket!r} is not allowed: it must be True, False or the result of bracket(env).")
+    if isinstance(bracket, Bracket) and bracket.problem.stepped_model != problem.stepped_model:
+        raise FreshmaError(
+            "This bracket is of another environment, or other parameters. Leave it out to get a new one."
+        )
     if isinstance(policies, str | np.ndarray) or callable(policies) or not isinstance(policies, Iterable):
         policies = [policies]
     pairs = policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
