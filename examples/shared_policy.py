@@ -1,15 +1,17 @@
-"""Let every node run one learned policy, and compare it with tuned Aloha and the centralised bound."""
+"""Let every node run one learned policy, and compare it with the schemes that nodes could run, and the bound."""
 
 import argparse
 import itertools
+import warnings
 
 import numpy as np
 import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.vec_env import VecEnv
 
+import freshma
 from freshma_env.multiagent import NodeBatch, parallel_env
-from freshma_planners import solve
 
 NETWORK = {"num_nodes": 4, "arrival_rate": 0.3, "packet_size": 3, "max_age": 12}
 
@@ -19,8 +21,8 @@ class SharedNodes(VecEnv):
 
     render_mode = None
 
-    def __init__(self, networks):
-        self.batch, self.mean_reward = NodeBatch(networks, **NETWORK), 0.0
+    def __init__(self, networks, observation):
+        self.batch, self.mean_reward = NodeBatch(networks, observation=observation, **NETWORK), 0.0
         super().__init__(networks * NETWORK["num_nodes"], self.batch.observation_space, self.batch.action_space)
 
     def reset(self):
@@ -47,9 +49,19 @@ class SharedNodes(VecEnv):
     set_attr = env_method = None
 
 
-def score(sending_odds, slots, seed):
+class Choices(RolloutBuffer):
+    """Trains only on the fifth of the steps in which a node has a packet and the channel is free."""
+
+    def get(self, batch_size=None):
+        whole = next(super().get())
+        choices = torch.nonzero(whole.observations[:, 1] * whole.observations[:, 2]).ravel()
+        for places in choices.tensor_split(len(choices) // batch_size + 1):
+            yield type(whole)(*(column[places] for column in whole))
+
+
+def score(sending_odds, slots, seed, observation="local"):
     """The average AoII and its 95% margin, over 256 networks after a warm-up."""
-    batch, generator = NodeBatch(256, **NETWORK), np.random.default_rng([seed, 1])
+    batch, generator = NodeBatch(256, observation=observation, **NETWORK), np.random.default_rng([seed, 1])
     seen, total = batch.reset(seed), 0.0
     for slot in range(-100, slots):
         seen, rewards = batch.step(generator.random(seen.shape[:2]) < sending_odds(seen))
@@ -61,45 +73,76 @@ def aloha(threshold, probability):
     return lambda seen: probability * (np.rint(seen[..., 0] * NETWORK["max_age"]) >= threshold)
 
 
-def main(steps, seed):
+def train(steps, seed, observation):
     torch.set_num_threads(1)
-    model = PPO(
+    return PPO(
         "MlpPolicy",
-        SharedNodes(64),
-        learning_rate=lambda left: 3e-3 * max(left, 0),
+        SharedNodes(128, observation),
+        learning_rate=lambda left: 1e-2 * max(left, 0),
         n_steps=64,
         batch_size=1024,
-        n_epochs=3,
+        rollout_buffer_class=Choices,
+        policy_kwargs={"net_arch": [32, 32]},
+        n_epochs=2,
         gamma=0.9,
+        ent_coef=0.03,
         gae_lambda=1.0,  # One node's view says too little about the state to bootstrap from.
         seed=seed,
         device="cpu",
     ).learn(steps)
 
-    def learned(seen):
+
+def learned(model):
+    def sending_odds(seen):
         with torch.no_grad():
             odds = model.policy.get_distribution(torch.as_tensor(seen).flatten(0, 1)).distribution.probs
         return odds[:, 1].reshape(seen.shape[:2]).numpy()
 
+    return sending_odds
+
+
+def pairs(seen):
+    """Send in your own turn, and one turn early unless the last slot was a collision.
+
+    The owner of the turn holds back if it fell behind only in the last slot of a transmission.
+    """
+    success, collision, own_turn = seen[..., 5] > 0, seen[..., 6] > 0, seen[..., 11] > 0
+    just_behind = success & (np.rint(seen[..., 0] * NETWORK["max_age"]) == 1)
+    return (own_turn & ~just_behind) | ((np.rint(seen[..., 10] * (NETWORK["num_nodes"] - 1)) == 1) & ~collision)
+
+
+def main(steps, seed, observation):
+    # The cap is part of this problem, and the same for every scheme.
+    warnings.filterwarnings("ignore", ".*ages are at max_age")
+    model = train(steps, seed, observation)
     # The baselines are tuned on one seed, and everything is scored on another.
-    slots = max(steps // 500, 100)
+    slots = max(steps // 1500, 100)
     grid = itertools.product(range(1, NETWORK["max_age"] + 1), np.arange(2, 20) / 20)
     tuned = {setting: score(aloha(*setting), slots // 4, seed=1000)[0] for setting in grid}
     fixed, threshold = min((each for each in tuned if each[0] == 1), key=tuned.get), min(tuned, key=tuned.get)
-    bound = solve("freshma/Aloha-v0", **NETWORK).average_cost
     for name, odds in {
         f"fixed-probability Aloha, p = {fixed[1]}": aloha(*fixed),
         f"age-threshold Aloha, θ = {threshold[0]}, p = {threshold[1]}": aloha(*threshold),
-        "shared PPO policy": learned,
+        "shared PPO policy": learned(model),
+        **({"shared rule, in pairs": pairs} if observation == "numbered" else {}),
     }.items():
-        mean, margin = score(odds, slots, seed=2000)
+        mean, margin = score(odds, slots, 2000, observation)
         print(f"{name:42} {mean:.3f} ± {margin:.3f}")
-    print(f"{'best central choice of θ and m':42} {bound:.3f}")
-    # Only a controller that names the sender bounds every scheme that the nodes could run.
-    print(f"{'centralised bound (optimal polling)':42} {solve('freshma/Polling-v0', **NETWORK).average_cost:.3f}")
+    # The tree's chain is large, so it is simulated. A queue lets nodes reserve while another sends.
+    for name, queue in {"tree splitting": {"transmission_limit": 0}, "tree splitting with a queue": {}}.items():
+        tree = freshma.simulate_network({**NETWORK, "buffer": "newest", "access": "tree", **queue}, slots=1000 * slots)
+        print(f"{name:42} {tree.average_aoii:.3f} ± {tree.intervals['average_aoii'][1] - tree.average_aoii:.3f}")
+    exact = {
+        "round robin": freshma.evaluate("freshma/Polling-v0", "round-robin", **NETWORK),
+        "best central choice of θ and m": freshma.solve("freshma/Aloha-v0", **NETWORK),
+        # Only a controller that names the sender bounds every scheme that the nodes could run.
+        "centralised bound (optimal polling)": freshma.solve("freshma/Polling-v0", **NETWORK),
+    }
+    for name, result in exact.items():
+        print(f"{name:42} {result.average_cost:.3f}")
 
     # The same policy runs on the PettingZoo environment.
-    env = parallel_env(**NETWORK)
+    env = parallel_env(observation=observation, **NETWORK)
     seen, costs = env.reset(seed=seed)[0], []
     while env.agents:
         seen, rewards, *_ = env.step(dict(zip(seen, model.predict(np.stack(list(seen.values())))[0], strict=True)))
@@ -109,6 +152,7 @@ def main(steps, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=3_000_000)
+    parser.add_argument("--steps", type=int, default=6_000_000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--observation", choices=["numbered", "local"], default="numbered")
     main(**vars(parser.parse_args()))

@@ -1,5 +1,6 @@
 """Aloha with no controller: each node decides for itself, as a PettingZoo parallel environment."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
-from freshma_env.errors import FreshmaError
+from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.models.node_aloha import NodeAloha
 from freshma_env.registry import TIME_LIMIT
@@ -26,7 +27,8 @@ class NodeBatch:
         self._shape = (check_integer("num_networks", num_networks, 1, 10**6), self.model.num_nodes)
         self._batch, self._no_action = Batch(self.model, num_networks), np.zeros(num_networks, np.int64)
         self._generator: np.random.Generator | None = None
-        self.observation_space = spaces.Box(0.0, 1.0, (len(self.model.node_features),), np.float32)
+        self.feature_names = list(self.model.node_features)
+        self.observation_space = spaces.Box(0.0, 1.0, (len(self.feature_names),), np.float32)
         self.action_space = spaces.Discrete(2)
 
     def reset(self, seed: int | None = None) -> np.ndarray:
@@ -36,7 +38,7 @@ class NodeBatch:
         return self._batch.restart()[0].reshape(*self._shape, -1)
 
     def step(self, sends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns each node's observation, and each network's reward: minus its mean AoII."""
+        """Returns each node's observation, and each network's reward: minus its cost."""
         if self._generator is None:
             raise ResetNeeded("Call reset() before step().")
         sends = np.asarray(sends)
@@ -52,9 +54,9 @@ class NodeBatch:
 
 
 class NodeEnv(ParallelEnv):
-    """Observation: the node's own age and what the channel tells everyone.
-    Action: 0 waits, 1 sends a reservation signal. It has no effect without a packet, or on a busy channel.
-    Reward: minus the mean AoII, the same for all nodes.
+    """Observation: the node's own age and what the channel tells everyone; if "numbered", its number and the time.
+    Action: 0 waits, 1 sends. It has no effect without a packet, or on a busy channel.
+    Reward: minus the mean over the nodes of w·age^k, the same for all nodes.
     Ending: by `max_cycles` only.
     """
 
@@ -77,6 +79,10 @@ class NodeEnv(ParallelEnv):
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
+        if options:
+            # PettingZoo's own test passes junk here and expects the reset to work.
+            message = f"reset() takes no options, so {', '.join(map(str, options))} had no effect."
+            warnings.warn(message, FreshmaWarning, stacklevel=2)
         self.agents, self._cycles = list(self.possible_agents), 0
         return dict(zip(self.agents, self._network.reset(seed)[0], strict=True)), {name: {} for name in self.agents}
 
@@ -106,5 +112,5 @@ class NodeEnv(ParallelEnv):
 
 
 def parallel_env(**parameters: Any) -> ParallelEnv:
-    """The environment, with the parameters of freshma/Aloha-v0, `max_cycles` and `render_mode`."""
+    """The environment, with the parameters of freshma/Aloha-v0, `observation`, `max_cycles` and `render_mode`."""
     return NodeEnv(**parameters)

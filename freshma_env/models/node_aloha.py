@@ -6,23 +6,28 @@ from typing import Any
 import numpy as np
 
 from freshma_env.compiling.specialising import compiled
-from freshma_env.models.node_slot import AGES, BUSY, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.modeling.features import linear_scale
+from freshma_env.modeling.parameters import choice
+from freshma_env.models.node_slot import AGES, BUSY, ERASED, NOTHING_ENDED, SENDER, charge_ages, grow_older, use_channel
 from freshma_env.models.per_node import PerNode
 from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, SUCCESS
 
-_NODE_FEATURES = ("age", "waiting", "free", "busy", "sent", "success", "collision", "collision_before")
+# The fields from `p.first_own` on. Each node's `sent` flag starts at SENT, and their choices follow.
+HEARD, HEARD_BEFORE, LAST_ERASED, TURN, SENT = range(5)
+_LOCAL = ("age", "waiting", "free", "busy", "sent", "success", "collision", "collision_before")
+_NUMBERED = ("number", "time", "turns_to_go", "own_turn")
 
 
 @compiled
 def _signal(state: np.ndarray, p: Any) -> int:
-    heard = AGES + p.num_nodes + (not p.reservation)
-    sent, chosen = heard + 2, heard + 2 + p.num_nodes
+    own = state[p.first_own :]
     signals = last = 0
     for node in range(p.num_nodes):
-        state[sent + node] = state[chosen + node] * (state[AGES + node] > 0)
-        signals += state[sent + node]
-        last = max(last, node * state[sent + node])
-    state[heard + 1], state[heard] = state[heard], min(signals, COLLISION)
+        own[SENT + node] = own[SENT + p.num_nodes + node] * (state[AGES + node] > 0)
+        signals += own[SENT + node]
+        last = max(last, node * own[SENT + node])
+    own[HEARD_BEFORE], own[HEARD] = own[HEARD], min(signals, COLLISION)
+    own[TURN] = (own[TURN] + p.numbered) % p.num_nodes
     state[SENDER] = last * (signals == 1)
     return min(signals, COLLISION)
 
@@ -30,36 +35,64 @@ def _signal(state: np.ndarray, p: Any) -> int:
 @compiled
 def send_signals(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
     charge_ages(state, p, tally)
-    use_channel(state, _signal(state, p) if state[BUSY] == 0 else NO_RESERVATION_SLOT, p, chance, False)
+    ending = use_channel(state, _signal(state, p) if state[BUSY] == 0 else NO_RESERVATION_SLOT, p, chance, False)
+    if ending != NOTHING_ENDED:
+        state[p.first_own + LAST_ERASED] = ending == ERASED
 
 
 @compiled
 def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    heard = AGES + p.num_nodes + (not p.reservation)
+    own, width = state[p.first_own :], len(out) // p.num_nodes
     for node in range(p.num_nodes):
-        own = out[node * len(_NODE_FEATURES) :]
-        own[0] = state[AGES + node] * p.age_scale
-        own[1] = state[AGES + node] > 0
-        own[2] = state[BUSY] == 0
-        own[3] = state[BUSY] * p.busy_scale
-        own[4] = state[heard + 2 + node]
-        own[5] = state[heard] == SUCCESS
-        own[6] = state[heard] == COLLISION
-        own[7] = state[heard + 1] == COLLISION
+        seen = out[node * width :]
+        seen[0] = state[AGES + node] * p.age_scale
+        seen[1] = state[AGES + node] > 0
+        seen[2] = state[BUSY] == 0
+        seen[3] = state[BUSY] * p.busy_scale
+        seen[4] = own[SENT + node]
+        seen[5] = own[HEARD] == SUCCESS
+        seen[6] = own[HEARD] == COLLISION
+        seen[7] = own[HEARD_BEFORE] == COLLISION
+        if p.numbered:
+            seen[8] = node * p.number_scale
+            seen[9] = own[TURN] * p.number_scale
+            seen[10] = (node - own[TURN]) % p.num_nodes * p.number_scale
+            seen[11] = node == own[TURN]
+        if p.lossy:
+            seen[width - 1] = own[LAST_ERASED]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NodeAloha(PerNode):
+    observation: str = choice(("local", "numbered"), "numbered: a node also knows its number and the time")
+
     stages = (send_signals, grow_older)
     observe = observe
-    node_features = _NODE_FEATURES
+
+    @property
+    def numbered(self) -> bool:
+        return self.observation == "numbered"
+
+    @property
+    def node_features(self) -> tuple[str, ...]:
+        return _LOCAL + _NUMBERED * self.numbered + ("erased",) * self.lossy
 
     def fields(self) -> dict[str, int]:
-        flags = {f"{kind}_{node}": 1 for kind in ("sent", "chosen") for node in range(self.num_nodes)}
-        return {**super().fields(), "heard": COLLISION, "heard_before": COLLISION, **flags}
+        return {
+            **super().fields(),
+            "heard": COLLISION,
+            "heard_before": COLLISION,
+            "erased": int(self.lossy),
+            "time": (self.num_nodes - 1) * self.numbered,
+            **{f"{kind}_{node}": 1 for kind in ("sent", "chosen") for node in range(self.num_nodes)},
+        }
+
+    def constants(self) -> dict[str, Any]:
+        own = {"numbered": self.numbered, "number_scale": linear_scale(self.num_nodes - 1)}
+        return {**super().constants(), **own, "first_own": len(super().fields())}
 
     def action_names(self) -> list[str]:
         return ["step"]
 
     def feature_names(self) -> list[str]:
-        return [f"{name}_{node}" for node in range(self.num_nodes) for name in _NODE_FEATURES]
+        return [f"{name}_{node}" for node in range(self.num_nodes) for name in self.node_features]
