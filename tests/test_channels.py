@@ -122,7 +122,7 @@ def test_a_subclass_keeps_its_parameter_and_stages_in_the_receivers_view():
 
 @pytest.mark.parametrize("protocol", [Polling, Aloha, XDModel])
 def test_a_first_stage_that_tells_the_receiver_nothing_is_refused(protocol):
-    with pytest.raises(FreshmaError, match="first stage of Own, _deaf.*return what that returns"):
+    with pytest.raises(FreshmaError, match=r"first stage of Own, _deaf.*return what that returns"):
         type("Own", (protocol,), {"stages": (_deaf,)})().receiver_view()
 
 

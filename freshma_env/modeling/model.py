@@ -54,6 +54,8 @@ class Model(Parameters):
     """What to raise when it loses packets."""
     optimum_note: ClassVar[str] = ""
     """A caveat that is shown wherever the optimum is."""
+    field_words: ClassVar[Mapping[str, str]] = {}
+    """What `summaries` calls a field, if not by its name."""
 
     def fields(self) -> dict[str, int]:
         """The name and largest value of each integer in the state."""
@@ -113,6 +115,14 @@ class Model(Parameters):
         if len(names) == 1:
             return {names[0]: states[:, 0], "": np.zeros(len(states), int)}
         return {names[0]: states[:, 0], names[1]: states[:, 1]}
+
+    def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """The named integers that `explain` may ask about, one for each state. By default, the fields."""
+        return {self.field_words.get(name, name): column for name, column in zip(self.fields(), states.T, strict=True)}
+
+    def spoken_actions(self, states: np.ndarray) -> dict[str, np.ndarray | int]:
+        """What a line of `explain` may say to do: an action, or one for each state, such as "poll the oldest"."""
+        return {name: action for action, name in enumerate(self.action_names())}
 
     def receiver_view(self) -> "Model":
         """This model with what the receiver remembers added to its state, and only that observed."""

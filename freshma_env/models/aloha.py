@@ -128,5 +128,13 @@ class Aloha(PerNode):
         sending = self.num_nodes * (self.attempt_slots - 1) * super().fewest_states() if self.num_nodes > 1 else 1
         return max(sending, power(self.max_age, self.num_nodes))
 
+    def spoken_actions(self, states: np.ndarray) -> dict[str, np.ndarray | int]:
+        rules = self.rules()
+        return {
+            "the n oldest nodes each send with probability 1/n": rules["oldest-first"](states),
+            "all n waiting nodes each send with probability 1/n": rules["aloha"](states),
+            **super().spoken_actions(states),
+        }
+
     def receiver_view(self) -> Model:
         return AlohaReceiver.of(self)

@@ -6,7 +6,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -70,6 +70,7 @@ class FD(Model):
     tallies = ("cost", "lost")
     size_parameters = ("queue_limit", "reservation_limit", "transmission_limit", "trigger_threshold")
     loss_parameters = ("queue_limit",)
+    field_words: ClassVar[Mapping[str, str]] = {"contending": "contending batches", "reserved": "reserved batches"}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -202,6 +203,9 @@ class FD(Model):
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {"reserved batches": states[:, RESERVED], "contending batches": states[:, CONTENDING]}
+
+    def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return {**super().summaries(states), "contending minus reserved": states[:, CONTENDING] - states[:, RESERVED]}
 
 
 @functools.lru_cache(maxsize=256)

@@ -14,7 +14,7 @@ from freshma_env.modeling.features import linear_scale
 from freshma_env.modeling.model import Model, power
 from freshma_env.modeling.parameters import integer, reals, slots_per_packet, switch, total_arrival_rate
 from freshma_env.models.node_slot import AGES, BUSY, SENDER, allowed, observe
-from freshma_env.tasks import TASKS
+from freshma_env.tasks import BRACKETED_TASKS, TASKS
 
 # A task's cap is part of its definition, and binds under its standard rules.
 _TOLERATED_IN_A_TASK = 0.7
@@ -121,7 +121,8 @@ class PerNode(Model):
     def _is_a_task(self) -> bool:
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         own = {name: getattr(self, name) for name in defaults}
-        presets = (task.parameters for task in TASKS if task.protocol == f"freshma/{type(self).__name__}-v0")
+        tasks: tuple[Any, ...] = (*TASKS, *BRACKETED_TASKS)
+        presets = (task.parameters for task in tasks if task.protocol == f"freshma/{type(self).__name__}-v0")
         return any(own == {name: given.get(name, defaults[name]) for name in own} for given in presets)
 
     def caveats(self, metrics: Mapping[str, float]) -> list[str]:
@@ -153,3 +154,15 @@ class PerNode(Model):
         ages = self.ages(states)
         others = "age of node 1" if self.num_nodes == 2 else "oldest other node's age"
         return {"age of node 0": ages[:, 0], others: ages[:, 1:].max(axis=1, initial=0)}
+
+    def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        ages = self.ages(states)
+        ranked = np.sort(ages, axis=1)
+        words = {f"age_{node}": f"age of node {node}" for node in range(self.num_nodes)}
+        return {
+            **{words.get(name, name): column for name, column in super().summaries(states).items()},
+            "oldest age": ranked[:, -1],
+            "second oldest age": ranked[:, -min(2, self.num_nodes)],
+            "nodes of the oldest age": (ages == ranked[:, -1:]).sum(axis=1),
+            "waiting nodes": (ages > 0).sum(axis=1),
+        }

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Polling(PerNode):
     """
 
     stages = (poll, grow_older)
+    field_words: ClassVar[Mapping[str, str]] = {"sender": "node polled last"}
 
     def action_names(self) -> list[str]:
         return [f"node {node}" for node in range(self.num_nodes)]
@@ -64,6 +66,16 @@ class Polling(PerNode):
     def fewest_states(self) -> float:
         senders_ages = self.max_age / 2 if self.reservation and self.updates != "always" else 1
         return self.num_nodes * senders_ages * super().fewest_states() if self.num_nodes > 1 else 1
+
+    def spoken_actions(self, states: np.ndarray) -> dict[str, np.ndarray | int]:
+        rules = self.rules()
+        choices = {"the oldest node": rules["oldest-first"], "the next node in turn": rules["round-robin"]}
+        if self.arrival_weights is not None:
+            choices["the waiting node with the lowest rate"] = functools.partial(self._weighted_rule, 0, 1)
+        if self.lossy or self.weighted:
+            choices["the node with the highest Whittle index"] = rules["whittle"]
+        named = {**super().spoken_actions(states), **{words: rule(states) for words, rule in choices.items()}}
+        return {f"poll {words}": actions for words, actions in named.items()}
 
     def receiver_view(self) -> Model:
         return PollingReceiver.of(self)

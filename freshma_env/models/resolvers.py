@@ -139,6 +139,11 @@ class Resolver:
         self.constants = {"resolver_kind": kind, "round_starts": starts, "slot_outcomes": outcomes}
         self.constants["resolver_fields"] = len(self.fields)
 
+    def summaries(self, own: np.ndarray, contending: np.ndarray) -> dict[str, np.ndarray]:
+        if "open_layers" not in self.fields:
+            return {}
+        return {"signals in the next slot": np.where(own[:, 0] > 0, own[np.arange(len(own)), own[:, 0]], contending)}
+
     def state_faults(self, own: np.ndarray, contending: np.ndarray) -> dict[str, np.ndarray]:
         """`own` holds the states' fields from the resolver's first on."""
         if "open_layers" not in self.fields:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -111,6 +111,7 @@ class TD(Model):
     tallies = ("cost", "admitted", "lost")
     size_parameters = ("queue_limit", "max_depth", "reservation_slots", "data_blocks")
     loss_parameters = ("queue_limit",)
+    field_words: ClassVar[Mapping[str, str]] = {"contending": "contending packets", "reserved": "reserved packets"}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -206,3 +207,18 @@ class TD(Model):
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {"reserved packets": states[:, RESERVED], "contending packets": states[:, CONTENDING]}
+
+    def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            **super().summaries(states),
+            "queued packets": states[:, CONTENDING] + states[:, RESERVED],
+            **self._resolver().summaries(states[:, RESOLVER:], states[:, CONTENDING]),
+        }
+
+    def spoken_actions(self, states: np.ndarray) -> dict[str, np.ndarray | int]:
+        spares = {"": 0, ", and one more": 1}
+        filled = {
+            f"a block for each reserved packet{words}": np.minimum(states[:, RESERVED] + spare, self.most_blocks)
+            for words, spare in spares.items()
+        }
+        return {**super().spoken_actions(states), **filled}

@@ -141,6 +141,9 @@ class TreeSplitting(PerNode):
         old_ages = max(self.max_age - self.max_depth, 1)
         return old_ages**2 * power(old_ages * (self.max_depth + 2), self.num_nodes - 2)
 
+    def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return {**super().summaries(states), **self.picture_axes(states)}
+
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
         places, top = self._tree(states)
         signals = np.where(top == 0, self.ages(states) > 0, places == top).sum(axis=1)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -60,6 +60,12 @@ class XD(Model):
     tallies = ("cost", "work", "packets", "admitted", "lost")
     size_parameters = ("max_packets", "num_nodes", "max_interval", "max_depth")
     loss_parameters = ("max_packets",)
+    field_words: ClassVar[Mapping[str, str]] = {
+        "backlog": "waiting packets",
+        "contending": "contending nodes",
+        "reserved": "reserved nodes",
+        "sending": "sender's packets",
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -187,6 +193,14 @@ class XD(Model):
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {"sender's packets left": states[:, SENDING], "contending nodes": states[:, CONTENDING]}
+
+    def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        unsent = states[:, SENDING].astype(np.int64) * self.packet_units - states[:, SENT]
+        return {
+            **{name: column for name, column in super().summaries(states).items() if name != "sent"},
+            "sender's slots left": -(-unsent * self.packet_size // self.packet_units),
+            **self._resolver().summaries(states[:, RESOLVER:], states[:, CONTENDING]),
+        }
 
     def receiver_view(self) -> Model:
         return XDReceiver.of(self)

@@ -1,4 +1,4 @@
-"""Analyses that need no state space of the whole network."""
+"""Analyses: those for many nodes, which need no state space, and those of what a policy does."""
 
 import pkgutil
 from typing import Any

@@ -1,0 +1,155 @@
+"""A policy as a few if-then lines, with the exact cost of following those.
+
+Each state counts by how often it is visited, and each choice in it by how far its value is from that of the
+policy's own action. The lines may lead to states that the policy avoids, so those are added, and they are fitted again.
+"""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.modeling.parameters import check_integer
+from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.stepping.batch import look_at
+from freshma_planners.analyses.diagnosis import _advantages
+from freshma_planners.analyses.lines import Line, fit_lines
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_doubts
+from freshma_planners.kernel import rows_of, space_of
+from freshma_planners.optimum.solving import Solution, solve
+from freshma_planners.policies.adapters import player_of, tabulate
+from freshma_planners.policies.table_policy import TablePolicy
+
+_ROUNDS, _FITTED_STATES, _FIXED_ACTIONS = 10, 10_000, 32
+# As shares of the optimal cost: what a line must save, and a difference that ends the search.
+_LINE_PRICE, _CLOSE_ENOUGH = 1e-5, 1e-4
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Explanation:
+    lines: list[str]
+    """Exactly one of them holds in each state that offers a choice. The most used is first."""
+    shares: list[float]
+    """Each line's share of the decisions, when the lines are followed."""
+    policy: TablePolicy
+    """The lines as a policy."""
+    average_cost: float
+    gap: float
+    """Of the lines, to the optimum."""
+    explained_cost: float
+    """The average cost of the policy that was explained."""
+    converged: bool
+
+    def __str__(self) -> str:
+        return "\n".join([*self.lines, f"These lines cost {self.average_cost:.5g}, {self.gap:.2%} above the optimum."])
+
+    def to_json(self) -> dict[str, Any]:
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "policy"}
+        return {**self.policy.problem.to_json(), **own}
+
+
+class _Decisions:
+    """The states that offer a choice, in the model's own words, and the policy's actions there."""
+
+    def __init__(self, problem: Problem, best: Solution, actions: np.ndarray) -> None:
+        self.space = space = space_of(problem)
+        self.numbers = np.flatnonzero(np.diff(space.first_row) > 1)
+        if not len(self.numbers):
+            raise FreshmaError(
+                f"{problem.env_id} never offers a choice of action here, so there is nothing to explain."
+            )
+        states, self._rows = space.states[self.numbers], rows_of(space, actions)[self.numbers]
+        summaries = {name: np.asarray(values) for name, values in problem.model.summaries(states).items()}
+        for name, values in summaries.items():
+            if values.shape != (len(states),) or (values % 1).any():
+                raise FreshmaError(f"The summary {name!r} must be one integer for each state. Round or rescale it.")
+        self.names = [name for name, values in summaries.items() if values.min() < values.max()] or [*summaries][:1]
+        self.quantities = np.column_stack([summaries[name].astype(np.float32) for name in self.names])
+
+        spoken = problem.model.spoken_actions(states)
+        uses = np.bincount(space.row_action[self._rows], minlength=problem.model.num_actions)
+        likeliest = np.argsort(-uses, kind="stable")[:_FIXED_ACTIONS]
+        self.choices = {
+            words: np.broadcast_to(action, len(states))
+            for words, action in spoken.items()
+            if np.ndim(action) or action in likeliest
+        }
+        self._advantages = _advantages(space, best)
+        # Another action of equal value still describes an agent less well. For the optimum, it is as good.
+        self._unlike = _CLOSE_ENOUGH * abs(best.average_cost) * (self._advantages[self._rows].max() > 0)
+
+    def losses(self, chosen: np.ndarray) -> np.ndarray:
+        """Shape (chosen, choices): how far each choice is from the policy's in these decisions."""
+        masks = look_at(self.space.model, self.space.states[self.numbers[chosen]])[1]
+        rows = self.space.first_row[self.numbers[chosen], None] + masks * (masks.cumsum(axis=1) - 1)
+        rows = np.take_along_axis(rows, np.column_stack([actions[chosen] for actions in self.choices.values()]), 1)
+        own = self._rows[chosen, None]
+        return np.abs(self._advantages[rows] - self._advantages[own]) + self._unlike * (rows != own)
+
+    def table(self, lines: list[Line]) -> np.ndarray:
+        table, choices = np.zeros(self.space.num_states, np.int64), list(self.choices.values())
+        for line in lines:
+            holds = line.holds(self.quantities)
+            table[self.numbers[holds]] = choices[line.choice][holds]
+        return self.space.row_action[rows_of(self.space, table)].astype(np.int64)
+
+
+def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int) -> tuple[list[Line], Evaluation]:
+    """The lines whose cost is nearest to the policy's."""
+    assert given.occupancy is not None
+    weights, scale = given.occupancy[decisions.numbers] + 1e-15, abs(best.average_cost)
+    tried: list[tuple[float, list[Line], Evaluation]] = []
+    for seed in range(_ROUNDS):
+        chosen = np.argsort(-weights, kind="stable")[:_FITTED_STATES]
+        losses = weights[chosen, None] * decisions.losses(chosen)
+        expected, lines = fit_lines(decisions.quantities[chosen], losses, most, _LINE_PRICE * scale, seed)
+        result = next((result for _, known, result in tried if known == lines), None)
+        result = result or evaluate_table(decisions.space, decisions.table(lines), best.values)
+        miss = abs(result.average_cost - given.average_cost)
+        tried.append((miss + _LINE_PRICE * scale * len(lines), lines, result))
+        if miss <= _CLOSE_ENOUGH * scale:
+            break
+        # Enough of a trap to steer the next lines clear of it, and not so much that they care for nothing else.
+        assert result.occupancy is not None
+        weights += min(1.0, 2 * (expected + _CLOSE_ENOUGH * scale) / miss) * result.occupancy[decisions.numbers]
+        weights *= given.occupancy[decisions.numbers].sum() / weights.sum()
+    return min(tried, key=lambda entry: entry[0])[1:]
+
+
+def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: Any) -> Explanation:
+    """Describe a policy by at most `lines` if-then lines, and score those exactly.
+
+    `policy` is "optimal", or anything that `evaluate` scores exactly.
+    """
+    problem, lines = problem_of(env, parameters), check_integer("lines", lines, 1, 256)
+    if not problem.fully_observed:
+        raise FreshmaError("explain needs the whole state, which a receiver does not see. Leave out observation.")
+    best, space = solve(problem), space_of(problem)
+    given: Evaluation
+    if isinstance(policy, str) and policy == "optimal":
+        table, given = np.asarray(best.policy), best
+    else:
+        table = tabulate(problem, player_of(problem, policy, env=env))
+        given = evaluate_table(space, table)
+    if table.ndim == 2 and table.max(axis=1).min() < 1:
+        message = "This policy acts at random in some states. The lines describe its likeliest actions."
+        warnings.warn(message, FreshmaWarning, stacklevel=2)
+    decisions = _Decisions(problem, best, table if table.ndim == 1 else table.argmax(axis=1))
+    found, result = _search(decisions, given, best, lines)
+    warn_of_doubts(problem, result, "these lines")
+
+    assert result.occupancy is not None
+    visits = result.occupancy[decisions.numbers]
+    shares = np.array([visits[line.holds(decisions.quantities)].sum() for line in found]) / (visits.sum() or 1)
+    order = np.argsort(-shares, kind="stable")
+    return Explanation(
+        lines=[found[place].sentence(decisions.names, decisions.quantities, [*decisions.choices]) for place in order],
+        shares=shares[order].tolist(),
+        policy=TablePolicy(problem, space.states, decisions.table(found)),
+        average_cost=result.average_cost,
+        gap=(result.average_cost - best.average_cost) / (abs(best.average_cost) or 1),
+        explained_cost=given.average_cost,
+        converged=best.converged and given.converged and result.converged,
+    )

@@ -1,0 +1,66 @@
+import re
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from freshma_env import TASKS, FreshmaError, FreshmaWarning
+from freshma_env.problem import problem_of
+from freshma_planners import build_kernel, evaluate, load_policy
+from freshma_planners.analyses.explaining import explain
+from support import ALOHA, POLLING, SMALL, TD, XD
+
+
+def follow(lines, model, states):
+    """The actions of someone who has only the text."""
+    quantities, choices = model.summaries(states), model.spoken_actions(states)
+    actions, matches = np.zeros(len(states), int), np.zeros(len(states), int)
+    for line in lines:
+        conditions, choice = re.fullmatch(r"(?:if (.*) then|always) (.*)", line).groups()
+        holds = np.ones(len(states), bool)
+        for condition in conditions.split(" and ") if conditions else ():
+            least, name, sign, value = re.fullmatch(r"(?:(-?\d+) ≤ )?(.*) ([=≤≥]) (-?\d+)", condition).groups()
+            holds &= {"=": np.equal, "≤": np.less_equal, "≥": np.greater_equal}[sign](quantities[name], int(value))
+            holds &= least is None or quantities[name] >= int(least)
+        actions, matches = np.where(holds, choices[choice], actions), matches + holds
+    assert (matches == 1).all()
+    return actions
+
+
+@pytest.mark.parametrize("task", [task for task in TASKS if task.states < 50_000], ids=lambda task: task.id)
+def test_the_text_of_sixteen_lines_comes_within_half_a_percent_of_the_optimum(task):
+    result, kernel = explain(task.id, lines=16), build_kernel(task.id)
+    free, table = kernel.masks.sum(axis=1) > 1, np.zeros(kernel.num_states, int)
+    table[free] = follow(result.lines, problem_of(task.id).model, kernel.states[free])
+    cost = evaluate(task.id, table).average_cost
+    assert len(result.lines) <= 16 and sum(result.shares) == approx(1)
+    assert (result.average_cost, result.gap) == approx((cost, cost / task.optimum - 1), abs=2e-6)
+    assert result.gap < 0.005
+
+
+def test_a_poor_policy_is_described_and_not_improved(tmp_path):
+    result = explain(XD, "transmit-first", **SMALL[XD])
+    assert {line.rpartition(" then ")[2] for line in result.lines} == {"reserve", "data"} and len(result.lines) == 2
+    assert result.average_cost == approx(result.explained_cost) and result.gap > 0.01
+    saved = load_policy(result.policy.save(tmp_path))
+    assert evaluate(XD, saved, **SMALL[XD]).average_cost == approx(result.average_cost)
+
+
+def test_a_rule_is_named_as_a_person_would():
+    assert explain(POLLING, "round-robin", num_nodes=3, max_age=4).lines == ["always poll the next node in turn"]
+
+
+@pytest.mark.parametrize("lines", [1, 2, 3])
+def test_no_more_lines_than_asked_for(lines):
+    assert len(explain(TD, lines=lines, **SMALL[TD]).lines) <= lines
+
+
+def test_says_what_it_cannot_describe():
+    with pytest.warns(FreshmaWarning, match="likeliest actions"):
+        explain(ALOHA, "random", **SMALL[ALOHA])
+    with pytest.raises(FreshmaError, match="whole state"):
+        explain(POLLING, "round-robin", observation="receiver")
+    with pytest.raises(FreshmaError, match="nothing to explain"):
+        explain(POLLING, num_nodes=1)
+    with pytest.raises(FreshmaError, match="lines=0"):
+        explain(POLLING, lines=0)
