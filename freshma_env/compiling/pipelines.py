@@ -10,20 +10,21 @@ failures: list[tuple[Any, Exception]] = []
 """The helpers that failed in the latest compilation, innermost first. Numba's message buries them."""
 
 
-class _OptimisedWhole(codegen.JITCodeLibrary):
-    """Numba also optimises each function alone, which only helps it to remove reference counts."""
+class _PlainWrapper(codegen.JITCodeLibrary):
+    """Numba optimises each function alone and then all together. For the wrapper that Python calls, once will do."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+        if module.name != "wrapper":
+            super()._optimize_functions(module)
 
 
 class EntryCompiler(compiler.Compiler):
     """For a function that Python calls."""
 
     def compile_extra(self, function: Any) -> Any:
-        if not self.state.flags.nrt:
-            self.state.library = _OptimisedWhole(self.state.targetctx.codegen(), function.__qualname__)
-            self.state.library.enable_object_caching()
+        self.state.library = _PlainWrapper(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         # Compiling makes millions of objects, which the collector would scan over and over.
         collecting = gc.isenabled()
         gc.disable()
@@ -34,10 +35,13 @@ class EntryCompiler(compiler.Compiler):
                 gc.enable()
 
 
-class _Unbuilt(_OptimisedWhole):
+class _Unbuilt(codegen.JITCodeLibrary):
     """Code that is only ever linked into its callers, so optimising and assembling it alone would be wasted."""
 
     codegen = types.SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         pass
