@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 _NAMES = {
     "freshma_env": freshma_env.__all__,
     "freshma_planners": [
-        *("Bracket", "Evaluation", "Kernel", "NoBracketError", "Simulation", "Solution", "TablePolicy"),
-        *("analyze", "best_rule", "bracket", "build_kernel", "evaluate", "load_policy"),
+        *("Bracket", "Evaluation", "Explanation", "Kernel", "NoBracketError", "Simulation", "Solution", "TablePolicy"),
+        *("analyze", "best_rule", "bracket", "build_kernel", "evaluate", "explain", "load_policy"),
         *("simulate", "simulate_network", "solve"),
     ],
     "freshma_agents": [

@@ -1,6 +1,7 @@
 """Exact solving and evaluation of freshma's environments, and the analyses for many nodes."""
 
 from freshma_planners.analyses import analyze
+from freshma_planners.analyses.explaining import Explanation, explain
 from freshma_planners.brackets.bracketing import bracket
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.evaluation.rules import best_rule
@@ -13,6 +14,7 @@ from freshma_planners.policies.table_policy import TablePolicy, load_policy
 __all__ = [
     "Bracket",
     "Evaluation",
+    "Explanation",
     "Kernel",
     "NoBracketError",
     "Simulation",
@@ -23,6 +25,7 @@ __all__ = [
     "bracket",
     "build_kernel",
     "evaluate",
+    "explain",
     "load_policy",
     "simulate",
     "simulate_network",

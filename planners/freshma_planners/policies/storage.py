@@ -16,8 +16,8 @@ from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, check_format, to_json
 from freshma_env.problem import Problem, problem_of
 
-FORMAT_VERSION = 1
-KINDS = ("agent", "policy")
+FORMAT_VERSIONS = {"agent": 2, "policy": 1}
+KINDS = tuple(FORMAT_VERSIONS)
 
 
 def file_in(place: PathLike, kind: str) -> Path:
@@ -28,7 +28,7 @@ def file_in(place: PathLike, kind: str) -> Path:
 
 def pack(kind: str, problem: Problem, details: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSIONS[kind],
         "freshma_version": importlib.metadata.version("freshma"),
         "kind": kind,
         **problem.to_json(),
@@ -78,7 +78,8 @@ def load(place: PathLike, kinds: tuple[str, ...] = KINDS) -> Saved:
         header = json.loads(arrays.pop("header").tobytes())
     except Exception as error:  # Broken archives fail in a dozen ways, all of which mean the same.
         raise damaged(path, f"it cannot be read as an archive of arrays: {type(error).__name__}") from None
-    check_format(path, header, FORMAT_VERSION)
+    is_agent = isinstance(header, dict) and header.get("kind") == "agent"
+    check_format(path, header, FORMAT_VERSIONS["agent" if is_agent else "policy"])
     if header.get("kind") not in kinds:
         raise FreshmaError(f"{path} holds a {header.get('kind')}, not a {' or '.join(kinds)}.")
     try:
