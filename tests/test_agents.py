@@ -12,7 +12,7 @@ from freshma_agents import compare, load_agent, make_vec_env, train
 from freshma_agents.learners import training
 from freshma_agents.learners.settings import SETTINGS
 from freshma_env import FreshmaError, FreshmaWarning
-from freshma_planners import build_kernel, evaluate, load_policy, simulate, solve
+from freshma_planners import best_rule, build_kernel, evaluate, load_policy, simulate, solve
 from support import ALOHA, FD, POLLING, ROOT, SMALL, TD, XD
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -23,7 +23,7 @@ def agent():
     return train(XD, "ppo", steps=4096, checkpoints=0, **SMALL[XD])
 
 
-@pytest.mark.parametrize("algorithm", SETTINGS)
+@pytest.mark.parametrize("algorithm", [name for name in SETTINGS if name != "recurrent-ppo"])
 def test_each_learner_closes_most_of_the_gap_and_reloads_the_same(algorithm, tmp_path):
     env = gym.make(POLLING, num_nodes=3, arrival_rate=0.4, max_age=4, packet_size=1)
     agent = train(env, algorithm, steps=100_000, checkpoints=4)
@@ -43,13 +43,14 @@ def test_compare_works_on_every_protocol(env_id):
     env = gym.make(env_id, **SMALL[env_id])
     comparison = compare(env, [train(env, "maskable-ppo", steps=2048, checkpoints=0), "random"])
     names = [row["name"] for row in comparison.policies]
-    assert names == ["optimal", *env.unwrapped.problem.model.rules(), "maskable-ppo", "random"]
+    rules = dict.fromkeys([*env.unwrapped.problem.model.rules(), best_rule(env)[0]])
+    assert names == ["optimal", *rules, "maskable-ppo", "random"]
     assert min(row["gap"] for row in comparison.policies) > -1e-6
     assert all(name in str(comparison) for name in names)
     assert ("lower bound" in str(comparison)) == ("average_aoii" in comparison.solution.metrics)
 
 
-@pytest.mark.parametrize("algorithm", ["ppo", "q-learning"])
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning", "actor-critic"])
 def test_a_seed_fixes_the_agent_whether_or_not_it_is_scored(algorithm):
     first, again, other = (
         train(TD, algorithm, steps=8192, seed=seed, checkpoints=checkpoints, **SMALL[TD]).policy.arrays()
@@ -69,11 +70,13 @@ def test_a_receivers_agent_is_scored_by_simulation():
         train(env, "q-learning")
 
 
-def test_a_model_too_large_to_solve_still_trains_and_simulates():
+def test_a_model_too_large_to_solve_trains_with_a_simulated_curve():
     env = gym.make(POLLING, num_nodes=30)
-    agent = train(env, steps=2048)
-    result = simulate(env, agent, slots=500)
-    assert agent.curve == [] and result.chain is None and result.average_aoii > 0
+    agent = train(env, steps=4096, settings={"exploring_starts": 0.5, "exploring_steps": 8})
+    result = simulate(env, agent, slots=500, warmup=500)
+    assert result.chain is None and result.average_aoii > 0 and agent.settings["network"] == "nodes"
+    # The node simulator has no cap on ages, so it can only cost more.
+    assert len(agent.curve) == 1 and 0 < agent.curve[0][1] < 1.2 * result.average_aoii
 
 
 def test_the_adapter_resets_in_the_truncating_step():
@@ -87,7 +90,7 @@ def test_the_adapter_resets_in_the_truncating_step():
     assert np.array([info["terminal_observation"] for info in infos]).any()
 
 
-def test_a_plain_masked_model_is_evaluated_with_its_masks():
+def test_a_plain_model_is_scored_as_its_table_and_refused_elsewhere():
     envs = make_vec_env(XD, 4, **SMALL[XD])
     model, kernel = MaskablePPO("MlpPolicy", envs, seed=3), build_kernel(envs)
     table = model.predict(kernel.features, deterministic=True, action_masks=kernel.masks)[0]
@@ -117,7 +120,7 @@ def test_ctrl_c_keeps_the_agent_so_far(algorithm, monkeypatch, tmp_path):
     [
         ({"algorithm": "pop"}, "Did you mean 'ppo'"),
         ({"steps": 0}, "steps=0"),
-        ({"steps": 10}, "at least 128"),
+        ({"steps": 10}, "at least 64"),
         ({"seed": -1}, "seed=-1"),
         ({"settings": {"gama": 0.9}}, "Did you mean 'gamma'"),
     ],
@@ -191,10 +194,11 @@ def test_a_damaged_file_gets_a_clear_error(agent, tmp_path, damage, message):
         load_agent(tmp_path)
 
 
-@pytest.mark.parametrize("algorithm", SETTINGS)
+@pytest.mark.parametrize("algorithm", ["ppo", "maskable-ppo", "dqn", "a2c", "q-learning"])
 def test_agents_of_format_1_still_earn_their_recorded_cost(algorithm):
     agent = load_agent(SAMPLES / "format-1" / f"{algorithm}.npz")
     assert evaluate(agent.problem, agent).average_cost == approx(agent.curve[-1][1])
+    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0
 
 
 def test_a_policy_of_format_1_is_still_optimal():

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from freshma_agents.learners.starts import ExploringStarts
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
@@ -48,6 +49,7 @@ def _learn_and_choose(
     patience: float,
     exploration: float,
     pessimism: float,
+    explorers: int,
 ) -> float:
     """Take in one step of every copy, write their next actions, and return the new ρ."""
     for copy in range(len(states)):
@@ -70,7 +72,7 @@ def _learn_and_choose(
             weight = rate * (patience / (patience + visits[last.state, last.action])) ** _DECAY
             values[last.state, last.action] += weight * error
             visits[last.state, last.action] += 1
-            average += average_rate * error
+            average += average_rate * error * (copy >= explorers)
         if draws[copy] < exploration:
             skipped = int(draws[copy] / exploration * options)
             for action in range(len(mask)):
@@ -83,9 +85,12 @@ def _learn_and_choose(
 class QLearner:
     def __init__(self, problem: Problem, settings: Any, seed: int) -> None:
         if not problem.fully_observed:
-            raise FreshmaError("q-learning needs the whole state. With observation='receiver', use ppo.")
+            raise FreshmaError(
+                "q-learning needs the whole state. With observation='receiver', use actor-critic or ppo."
+            )
         self.problem, self.settings, self.seed = problem, settings, seed
         self.env = AccessVectorEnv(problem.observed_as("index"), settings.num_envs, settings.episode_steps)
+        self.starts = ExploringStarts(self.env, settings, seed)
         self._states = space_of(problem).states
         self.values = np.zeros((len(self._states), problem.model.num_actions))
         self.averaged = self.values.copy()
@@ -114,11 +119,14 @@ class QLearner:
                 settings.patience,
                 settings.exploration,
                 settings.pessimism,
+                self.starts.ordinary.start,
             )
             average = _learn_and_choose(self.values, self.visits, pending, *seen, actions, average, *rates)
             states, rewards, _, truncated, info = self.env.step(actions)
             if truncated[0]:
                 (states, info), pending["state"] = self.env.restart(), -1
+            if moved := self.starts.after_step():
+                (states, info), pending["state"][: self.starts.count] = moved, -1
             if done // copies % max(steps // (copies * _SNAPSHOTS), 1) == 0:
                 self.averaged += (self.values - self.averaged) * min(_AVERAGED_PARTS * steps / (_SNAPSHOTS * done), 1)
             carry_on(done)

@@ -1,18 +1,34 @@
-"""Each algorithm's settings. The defaults are the tuned ones; docs/training.md says how they were chosen."""
+"""Each algorithm's settings. tuned.py changes them by learner and protocol.
+
+Stored agents lack the settings that came after them, so a new setting's default here is what was done before it.
+"""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
+from freshma_agents.learners.tuned import tuned_for
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.parameters import Parameters, check_choice, integer, real
+from freshma_env.modeling.parameters import Parameters, check_choice, choice, integer, real
 from freshma_env.problem import Problem
+
+
+def _exploring_share(default: float) -> Any:
+    return real(default, "share of the copies that start from drawn states", least=0, most=1)
+
+
+def _network() -> Any:
+    return choice(("plain", "nodes"), "two layers on all features, or the same two on each node's")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings(Parameters):
+    fewest_updates: ClassVar[int] = 8
+
     num_envs: int = integer(256, "copies of the environment")
     episode_steps: int = integer(2000, "steps after which the copies restart empty", most=10**9)
+    exploring_starts: float = _exploring_share(0.0)
+    exploring_steps: int = integer(128, "steps after which those start again", most=10**9)
 
     @property
     def rollout_steps(self) -> int:
@@ -24,10 +40,10 @@ class Settings(Parameters):
         length = self.rollout_steps // self.num_envs
         if steps < length:
             raise FreshmaError(f"steps={steps} is less than one rollout. Use at least {length}.")
-        if steps >= 8 * self.rollout_steps:
+        if steps >= self.fewest_updates * self.rollout_steps:
             return self
         # A power of two, so that batches divide a rollout evenly.
-        copies = 2 ** (max(steps // (8 * length), 1).bit_length() - 1)
+        copies = 2 ** (max(steps // (self.fewest_updates * length), 1).bit_length() - 1)
         changes: dict[str, Any] = {"num_envs": copies}
         if isinstance(self, PPOSettings):
             changes["batch_size"] = min(self.batch_size, copies * length)
@@ -36,29 +52,63 @@ class Settings(Parameters):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NetworkSettings(Settings):
-    width: int = integer(64, "units in each of the two hidden layers", most=4096)
+    num_envs: int = integer(512, "copies of the environment")
+    width: int = integer(48, "units in each of the two hidden layers", most=4096)
     input_gain: float = real(6.0, "factor on the centred features", above=0)
-    learning_rate: float = real(3e-3, "the first rate, which falls linearly to zero", above=0)
+    learning_rate: float = real(6e-3, "the first rate, which falls linearly to zero", above=0)
+    activation: str = choice(("tanh", "relu"), "the hidden layers' function")
     gamma: float = real(0.99, "discount", above=0, most=1)
     reward_scale: float = real(0.1, "factor on the reward, after centring and dividing by the mean cost", above=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class A2CSettings(NetworkSettings):
+    network: str = _network()
     n_steps: int = integer(16, "steps of each copy in a rollout", least=2)
     gae_lambda: float = real(0.5, "GAE's λ", least=0, most=1)
     ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
+    ent_fall: float = real(0.0, "share of that weight which is gone by the end", least=0, most=1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PPOSettings(A2CSettings):
-    n_steps: int = integer(64, "steps of each copy in a rollout", least=2)
+    n_steps: int = integer(32, "steps of each copy in a rollout", least=2)
     batch_size: int = integer(1024, "samples in a gradient step", least=2)
-    n_epochs: int = integer(3, "passes over a rollout")
+    n_epochs: int = integer(2, "passes over a rollout")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RecurrentSettings(PPOSettings):
+    network: str = choice(("plain",), "two full layers after the memory")
+    memory: int = integer(32, "units in the LSTM", most=4096)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ActorCriticSettings(Settings):
+    fewest_updates = 48
+
+    num_envs: int = integer(2048, "copies of the environment")
+    exploring_starts: float = _exploring_share(0.05)
+    n_steps: int = integer(64, "steps of each copy in a rollout", least=2)
+    most_observations: int = integer(16384, "new observations at which a rollout ends early")
+    network: str = _network()
+    width: int = integer(48, "units in each of the two hidden layers", most=4096)
+    input_gain: float = real(5.0, "factor on the centred features", above=0)
+    learning_rate: float = real(7e-3, "the rate, which falls linearly to zero in the second half", above=0)
+    gae_lambda: float = real(0.45, "λ of the advantages, for each choice", least=0, most=1)
+    critic_lambda: float = real(0.8, "λ of the critic's returns, for each choice", least=0, most=1)
+    sweeps: int = integer(3, "passes over a rollout's moves, each on the values that the last one mended")
+    gradient_steps: int = integer(10, "gradient steps after a rollout")
+    batch_size: int = integer(512, "draws of an observation for a gradient step")
+    visit_power: float = real(0.4, "observations are drawn by their visits to this power", above=0, most=1)
+    clip_range: float = real(0.3, "a probability gains nothing by changing more than 1 + this times", above=0)
+    ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
+    ent_fall: float = real(0.85, "share of that weight which is gone by the end", least=0, most=1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DQNSettings(NetworkSettings):
+    activation: str = choice(("relu", "tanh"), "the hidden layers' function")
     learning_rate: float = real(1e-3, "the first rate, which falls linearly to zero", above=0)
     batch_size: int = integer(512, "samples in a gradient step")
     buffer_size: int = integer(500_000, "steps kept for replay", most=10**8)
@@ -80,26 +130,9 @@ SETTINGS: dict[str, type[Settings]] = {
     "maskable-ppo": PPOSettings,
     "dqn": DQNSettings,
     "a2c": A2CSettings,
+    "recurrent-ppo": RecurrentSettings,
+    "actor-critic": ActorCriticSettings,
     "q-learning": QLearningSettings,
-}
-_XD = "freshma/XD-v0"
-
-# XD's queues take hundreds of slots to pay back an early reservation, so it needs a longer view.
-_TUNED: dict[tuple[type[Settings], str], dict[str, Any]] = {
-    (PPOSettings, _XD): {
-        "input_gain": 2.0,
-        "gamma": 0.995,
-        "gae_lambda": 0.85,
-        "ent_coef": 0.03,
-        "n_steps": 128,
-        "batch_size": 2048,
-        "n_epochs": 4,
-    }
-}
-# A critic that sees only the receiver's view is a poor one to bootstrap from, so these lean on whole returns.
-_TUNED_FOR_RECEIVERS: dict[tuple[type[Settings], str], dict[str, Any]] = {
-    (PPOSettings, _XD): {"gamma": 0.99, "gae_lambda": 0.97, "ent_coef": 0.01},
-    (PPOSettings, "freshma/Aloha-v0"): {"gamma": 0.9, "gae_lambda": 1.0, "ent_coef": 0.01},
 }
 
 
@@ -114,17 +147,14 @@ def check_algorithm(name: Any) -> str:
 
 
 def default_steps(algorithm: str, problem: Problem) -> int:
-    if algorithm == "q-learning":
-        return 5_000_000
-    return 4_000_000 if problem.protocol == _XD else 2_000_000
+    return tuned_for(algorithm, problem)["steps"]
 
 
 def settings_for(algorithm: str, changes: Mapping[str, Any] | None, problem: Problem | None = None) -> Settings:
-    kind = SETTINGS[algorithm]
-    tuned = _TUNED.get((kind, problem.protocol), {}) if problem else {}
-    if problem and not problem.fully_observed:
-        tuned = tuned | _TUNED_FOR_RECEIVERS.get((kind, problem.protocol), {})
+    changes = changes or {}
+    tuned = tuned_for(algorithm, problem, changes.get("network")) if problem else {}
+    tuned.pop("steps", None)
     try:
-        return kind.from_values({**tuned, **(changes or {})})
+        return SETTINGS[algorithm].from_values({**tuned, **changes})
     except FreshmaError as error:
         raise FreshmaError(f"In the settings of {algorithm}: {error}") from None

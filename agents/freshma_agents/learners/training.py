@@ -1,4 +1,4 @@
-"""Train an agent, and record its exact cost on the way."""
+"""Train an agent, and record its cost on the way."""
 
 import importlib.util
 import os
@@ -10,37 +10,55 @@ from typing import Any
 from freshma_agents.learners.agent import Agent
 from freshma_agents.learners.q_learning import QLearner
 from freshma_agents.learners.settings import check_algorithm, default_steps, settings_for
-from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
+from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.progress import progress_bar
-from freshma_planners.evaluation.scoring import evaluate_quietly
+from freshma_planners.evaluation import sampling
+from freshma_planners.evaluation.scoring import evaluate_quietly, why_too_large
 from freshma_planners.kernel import space_of
+from freshma_planners.policies.adapters import player_of
+from freshma_planners.policies.wrappers import warn_of_skipped
 
 LARGEST_SEED = 2**32 - 1
-_CHECKPOINT_SIMULATION_STEPS = 500_000
+_FEWEST_SIMULATED_STEPS, _MOST_SIMULATED_STEPS, _WARMUP = 16_000, 200_000, 512
 _STATES_SCORED_IN_ALL = 10_000_000
+_FEATURES_SIMULATED_IN_ALL = 128
 
 
-def _affordable_checkpoints(problem: Problem) -> int:
-    """Few for a large model, where they would take longer than the training; none if it cannot be solved."""
-    if not problem.fully_observed:
-        return 20
-    try:
-        return max(_STATES_SCORED_IN_ALL // space_of(problem).num_states, 2)
-    except ModelTooLargeError:
-        return 0
+def _is_scored_exactly(agent: Agent) -> bool:
+    return agent.problem.fully_observed and not agent.has_memory and not why_too_large(agent.problem)
+
+
+def _affordable_checkpoints(agent: Agent, steps: int) -> int:
+    """Few for a large model or a simulated one, where they would take longer than the training."""
+    if _is_scored_exactly(agent):
+        return max(_STATES_SCORED_IN_ALL // space_of(agent.problem).num_states, 2)
+    affordable = max(_FEATURES_SIMULATED_IN_ALL // len(agent.problem.stepped_model.feature_names()), 2)
+    return min(affordable, max(2 * steps // _MOST_SIMULATED_STEPS, 1))
+
+
+def _checkpoint_cost(problem: Problem, agent: Agent, steps: int) -> float:
+    if _is_scored_exactly(agent):
+        return evaluate_quietly(problem, agent).average_cost
+    # A fixed warm-up: waiting for a half-trained policy to settle can take longer than all the training.
+    simulated = min(max(steps // 4, _FEWEST_SIMULATED_STEPS), _MOST_SIMULATED_STEPS)
+    return sampling.sample(player_of(problem, agent), simulated, 0, warmup=_WARMUP).figures["average_cost"]
 
 
 def _make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
     folder = None if tensorboard is None else os.fspath(tensorboard)
-    if folder is not None and algorithm == "q-learning":
-        raise FreshmaError("TensorBoard logging is for the Stable-Baselines3 algorithms, not for q-learning.")
+    if folder is not None and algorithm in ("q-learning", "actor-critic"):
+        raise FreshmaError(f"TensorBoard logging is for the Stable-Baselines3 algorithms, not for {algorithm}.")
     if folder is not None and importlib.util.find_spec("tensorboard") is None:
         raise FreshmaError("TensorBoard logging needs a package that is not installed: pip install tensorboard")
     if algorithm == "q-learning":
         return QLearner(problem, settings, seed)
+    if algorithm == "actor-critic":
+        from freshma_agents.learners.actor_critic import ActorCritic
+
+        return ActorCritic(problem, settings, seed)
 
     from freshma_agents.learners.networks import NetworkLearner
 
@@ -59,9 +77,10 @@ def train(
     progress: bool = False,
     **parameters: Any,
 ) -> Agent:
-    """Train "ppo", "maskable-ppo", "dqn", "a2c" or "q-learning" on an environment, or an ID with parameters.
+    """Train an agent on an environment, or an ID with parameters.
 
-    Training runs on a native batch with the environment's parameters, so wrappers around it have no effect.
+    `algorithm` is "actor-critic", "ppo", "maskable-ppo", "recurrent-ppo", "dqn", "a2c" or "q-learning".
+    Training runs on a native batch with the environment's parameters, and warns of wrappers that it skips.
     At each of `checkpoints` even intervals the policy's cost goes into `agent.curve`; the learner never sees
     it, and the agent returned is always the last one. After Ctrl-C that is the one trained so far, with
     `interrupted` set.
@@ -72,17 +91,19 @@ def train(
     steps = default_steps(algorithm, problem) if steps is None else check_integer("steps", steps, 1)
     checkpoints = check_integer("checkpoints", checkpoints, 0, 10_000)
     chosen = chosen.fitted_to(steps)
+    warn_of_skipped(env, "train runs on a native batch. To train through them, use Stable-Baselines3 directly.")
     learner = _make_learner(problem, algorithm, chosen, seed, tensorboard)
     agent = Agent(learner.problem, algorithm, seed, chosen.parameters(), learner.policy())
-    checkpoints = checkpoints and min(checkpoints, _affordable_checkpoints(problem))
+    checkpoints = checkpoints and min(checkpoints, _affordable_checkpoints(agent, steps))
+
+    started = time.perf_counter()
 
     def record_cost() -> float:
         agent.policy = learner.policy()
-        cost = evaluate_quietly(problem, agent, steps=_CHECKPOINT_SIMULATION_STEPS).average_cost
+        cost = _checkpoint_cost(problem, agent, steps)
         agent.curve.append((agent.steps, cost))
         return cost
 
-    started = time.perf_counter()
     try:
         with progress_bar(progress, f"Training {algorithm}", steps) as show:
 

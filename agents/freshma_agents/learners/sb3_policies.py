@@ -1,0 +1,118 @@
+"""The Stable-Baselines3 policies of freshma's learners: how they are built, act and are restored."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from sb3_contrib import MaskablePPO, RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.torch_layers import FlattenExtractor
+from torch import nn
+
+from freshma_agents.learners.layers import NodeScores, load_weights, small_network_mode, spread
+from freshma_env.modeling.model import Model
+
+ALGORITHMS: dict[str, Any] = {
+    "ppo": PPO,
+    "maskable-ppo": MaskablePPO,
+    "dqn": DQN,
+    "a2c": A2C,
+    "recurrent-ppo": RecurrentPPO,
+}
+
+
+class _Spread(FlattenExtractor):
+    def __init__(self, observation_space: spaces.Space, gain: float) -> None:
+        super().__init__(observation_space)
+        self.gain = gain
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return spread(observations, self.gain)
+
+
+class _NodeExtractor(nn.Module):
+    """In place of `MlpExtractor`: the nodes' scores are the logits, and the value is a sum over the nodes."""
+
+    def __init__(self, model: Model, width: int) -> None:
+        super().__init__()
+        self.actor, self.critic = NodeScores(model, width), NodeScores(model, width)
+        self.latent_dim_pi, self.latent_dim_vf = model.num_actions, 1
+
+    def forward(self, features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.forward_actor(features), self.forward_critic(features)
+
+    def forward_actor(self, features: torch.Tensor) -> torch.Tensor:
+        return self.actor(features)
+
+    def forward_critic(self, features: torch.Tensor) -> torch.Tensor:
+        return self.critic(features).mean(dim=1, keepdim=True)
+
+
+@functools.cache
+def _scoring_nodes(plain: Any) -> Any:
+    class NodePolicy(plain):
+        def __init__(self, *arguments: Any, model: Model, **options: Any) -> None:
+            self._model = model
+            super().__init__(*arguments, ortho_init=False, **options)
+            self.action_net = nn.Identity()
+
+        def _build_mlp_extractor(self) -> None:
+            self.mlp_extractor = _NodeExtractor(self._model, self.net_arch[0])
+
+    return NodePolicy
+
+
+def policy_recipe(model: Model, algorithm: str, settings: Any) -> tuple[Any, dict[str, Any]]:
+    """The policy's class, and its keyword arguments."""
+    options = {
+        "net_arch": [settings.width] * 2,
+        "activation_fn": {"tanh": nn.Tanh, "relu": nn.ReLU}[settings.activation],
+        "features_extractor_class": _Spread,
+        "features_extractor_kwargs": {"gain": settings.input_gain},
+        "optimizer_kwargs": {"eps": 1e-5, "fused": True},
+    }
+    policies = ALGORITHMS[algorithm].policy_aliases
+    if algorithm == "recurrent-ppo":
+        return policies["MlpLstmPolicy"], {**options, "lstm_hidden_size": settings.memory}
+    if algorithm != "dqn" and settings.network == "nodes":
+        return _scoring_nodes(policies["MlpPolicy"]), {**options, "model": model}
+    return policies["MlpPolicy"], options
+
+
+class Network:
+    def __init__(self, network: Any, algorithm: str) -> None:
+        self.network, self._algorithm = network, algorithm
+
+    def act(self, observation: Any, deterministic: bool, masks: np.ndarray | None) -> np.ndarray:
+        return self.predict(observation, None, None, deterministic, masks)[0]
+
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, masks: np.ndarray | None
+    ) -> tuple[np.ndarray, Any]:
+        extra = {"action_masks": masks} if self._algorithm == "maskable-ppo" else {}
+        with small_network_mode():
+            actions, memory = self.network.predict(observation, state, episode_start, deterministic, **extra)
+        return actions, memory if self._algorithm == "recurrent-ppo" else None
+
+    def probabilities(self, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+        if self._algorithm == "dqn":
+            # Its ε belongs to the training, not to the policy.
+            return np.eye(self.network.action_space.n)[self.act(observations, True, None)]
+        extra = {"action_masks": masks} if self._algorithm == "maskable-ppo" else {}
+        with small_network_mode(), torch.no_grad():
+            logits = self.network.get_distribution(torch.tensor(observations), **extra).distribution.logits
+            return logits.double().softmax(dim=1).numpy()
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: weights.numpy() for name, weights in self.network.state_dict().items()}
+
+    @classmethod
+    def restore(cls, model: Model, algorithm: str, settings: Any, arrays: Mapping[str, np.ndarray]) -> Self:
+        inputs = spaces.Box(0.0, 1.0, (len(model.feature_names()),), np.float32)
+        policy_type, options = policy_recipe(model, algorithm, settings)
+        network = policy_type(inputs, spaces.Discrete(model.num_actions), lambda _: 0.0, **options)
+        load_weights(network, arrays)
+        return cls(network, algorithm)

@@ -1,0 +1,113 @@
+"""The step budgets, and the settings that differ from their defaults. docs/training.md says how they were chosen."""
+
+from typing import Any
+
+from freshma_env.problem import Problem
+
+MANY_NODES = 10
+"""From this many, polling gets the network that scores every node with shared weights."""
+
+_XD, _TD, _FD = "freshma/XD-v0", "freshma/TD-v0", "freshma/FD-v0"
+_POLLING, _ALOHA, _TREE = "freshma/Polling-v0", "freshma/Aloha-v0", "freshma/TreeSplitting-v0"
+_ANY = ""
+Table = dict[str, dict[str, Any]]
+
+# ReLU takes a fraction of tanh's time. A high entropy at first, and a low one at last, separates close actions.
+_POLICY_GRADIENT = {"activation": "relu", "ent_fall": 0.7}
+# Queues take hundreds of slots to pay back an early reservation, so they need a long view. Full ones are traps.
+_PPO: Table = {
+    _ANY: {**_POLICY_GRADIENT, "steps": 1_000_000},
+    _XD: {
+        "steps": 2_000_000,
+        "exploring_starts": 0.01,
+        "num_envs": 256,
+        "n_steps": 64,
+        "batch_size": 2048,
+        "input_gain": 2.0,
+        "gae_lambda": 0.85,
+        "ent_fall": 0.9,
+    },
+    _TD: {
+        "steps": 1_500_000,
+        "exploring_starts": 0.2,
+        "exploring_steps": 64,
+        "gamma": 0.995,
+        "gae_lambda": 0.8,
+        "ent_coef": 0.06,
+    },
+    _FD: {"steps": 800_000, "gae_lambda": 0.4, "ent_coef": 0.06, "ent_fall": 0.9},
+    _POLLING: {"steps": 500_000, "gamma": 0.95},
+    _TREE: {"steps": 500_000, "gamma": 0.95},
+    _ALOHA: {"steps": 2_000_000, "gamma": 0.8, "gae_lambda": 0.6, "ent_coef": 0.07, "n_steps": 16},
+}
+# Without a tree, TD has few states and close actions: fresh samples help more than a second pass.
+_PPO_ON_TD_WITH_ALOHA = {
+    "steps": 2_500_000,
+    "exploring_starts": 0.02,
+    "num_envs": 1024,
+    "batch_size": 2048,
+    "n_epochs": 1,
+    "learning_rate": 8e-3,
+    "gae_lambda": 0.7,
+    "ent_coef": 0.04,
+}
+_BY_PROTOCOL: dict[str, Table] = {
+    "ppo": _PPO,
+    "maskable-ppo": _PPO,
+    "recurrent-ppo": {_ANY: {**_POLICY_GRADIENT, "steps": 500_000}},
+    "a2c": {_ANY: {**_POLICY_GRADIENT, "steps": 1_000_000, "num_envs": 256, "n_steps": 8, "learning_rate": 4e-3}},
+    "dqn": {_ANY: {"steps": 1_000_000}},
+    "actor-critic": {_ANY: {"steps": 16_000_000}},
+    "q-learning": {_ANY: {"steps": 5_000_000}},
+}
+
+# A critic that sees only the receiver's view is a poor one to bootstrap from, so these lean on whole returns.
+_PPO_AS_RECEIVER: Table = {
+    _XD: {"gamma": 0.99, "gae_lambda": 0.97, "ent_coef": 0.01},
+    _ALOHA: {"steps": 1_000_000, "gamma": 0.9, "gae_lambda": 1.0, "ent_coef": 0.01},
+}
+_WHOLE_RETURNS = {"sweeps": 1, "gae_lambda": 0.9, "critic_lambda": 0.95, "visit_power": 0.75, "ent_coef": 0.022}
+_AS_RECEIVER: dict[str, Table] = {
+    "ppo": _PPO_AS_RECEIVER,
+    "maskable-ppo": _PPO_AS_RECEIVER,
+    "recurrent-ppo": _PPO_AS_RECEIVER,
+    "actor-critic": {
+        _ANY: {"exploring_starts": 0.0},
+        _XD: _WHOLE_RETURNS,
+        _ALOHA: {**_WHOLE_RETURNS, "steps": 4_000_000, "num_envs": 512},
+    },
+}
+
+# No observation repeats, and each costs a pass for every node. An empty start is far from the long run.
+_NODES = {"network": "nodes", "width": 16, "num_envs": 128, "episode_steps": 100_000, "exploring_starts": 0.0}
+_PPO_ON_NODES = {**_NODES, "batch_size": 256, "n_epochs": 1}
+_ON_NODES: dict[str, dict[str, Any]] = {
+    "ppo": _PPO_ON_NODES,
+    "maskable-ppo": _PPO_ON_NODES,
+    "a2c": _NODES,
+    "actor-critic": {
+        **_NODES,
+        "n_steps": 32,
+        "sweeps": 1,
+        "gae_lambda": 0.0,
+        "critic_lambda": 0.9,
+        "batch_size": 256,
+        "clip_range": 0.2,
+        "ent_coef": 0.06,
+        "ent_fall": 0.5,
+    },
+}
+
+
+def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str, Any]:
+    """The default "steps", and the settings to change. `network` is the user's choice of that setting, if any."""
+    tables = [_BY_PROTOCOL[algorithm], {} if problem.fully_observed else _AS_RECEIVER.get(algorithm, {})]
+    tuned = {}
+    for table in tables:
+        tuned.update(table.get(_ANY, {}) | table.get(problem.protocol, {}))
+    if tables[0] is _PPO and problem.protocol == _TD and problem.model.parameters()["resolver"] == "aloha":
+        tuned |= _PPO_ON_TD_WITH_ALOHA
+    many = problem.protocol == _POLLING and problem.model.num_actions >= MANY_NODES
+    if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
+        tuned |= {**_ON_NODES[algorithm], "steps": min(10_000 * max(problem.model.num_actions, 30), 1_000_000)}
+    return tuned

@@ -1,0 +1,206 @@
+"""The parts of the learners: pooling, exploring starts, masks, memory and the network for many nodes."""
+
+import collections
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from sb3_contrib import MaskablePPO
+
+from freshma_agents import load_agent, make_vec_env, train
+from freshma_agents.learners.layers import NodeScores
+from freshma_agents.learners.networks import NetworkLearner
+from freshma_agents.learners.pooling import MOVE, Rollout, mean_reward, pooled_errors
+from freshma_agents.learners.settings import settings_for
+from freshma_agents.learners.starts import states_to_start_from
+from freshma_env import FreshmaError, FreshmaWarning, Model, compiled, register
+from freshma_env.problem import problem_of
+from freshma_planners import build_kernel, evaluate, solve
+from freshma_planners.kernel import space_of
+from support import ALOHA, POLLING, ROOT, SMALL, TD, XD
+
+MENU = "test/Menu-v0"
+
+
+@compiled
+def _order(state, action, p, chance, tally):
+    tally[0] += 4 - action
+    state[0] = 1 - state[0]
+
+
+@compiled
+def _on_offer(state, action, p):
+    return state[0] == 0 or action < 2
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Menu(Model):
+    """The actions cost 4, 3 and 2, and the last is forbidden at every other step: the optimum is 2.5.
+
+    A built-in mask allows one action or all, so there a policy acts the same with or without it.
+    """
+
+    stages = (_order,)
+    allowed = _on_offer
+
+    def fields(self):
+        return {"turn": 1}
+
+    def action_names(self):
+        return ["dear", "fair", "cheap"]
+
+
+register(MENU, Menu)
+
+
+def test_a_plain_masked_model_is_evaluated_with_its_masks():
+    envs = make_vec_env(MENU, 4)
+    model = MaskablePPO("MlpPolicy", envs, seed=0)
+    model.policy.action_net.bias.data = torch.tensor([0.0, 5.0, 10.0])
+    assert evaluate(envs, model).average_cost == approx(2.5)
+    # Without its masks it asks for the forbidden action, and gets the dearest.
+    assert evaluate(envs, lambda seen: model.predict(seen, deterministic=True)[0]).average_cost == approx(3.0)
+
+
+@pytest.mark.parametrize("algorithm", ["actor-critic", "maskable-ppo", "q-learning"])
+def test_an_agent_keeps_to_the_masks_that_it_is_given(algorithm):
+    agent, kernel = train(MENU, algorithm, steps=4096, checkpoints=0), build_kernel(MENU)
+    assert evaluate(MENU, agent).average_cost == approx(2.5, abs=0.01)
+    masks = np.array([[1, 1, 0], [0, 1, 1]], bool)
+    odds = agent.action_probabilities(kernel.features, masks)
+    assert odds.sum(axis=1) == approx(1) and odds[~masks] == approx(0)
+    assert masks[[0, 1], agent.predict(kernel.features, deterministic=False, action_masks=masks)[0]].all()
+    assert agent.action_probabilities(kernel.features[0], masks[0]) == approx(odds[0])
+
+
+def test_a_q_learners_deterministic_actions_repeat_and_say_that_they_are_not_what_is_scored():
+    agent = load_agent(ROOT / "tests" / "samples" / "format-1" / "q-learning.npz")
+    kernel = build_kernel(agent.problem)
+    with pytest.warns(FreshmaWarning, match="deterministic=False"):
+        first, again = (agent.predict(kernel.features, action_masks=kernel.masks)[0] for _ in range(2))
+    assert np.array_equal(first, again) and kernel.masks[np.arange(len(first)), first].all()
+    odds = agent.action_probabilities(kernel.features, kernel.masks)
+    assert evaluate(agent.problem, odds).average_cost == approx(evaluate(agent.problem, agent).average_cost)
+    doubtful = odds.max(axis=1).argmin()
+    drawn = agent.predict(np.tile(kernel.features[doubtful], (20_000, 1)), deterministic=False)[0]
+    assert odds[doubtful].max() < 0.9
+    assert np.bincount(drawn, minlength=kernel.num_actions) / 20_000 == approx(odds[doubtful], abs=0.025)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 5), st.integers(2, 9), st.integers(1, 30))
+def test_rollouts_hold_the_moves_that_a_plain_log_finds(seed, copies, steps, most):
+    generator, rollout = np.random.default_rng(seed), Rollout(copies, 2, 3, steps, most)
+    expected, found, open_moves = [], [], {}
+    for _ in range(40):
+        features = generator.integers(3, size=(copies, 2)).astype(np.float32)
+        masks, rewards = generator.integers(2, size=(copies, 3), dtype=np.int8), generator.integers(9, size=copies)
+        draws = generator.random(copies, np.float32)
+        actions = rollout.choose(features, masks, rewards * 1.0, draws, lambda _, on: on / on.sum(1, keepdims=True))
+        for copy in range(copies):
+            seen, move = (*features[copy], *masks[copy]), open_moves.get(copy)
+            if move:
+                move[-2:] = move[-2] + rewards[copy], move[-1] + 1
+            if masks[copy].sum() > 1:
+                assert actions[copy] == np.flatnonzero(masks[copy])[int(draws[copy] * masks[copy].sum())]
+                expected += [(copy, *move, seen)] if move else []
+                open_moves[copy] = [seen, actions[copy], 0, 0]
+        if generator.random() < 0.1:
+            rollout.cut(slice(1))
+            open_moves.pop(0, None)
+        if rollout.full:
+            known, allowed, _, moves = rollout.contents()
+            rows = [tuple(row) for row in np.hstack([known, allowed])]
+            found += [
+                (m["copy"], rows[m["source"]], m["action"], m["reward"], m["steps"], rows[m["target"]]) for m in moves
+            ]
+            assert len(set(rows)) == len(rows) and found == expected
+            rollout.start_next()
+    assert found == expected[: len(found)]
+
+
+def test_pooled_errors_are_sums_of_lambda_returns():
+    # (source, target, action, steps, reward, copy, follows): copy 0 is moved before its third move.
+    listed = [(0, 1, 1, 2, -3, 0, 0), (1, 1, 0, 1, -1, 1, 0), (1, 0, 0, 1, -2, 0, 1), (0, 0, 1, 1, -6, 0, 0)]
+    moves, values = np.array(listed, MOVE), np.array([0.0, -4.0])
+    assert mean_reward(moves, values, 0) == approx(-12 / 5) and mean_reward(moves, values, 1) == approx(-1)
+    # With ρ = −2 the single errors are −3, 1, 4 and −4.
+    visits, advantages, errors, sizes = pooled_errors(moves, values, -2.0, (0.5, 1.0), (2, 2, 2))
+    assert visits.tolist() == [[0, 2], [2, 0]] and advantages.tolist() == [[0, -3 + 0.5 * 4 - 4], [5, 0]]
+    assert errors.tolist() == [-3 + 4 - 4, 5] and sizes.tolist() == [7, 5]
+
+
+def test_the_actor_critic_beats_the_best_rule_and_knows_the_way_out_of_a_trap():
+    task = "freshma/TD-Frame4-v0"
+    agent = train(task, "actor-critic", steps=3_000_000, checkpoints=0)
+    assert evaluate(task, agent).average_cost < 1.06 * solve(task).average_cost
+    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0.05
+
+
+def test_start_states_are_reachable_also_where_they_cannot_be_listed():
+    problem, generator = problem_of(TD, SMALL[TD]), np.random.default_rng(0)
+    space = space_of(problem)
+    assert np.array_equal(states_to_start_from(problem, generator), space.states)
+    sampled = states_to_start_from(dataclasses.replace(problem, max_states=10), generator)
+    numbers = space.index_of(sampled)
+    assert (numbers >= 0).all() and len(set(numbers)) < len(numbers)
+    assert sampled.max(axis=0).tolist() == space.states.max(axis=0).tolist()
+
+
+def test_explorers_are_moved_with_a_truncation_and_left_out_of_the_mean_cost():
+    problem = problem_of(XD, {**SMALL[XD], "arrival_rate": 1e-9})
+    settings = settings_for("ppo", {"num_envs": 64, "exploring_starts": 0.25, "exploring_steps": 3})
+    envs, ended = NetworkLearner(problem, "ppo", settings, 0, None).env, collections.Counter()
+    empty = envs.reset()
+    for step in range(1, 7):
+        observations, _, dones, infos = envs.step(np.zeros(64, int))
+        ended.update((step, copy) for copy in np.flatnonzero(dones) if infos[copy]["TimeLimit.truncated"])
+        if step == 3:
+            assert np.array_equal(infos[0]["terminal_observation"], empty[0])
+    assert set(ended) == {(step, copy) for step in (3, 6) for copy in range(16)}
+    assert observations[:16].any(axis=1).mean() > 0.8 and not observations[16:].any() and envs.mean_cost == 0
+
+
+def test_a_recurrent_agent_carries_its_memory_and_reloads_the_same(tmp_path):
+    env = gym.make(ALOHA, observation="receiver")
+    agent = train(env, "recurrent-ppo", steps=1024, checkpoints=0)
+    seen = np.random.default_rng(0).random((5, *env.observation_space.shape), np.float32)
+    memories = []
+    for each in (agent, load_agent(agent.save(tmp_path), env)):
+        first = each.predict(seen)[1]
+        second = each.predict(seen, first, episode_start=np.arange(5) == 0)[1]
+        assert np.allclose(first[0][:, 0], second[0][:, 0]) and not np.allclose(first[0][:, 1], second[0][:, 1])
+        memories.append(second[0])
+    assert np.array_equal(*memories)
+    with pytest.raises(FreshmaError, match="memory"):
+        agent.action_probabilities(seen)
+
+
+def test_nodes_are_scored_with_the_same_weights():
+    layers = NodeScores(problem_of(POLLING, {"num_nodes": 5}).model, 8)
+    torch.nn.init.zeros_(layers.place.weight)
+    features, order = torch.rand(2000, 17, generator=torch.Generator().manual_seed(0)), [3, 0, 4, 1, 2]
+    shuffled = torch.cat([features[:, :2], features[:, 2:].view(-1, 5, 3)[:, order].flatten(1)], dim=1)
+    assert torch.allclose(layers(shuffled), layers(features)[:, order], atol=1e-6)
+    assert not torch.allclose(layers(shuffled), layers(features), atol=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["actor-critic", "ppo"])
+def test_the_network_for_nodes_learns_to_poll_and_reloads_the_same(algorithm, tmp_path):
+    env = gym.make(POLLING, num_nodes=3, arrival_rate=0.4, max_age=4, packet_size=1)
+    agent = train(env, algorithm, steps=25_000, checkpoints=0, settings={"network": "nodes"})
+    learned = evaluate(env, agent).average_cost
+    assert learned < 1.03 * solve(env).average_cost
+    assert evaluate(env, load_agent(agent.save(tmp_path))).average_cost == learned
+    with pytest.raises(FreshmaError, match="an action for each node"):
+        train(XD, algorithm, settings={"network": "nodes"})
+
+
+def test_training_warns_of_the_wrappers_that_it_skips():
+    env = gym.wrappers.NormalizeObservation(gym.make(XD, **SMALL[XD]))
+    with pytest.warns(FreshmaWarning, match="NormalizeObservation are skipped"):
+        train(env, "q-learning", steps=1024, checkpoints=0)
