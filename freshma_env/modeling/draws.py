@@ -66,7 +66,8 @@ def next_path(trace: Trace) -> bool:
     return False
 
 
-@compiled
+# Neither this nor the odds are inlined: a copy at every draw would only take longer to compile.
+@register_jitable(forceinline=False, **HELPER_OPTIONS)
 def _record(trace: Trace, outcomes: int) -> None:
     """Add the draw whose odds were just written, at its first possible outcome."""
     draw = trace.depth[1]
@@ -84,7 +85,7 @@ def distribution(
     `check(report, *args)` reports bad arguments; by default, it checks the odds that they give.
     """
     compiled(sample)
-    register_jitable(boundscheck=True, **HELPER_OPTIONS)(write_odds)
+    register_jitable(boundscheck=True, forceinline=False, **HELPER_OPTIONS)(write_odds)
 
     def check_written(report: np.ndarray, *args: Any) -> None:
         room = report[faults.ROOM :]
