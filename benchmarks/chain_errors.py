@@ -2,8 +2,7 @@
 
 import warnings
 
-from freshma_env import FreshmaWarning
-from freshma_planners import analyze, simulate, simulate_network, solve
+from freshma import FreshmaWarning, analyze, simulate, simulate_network, solve
 
 SLOTS = 40_000_000
 CHAINS = [

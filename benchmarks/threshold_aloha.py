@@ -6,17 +6,33 @@ import numpy as np
 from scipy import optimize
 
 import freshma
+from freshma_env.simulator.measuring import figures_of
+from freshma_env.simulator.network import Network
+from freshma_env.simulator.running import Controller, Run
 
 SLOTS, SEEDS = 5_000_000, range(5)
 SCHEMES = {"slotted": (0, 1), "threshold": (2.2, 4.69), "gentler threshold": (2.17, 4.43)}
 
 
-def mean_age(nodes, threshold, rate, seed):
-    """Over the number of nodes, with the throughput and whether the run has settled."""
-    values = {"num_nodes": nodes, "access": "direct-aloha", "packet_size": 1, "updates": "always"}
+def network(nodes, threshold, rate):
     rule = {"age_threshold": max(round(threshold * nodes), 1), "sending_probability": rate / nodes}
-    run = freshma.simulate_network({**values, **rule}, slots=SLOTS, seed=seed)
-    return run.average_aoii / nodes, run.throughput, run.run["settled"]
+    return {"num_nodes": nodes, "access": "direct-aloha", "packet_size": 1, "updates": "always", **rule}
+
+
+def from_empty(values, seed):
+    return freshma.simulate_network(values, slots=SLOTS, seed=seed).figures
+
+
+def after_a_gentle_start(values, seed):
+    """Half the sending probability at first spreads the ages out, so that the nodes do not all start at once."""
+    scheme = Network(**values)
+    run = Run(scheme, Controller(), seed)
+    for factor in (2, 0.5):
+        run.net.scalars["crowd"] *= factor
+        run.advance(100 * scheme.num_nodes)
+    start = run.totals()
+    run.advance(SLOTS)
+    return figures_of(scheme, None, run.totals() - start)
 
 
 def equilibria(threshold, rate):
@@ -38,10 +54,13 @@ def equilibria(threshold, rate):
 def main():
     warnings.simplefilter("ignore", freshma.FreshmaWarning)
     for name, (threshold, rate) in SCHEMES.items():
-        for nodes in (100, 300, 1000):
-            ages, throughputs, settled = np.transpose([mean_age(nodes, threshold, rate, seed) for seed in SEEDS])
-            figures = f"{np.median(ages):.3f} ({ages.min():.3f} to {ages.max():.3f}) | {np.median(throughputs):.3f}"
-            print(f"| {name} | {nodes:,} | {figures} | {settled.sum():.0f} of {len(SEEDS)} |", flush=True)
+        for start in (from_empty, after_a_gentle_start) if name == "threshold" else (from_empty,):
+            cells = []
+            for nodes in (100, 300, 1000):
+                runs = [start(network(nodes, threshold, rate), seed) for seed in SEEDS]
+                ages = np.array([run["average_aoii"] for run in runs]) / nodes
+                cells.append(f"{np.median(ages):.3f} ({ages.min():.3f} to {ages.max():.3f})")
+            print(f"| {name} | {start.__name__} | {' | '.join(cells)} |", flush=True)
         for share, throughput, age in equilibria(threshold, rate) if threshold else ():
             print(f"mean field: share {share:.3f}, throughput {throughput:.3f}, mean age {age:.4f}·M")
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import pickle
+import re
 import warnings
 
 import gymnasium as gym
@@ -22,7 +23,7 @@ from freshma_env.problem import problem_of
 from freshma_env.stepping.batch import Batch, look_at
 from freshma_planners import build_kernel, evaluate, simulate, simulate_network, solve
 from strategies import PARAMETERS
-from support import ALOHA, POLLING, SMALL, TREE
+from support import ALOHA, POLLING, ROOT, SMALL, TREE
 
 TEXTBOOK = {"updates": "always", "reservation": False, "packet_size": 1}
 
@@ -193,3 +194,16 @@ def test_reachable_states_are_valid_and_valid_ones_stay_so(env_id, data):
     for _ in range(20):
         batch.step(generator.integers(model.num_actions, size=len(starts)))
         assert valid(batch.states).all()
+
+
+def test_the_docs_page_extends_a_model_through_public_names(capsys):
+    page = (ROOT / "docs/age-of-information.md").read_text("utf-8")
+    code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)).replace("price=2", "price=2, steps=400_000")
+    names = {"__name__": "page"}
+    exec(code, names)
+    gap, cost = map(float, capsys.readouterr().out.split())
+    kernel, plain = build_kernel(POLLING), evaluate(POLLING, "round-robin")
+    assert 0 <= gap < 0.03
+    assert cost == approx(plain.average_cost + 2 * plain.occupancy @ (kernel.states[:, 0] > 0), rel=0.02)
+    own_first = type("Own", (Polling,), {"stages": (names["pay_and_poll"], *names["later"])})
+    assert Batch(own_first().receiver_view(), 1).step([0])[1] == approx(-0.1)

@@ -196,7 +196,8 @@ def _split_tree(state: np.ndarray, first: int, contenders: int, p: Any, chance: 
     top = first + state[first]
     signals = state[top]
     if signals >= 2 and top < first + p.resolver_fields - 1:
-        moved = binomial(chance, signals, 0.5)
+        # As an int64, so that the binomial is compiled once.
+        moved = binomial(chance, np.int64(signals), 0.5)
         state[top] -= moved
         state[top + 1] = moved
         state[first] += 1
