@@ -3,7 +3,7 @@
 import argparse
 import tempfile
 
-from freshma_agents import benchmark, load_results
+import freshma
 
 
 def best_constant_action(env, seed, steps):
@@ -21,5 +21,5 @@ parser.add_argument("--steps", type=int, default=500_000)
 steps = parser.parse_args().steps
 
 with tempfile.TemporaryDirectory() as folder:
-    benchmark(folder, [best_constant_action, "q-learning"], ["freshma/FD-Short-v0"], seeds=3, steps=steps)
-    print(load_results(folder).groupby("algorithm")["gap"].median())
+    freshma.benchmark(folder, [best_constant_action, "q-learning"], ["freshma/FD-Short-v0"], seeds=3, steps=steps)
+    print(freshma.load_results(folder).groupby("algorithm")["gap"].median())

@@ -14,7 +14,9 @@ from typer.testing import CliRunner
 
 import freshma_agents
 from freshma_agents import load_agent
+from freshma_agents.learners.settings import SETTINGS
 from freshma_cli.app import COMMANDS, app
+from freshma_cli.commands.options import ALGORITHMS
 from freshma_env import TASKS
 from freshma_env.files import write_atomically
 from freshma_planners import best_rule, build_kernel
@@ -122,6 +124,13 @@ def test_a_small_models_bracket_is_its_optimum():
     assert (found["lower_bound"], found["upper_bound"]) == approx((optimum, optimum), abs=1e-6)
 
 
+def test_explain_saves_lines_that_cost_what_it_says():
+    explained = freshma_json("explain", *SMALL_XD, "--lines", 3, "--out", "lines")
+    cost = freshma_json("evaluate", *SMALL_XD, "--policy", "lines")["average_cost"]
+    assert 1 <= len(explained["lines"]) <= 3 and explained["average_cost"] == approx(cost)
+    assert explained["lines"][0] in freshma("explain", *SMALL_XD, "--lines", 3).stdout
+
+
 def test_evaluate_simulates_a_model_that_is_too_large():
     arguments = ["evaluate", *SMALL_XD, "--policy", "reserve-first"]
     simulated = freshma_json(*arguments, "--set", "max_states=10", "--steps", "2e5")
@@ -158,6 +167,10 @@ def test_output_survives_any_encoding(encoding):
     results = [CliRunner(charset=encoding).invoke(app, each, catch_exceptions=False) for each in commands]
     assert results[0].stdout == f"freshma {importlib.metadata.version('freshma')}\n"
     assert "(lambda)" in results[1].stdout and "'lambda'" in results[2].stderr
+
+
+def test_the_help_names_every_learner():
+    assert set(re.split(", | or ", ALGORITHMS)) == set(SETTINGS)
 
 
 def test_list_names_the_tunable_rules():

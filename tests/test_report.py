@@ -56,6 +56,7 @@ def test_the_page_shows_everything_and_users_text_stays_text(folder, tmp_path):
     seen = in_chromium(page, tmp_path)
     assert seen["title"] == "freshma report" and not seen["overflow"]
     assert len(seen["widths"]) == 4 and min(seen["widths"]) > 500
+    assert "In words: optimal" in seen["text"] and "In words: q-learning, seed" in seen["text"]
     for words in (HOSTILE, "RuntimeError: <b>no luck</b>", "3 (3 failed)", "loses most", "advantage lost", "range"):
         assert words in seen["text"]
 

@@ -29,6 +29,9 @@ class Chooser:
 @functools.cache
 def helper(): return Chooser().pick()
 def learn(env, seed, steps, rate=0.1):
+    if dict(fast=rate):
+        steps += 1
+    steps += 2
     return helper()
 """
 
@@ -64,13 +67,15 @@ def test_a_run_is_made_again_after_its_defaults_or_target_changed_and_the_old_on
 @pytest.mark.parametrize(
     "old, new, same",
     [
-        ("return helper()", '"""Words."""\n    # More.\n\n    return helper()', True),
+        ("if dict", '"""Words."""\n    # More.\n\n    if dict', True),
         ("class", "UNUSED = 1\nclass", True),
         ("return helper()", "return 'random'", False),
         ('"fixed"', '"fixed:0.5"', False),
         ("[0.5]", "[0.6]", False),
         ('else "random"', 'else "fixed"', False),
         ("rate=0.1", "rate=0.2", False),
+        ("dict(fast=", "dict(slow=", False),
+        ("    steps += 2", "        steps += 2", False),
     ],
 )
 def test_a_fingerprint_follows_what_the_code_does(old, new, same):

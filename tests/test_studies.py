@@ -6,6 +6,7 @@ import sys
 import time
 
 import dask
+import gymnasium as gym
 import numpy as np
 import pytest
 from distributed import LocalCluster
@@ -13,9 +14,9 @@ from pytest import approx
 
 from freshma_agents import benchmark, load_agent, load_results, sweep
 from freshma_agents.studies.summary import interquartile_mean
-from freshma_cli.display.tables import result_tables
-from freshma_env import TASKS, FreshmaError
-from freshma_planners import best_rule, evaluate
+from freshma_cli.display.tables import overall_tables, result_tables
+from freshma_env import TASKS, FreshmaError, FreshmaWarning
+from freshma_planners import best_rule, build_kernel, evaluate, solve
 from support import XD, freshma, freshma_json
 
 GRID = """# Größe: 4 problems
@@ -204,10 +205,36 @@ def test_below_five_seeds_the_spread_is_their_range(tmp_path, seeds, kind):
     assert ("95% interval" in result_tables(summary)[0][0]) == (kind != "range")
 
 
+def test_a_problem_without_an_optimum_is_held_to_its_bracket(tmp_path):
+    text = 'env = "polling"\nalgorithms = ["round-robin", "bracket"]\n[parameters]\nmax_age = 3\nmax_states = 5\n'
+    study = sweep(written(tmp_path, text))
+    rule, own = study.to_json()["results"]
+    cost, ends = rule["medians"]["average_cost"], rule["bracket"]
+    assert ends["lower_bound"] <= solve("freshma/Polling-v0", max_age=3).average_cost <= ends["upper_bound"]
+    assert rule["gap_range"] == approx([cost / ends["upper_bound"] - 1, cost / ends["lower_bound"] - 1])
+    assert rule["median_gap"] is None and not rule["exact"] and own["gap_range"][0] <= 0
+    assert freshma_json("report", study.out)["runs"] == 2 and "gap range" in (study.out / "report.html").read_text()
+
+
+def test_exploring_starts_are_marked_in_every_table(tmp_path):
+    text = 'env = ["fd-short", "fd-coarse"]\nalgorithms = "q-learning"\nsteps = 999\n'
+    summary = sweep(written(tmp_path, text + "[settings.q-learning]\nexploring_starts = 0.1")).to_json()
+    assert all("†" in table[-1][0] for table in (*result_tables(summary), *overall_tables(summary)))
+    assert (load_results(tmp_path / "grid-results")["exploring_starts"] == 0.1).all()
+
+
+def test_a_trap_is_marked_and_explained(tmp_path):
+    def falls_in(env, seed, steps):
+        kernel = build_kernel(env)
+        return np.where(kernel.states[:, kernel.fields.index("backlog")] >= 10, 0, np.asarray(solve(env).policy))
+
+    with pytest.warns(FreshmaWarning, match="falls_in, seed 0: The long-run cost comes from a trap"):
+        summary = benchmark(tmp_path, falls_in, [gym.make(XD, max_packets=14, arrival_rate=0.1)], seeds=1).to_json()
+    assert result_tables(summary)[0][-1][0].endswith("‡")
+
+
 def test_a_users_algorithm_gets_a_curve_and_a_summary(tmp_path):
     def improves(env, seed, steps):
-        from freshma_planners import solve
-
         yield steps // 2, "fixed"
         yield steps, solve(env).policy if seed else "fixed"
 

@@ -55,7 +55,7 @@ def format_figure(name: str, value: float | None) -> str:
     if name.endswith("steps"):
         scale, letter = next((pair for pair in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if value >= pair[0]), (1, ""))
         return f"{float(f'{value / scale:.3g}'):g}{letter}"
-    return f"{value:.1e}" if (name == "loss_rate" and value > 0) or 0 < value < 1e-3 else f"{value:.4f}"
+    return f"{value:.1e}" if (name == "loss_rate" and value > 0) or 0 < value < 1e-4 else f"{value:.4f}"
 
 
 def format_gaps(low: float | None, high: float | None) -> str:
@@ -78,26 +78,32 @@ def key_to(rows: Iterable[Row]) -> list[str]:
     return [f"{sign} {meaning}" for sign, meaning in _MARKS.values() if sign in used]
 
 
+def format_cost(cost: float | None, intervals: Mapping[str, Any] | None) -> str:
+    """With its 95% margin, if it was simulated."""
+    shown = format_figure("average_cost", cost)
+    if not intervals or shown == "∞":
+        return shown
+    high = intervals["average_cost"][1]
+    # Rounded up to the digits that the cost shows.
+    return f"{shown} ± {format_figure('margin', None if high is None else max(high - cost, 1e-4))}"
+
+
 def _cell(row: Row, name: str) -> str:
     if name == "gap_range":
-        return format_gaps(*row[name]) if row.get(name) else "–"
+        return format_gaps(*row[name]) if row.get(name) and row["name"] != "optimal" else "–"
     if name not in row or (name in ("steps", "seconds") and row[name] is None):
         return "–"
-    shown = format_figure(name, row[name])
-    if name == "average_cost" and row.get("intervals") and shown != "∞":
-        high = row["intervals"][name][1]
-        shown += f" ± {format_figure(name, None if high is None else high - row[name])}"
-    return shown
+    return format_cost(row[name], row.get("intervals")) if name == "average_cost" else format_figure(name, row[name])
 
 
 def figure_table(policies: Sequence[Row]) -> list[list[str]]:
     """A row of headings, then each policy's figures as text. A column that nobody fills is left out."""
     names = list(dict.fromkeys(name for row in policies for name in figure_names(row)))
-    # Between equal ends a range only repeats the gap.
-    if any(row.get("gap") is not None for row in policies):
-        names.append("gap")
+    # Between equal ends a range only repeats the gap. Otherwise the gap is to an optimum that nobody can reach.
     if any(row.get("gap_range") and set(row["gap_range"]) != {row.get("gap")} for row in policies):
         names.append("gap_range")
+    elif any(row.get("gap") is not None for row in policies):
+        names.append("gap")
     names += [name for name in ("steps", "seconds") if any(row.get(name) for row in policies)]
     body = ([marked(row["name"], row), *(_cell(row, name) for name in names)] for row in policies)
     return [["policy", *map(in_words, names)], *body]

@@ -60,6 +60,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "solve": planning.solve,
     "bracket": planning.bracket,
     "evaluate": planning.evaluate,
+    "explain": planning.explain,
     "train": learning.train,
     "compare": learning.compare,
     "simulate": planning.simulate,

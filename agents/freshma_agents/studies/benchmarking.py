@@ -12,12 +12,14 @@ from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import problem_of
 from freshma_env.spelling import full_id
 from freshma_env.tasks import TASK_GROUPS
+from freshma_planners.policies.wrappers import warn_of_skipped
 
 
 def _task_ids(names: Iterable[Any]) -> list[Any]:
     ids: list[Any] = []
     for name in names:
         if not isinstance(name, str):
+            warn_of_skipped(name, "each algorithm gets a bare environment. Wrap that one inside your algorithm.")
             ids.append(name)
         elif name.lower() in TASK_GROUPS:
             ids += [task.id for task in TASK_GROUPS[name.lower()]]

@@ -1,10 +1,11 @@
-"""What a reader of stored runs must be told: losses, capped ages, unsettled figures, and the runs' own warnings."""
+"""What a reader of runs must be told: losses, capped ages, unsettled figures, traps, and the runs' own warnings."""
 
 import warnings
 
 from freshma_agents.studies.identity import Record
 from freshma_agents.studies.summary import by_problem, done, main_baselines, title_of
 from freshma_env.errors import FreshmaWarning
+from freshma_planners.evaluation.trap_report import trap_in_words
 
 _MOST_WARNINGS = 12
 _UNSETTLED = "the figures did not converge or settle, so they may be off by more than they show."
@@ -22,6 +23,10 @@ def doubts_about(records: list[Record]) -> list[str]:
     for (name, caveat), *others in (list(concerned.items()) for concerned in kinds.values()):
         also = f" The like holds under {', '.join(name for name, _ in others)}." if others else ""
         lines.append(f"Under {name}, {caveat}{also}")
+    for run in records:
+        if trap := run["figures"].get("trap"):
+            seed = "" if run["seed"] is None else f", seed {run['seed']}"
+            lines.append(f"{run['algorithm']}{seed}: {trap_in_words(trap)}")
     own = (f"{run['algorithm']}: {text}" for run in records for text in run.get("warnings", []))
     return [*lines, *dict.fromkeys(own)]
 

@@ -39,6 +39,14 @@ def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _nested(constant)
 
 
+def _instructions(code: types.CodeType) -> Iterator[tuple[str, Any]]:
+    """With their operands in place of indices, which a docstring would shift."""
+    for step in dis.get_instructions(code):
+        operand = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
+        if step.opname != "EXTENDED_ARG":
+            yield step.opname, None if inspect.iscode(operand) else operand
+
+
 class _Walk:
     def __init__(self, root: Any) -> None:
         self._home = _package(getattr(getattr(root, "func", root), "__module__", None))
@@ -72,16 +80,18 @@ class _Walk:
     def _function(self, function: Any) -> list[Any]:
         codes = list(_nested(function.__code__))
         names = tuple(sorted({name for code in codes for name in code.co_names}))
-        parts: list[Any] = [function.__defaults__, function.__kwdefaults__, list(self._imports(function))]
+        parts: list[Any] = [
+            function.__defaults__,
+            function.__kwdefaults__,
+            vars(function),
+            list(self._imports(function)),
+        ]
         for code in codes:
-            for step in dis.get_instructions(code):
-                operand = None if step.opcode in dis.hasjrel or inspect.iscode(step.argval) else step.argval
-                if step.opname not in ("NOP", "EXTENDED_ARG"):
-                    parts.append(f"{step.opname} {self.describe(operand)}")
+            parts.append((code.co_varnames, code.co_argcount, code.co_exceptiontable, *_instructions(code)))
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):
                 parts.append(cell.cell_contents)
-        loads = {step.argval for code in codes for step in dis.get_instructions(code) if "LOAD_GLOBAL" in step.opname}
+        loads = {name for code in codes for step, name in _instructions(code) if step in ("LOAD_GLOBAL", "LOAD_NAME")}
         parts.append({name: function.__globals__[name] for name in sorted(loads) if name in function.__globals__})
         return [self.describe(part, names) for part in parts]
 

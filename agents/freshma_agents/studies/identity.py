@@ -17,6 +17,7 @@ from freshma_agents.studies.fingerprints import fingerprint
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import MAX_STATES
 from freshma_env.problem import Problem, problem_of
+from freshma_env.registry import find_entry
 
 Record = dict[str, Any]
 Item = TypeVar("Item")
@@ -58,7 +59,8 @@ def run_key(record: Mapping[str, Any]) -> str:
 
 
 @functools.lru_cache(maxsize=256)
-def _problem(env_id: str, values: str) -> Problem:
+def _problem(env_id: str, values: str, registered: object) -> Problem:
+    """`registered` only keeps a protocol apart from one that had its ID before."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return problem_of(env_id, json.loads(values))
@@ -73,7 +75,8 @@ def problem_in(record: Mapping[str, Any]) -> Problem | None:
     code = model.pop("code", None)
     values = {**record["parameters"], "observation": record["observation"], **model}
     try:
-        problem = _problem(record["env_id"], json.dumps(values))
+        registered: Any = find_entry(record["env_id"])[1].model
+        problem = _problem(record["env_id"], json.dumps(values), registered)
     except FreshmaError:
         return None
     return problem if code is None or code == fingerprint(type(problem.model)) else None

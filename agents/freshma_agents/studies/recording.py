@@ -8,6 +8,7 @@ from typing import Any
 
 from freshma_agents.comparison import OPTIMAL, Comparison, gap_of
 from freshma_agents.learners.agent import Agent
+from freshma_agents.studies.explanations import explained
 from freshma_agents.studies.identity import Record, describe_problem
 from freshma_agents.studies.records import COMPARISON_FILE, FORMAT_VERSION, write_json
 from freshma_env.files import to_json
@@ -30,7 +31,6 @@ def baselines_of(comparison: Comparison) -> Record:
         "best_rule": comparison.best_rule,
         "bracket": comparison.bracket and comparison.bracket.to_json(),
         "notes": comparison.notes,
-        "optimal_explanation": None,
     }
 
 
@@ -47,6 +47,7 @@ def result_of(comparison: Comparison, name: str, costs: list[tuple[int, float]] 
         **{key: training.get(key) for key in ("seed", "steps", "seconds", "settings")},
         "status": "done",
         "figures": figures_in(next(row for row in comparison.policies if row["name"] == name)),
+        "own_notes": comparison.evaluations[name].notes if name in comparison.evaluations else (),
         "costs": costs,
         "curve": [[steps, gap_of(cost, solution.average_cost) if solution else math.inf] for steps, cost in costs],
         "maps": {},
@@ -62,6 +63,8 @@ def result_of(comparison: Comparison, name: str, costs: list[tuple[int, float]] 
 
 def _compared(comparison: Comparison, name: str, shared: Record) -> Record:
     result: dict[str, Any] = result_of(comparison, name)
+    if (scored := comparison.evaluations.get(name)) and scored.table is not None:
+        result["explanation"] = explained(comparison.problem, scored.table)
     method = {"target": name, "code": None, "settings": result["settings"]}
     labels = {"algorithm": name, "varied": {}, "compared": True, "method": method}
     return as_stored({**shared, **labels, "budget": {"steps": result["steps"], "settings": {}}, **result})
@@ -70,6 +73,8 @@ def _compared(comparison: Comparison, name: str, shared: Record) -> Record:
 def store_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> list[Record]:
     names = [row["name"] for row in comparison.policies]
     shared = {**stamp(), **describe_problem(comparison.problem), **baselines_of(comparison)}
+    if comparison.solution and comparison.problem.fully_observed:
+        shared["optimal_explanation"] = explained(comparison.problem, OPTIMAL)
     entrants = [name for name in names if name not in comparison.baseline_names]
     records = [_compared(comparison, name, shared) for name in entrants or names[:1]]
     write_json(folder / COMPARISON_FILE, {"runs": records}, overwrite)

@@ -15,7 +15,7 @@ COMPARISON_FILE, RUNS_FOLDER, PROBLEMS_FOLDER, ADOPTED_FILE = "comparison.json",
 _OF_A_PROBLEM = {"env_id", "parameters", "observation"}
 _ALWAYS_THERE = {*_OF_A_PROBLEM, "varied", "algorithm", "seed", "status"}
 _THERE_IF_DONE = {"figures", "baselines", "curve", "notes", "maps", "worst_states"}
-_OF_BASELINES = ("baselines", "best_rule", "bracket", "notes", "optimal_explanation")
+_OF_BASELINES = ("baselines", "best_rule", "bracket", "notes")
 
 
 def _damaged(path: Path, reason: object) -> FreshmaError:
@@ -91,6 +91,8 @@ def join(records: list[Record], baselines: dict[str, Record]) -> None:
         if record["status"] == "done" and (found := baselines.get(problem_key(record))):
             record |= {name: found[name] for name in _OF_BASELINES}
             figures = record["figures"]
+            if record["format_version"] == 1:
+                version_1.pass_on_caveats(figures, found["baselines"])
             if (ends := found["bracket"]) and None not in (figures["average_cost"], ends["upper_bound"]):
                 figures["gap_range"] = gap_range_of(figures["average_cost"], ends["lower_bound"], ends["upper_bound"])
 

@@ -88,7 +88,9 @@ class Run(Job):
             policy, costs, scoring = self._own(self.algorithm, seed, budget["steps"])
         elif seed is not None:
             policy = _unless_interrupted(train(self.problem, self.algorithm, seed=seed, **budget))
-        seconds = time.perf_counter() - started - scoring
+        seconds = (
+            time.perf_counter() - started - scoring if callable(self.algorithm) or seed is None else policy.seconds
+        )
         if self.algorithm != OPTIMAL:
             comparison = comparison.with_entrant(name, policy)
             name = list(comparison.entrants)[-1]

@@ -148,6 +148,7 @@ def _row(runs: list[Record]) -> Record:
         "median_gap": float(np.median(gaps)) if has_gap else None,
         "worst_gap": float(gaps.max()) if has_gap else None,
         "gap_range": np.median(figure_values(runs, "gap_range"), axis=0).tolist() if has_range else None,
+        "intervals": first["figures"].get("intervals") if len(finished) == 1 else None,
         "cost_interval": interquartile_mean(figure_values(runs, "average_cost"))[1],
         "steps_to_1_percent": int(reached) if reached < math.inf else None,
         "best_rule": rule.get("name"),

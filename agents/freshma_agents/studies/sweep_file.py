@@ -71,7 +71,8 @@ def _range(key: str, table: dict[str, Any], most: int) -> list[Any]:
             f"The range of {key} has {count:,} values, and max_runs={most:,}. Shrink it, or raise max_runs."
         )
     values = np.geomspace(float(first), float(last), count) if log else [first + place * step for place in range(count)]
-    rounded = [float(f"{value:.12g}") for value in values]
+    # A third of a span should not fill a title with digits.
+    rounded = [float(f"{value:.6g}" if "count" in given and value % 1 else value) for value in values]
     return [int(value) for value in rounded] if whole and all(value.is_integer() for value in rounded) else rounded
 
 

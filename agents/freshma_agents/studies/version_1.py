@@ -3,6 +3,7 @@
 import contextlib
 from pathlib import Path
 
+from freshma_agents.figure_tables import figure_names
 from freshma_agents.learners.settings import SETTINGS
 from freshma_agents.studies.identity import OWN, Record, problem_in, settings_today
 from freshma_env.errors import FreshmaError
@@ -56,6 +57,13 @@ def upgrade(record: Record, folder: Path) -> None:
         for row in (record["figures"], *record["baselines"]):
             metrics = {name: value for name, value in row.items() if isinstance(value, float)}
             row["caveats"] = problem.model.caveats(metrics) if problem else []
+
+
+def pass_on_caveats(figures: Record, baselines: list[Record]) -> None:
+    """Format 1 did not measure the share of capped ages, so the baselines must speak for its runs."""
+    unmeasured = [row for row in baselines if set(figure_names(row)) - set(figures)]
+    if unmeasured and all(row["caveats"] for row in unmeasured) and not figures["caveats"]:
+        figures["caveats"] = ["the caps were not measured, and they distort the figures of every baseline."]
 
 
 def could_be(record: Record, planned: Record) -> bool:

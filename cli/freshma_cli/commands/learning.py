@@ -94,10 +94,11 @@ def compare(
     import freshma_agents as agents
     from freshma_agents.figure_tables import figure_table, key_to, table_of
     from freshma_agents.learners.settings import check_algorithm
+    from freshma_agents.learners.training import LARGEST_SEED
     from freshma_agents.studies.records import COMPARISON_FILE
     from freshma_cli.display.report import PICTURES
     from freshma_env.errors import FreshmaError
-    from freshma_env.modeling.parameters import check_choice
+    from freshma_env.modeling.parameters import check_choice, check_integer
 
     problem, style = options.problem_from(env_id, assignments), check_choice("--format", style.lower(), _STYLES)
     if as_json and style != "text":
@@ -106,6 +107,9 @@ def compare(
     settings = {check_algorithm(name): options.settings_from(name, tuning) for name in wanted if name != "none"}
     if not settings and (tuning or steps is not None):
         raise FreshmaError("--tune and --steps are for training, and nothing is trained here. Add --algo.")
+    # Now, and not after the baselines.
+    check_integer("seed", seed, 0, LARGEST_SEED)
+    check_integer("steps", 1 if steps is None else steps, 1)
     files = ["report.html", *PICTURES, COMPARISON_FILE, *(f"{name}/agent.npz" for name in settings)]
     interrupted = False
     with output_folder(out, problem.env_id, files, overwrite) as folder:

@@ -102,14 +102,44 @@ def evaluate(
     print_figures({**problem.to_json(), "policy": policy, **figures}, problem.env_id, as_json)
 
 
+def explain(
+    env_id: EnvId,
+    policy: Policy = "optimal",
+    assignments: Assignments = None,
+    lines: Annotated[int, options.whole("At most this many.")] = 8,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the lines as a policy.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Put a policy into a few if-then lines, and score those."""
+    import freshma_planners as planners
+    from freshma_cli.display.tables import explanation_rows, explanation_verdict
+    from freshma_env.files import check_writable
+    from freshma_planners.policies.storage import file_in
+
+    problem = options.problem_from(env_id, assignments)
+    if out is not None:
+        check_writable(file_in(out, "policy"), overwrite)
+    chosen = policy if policy == "optimal" else options.policy_from(policy, problem)
+    explanation = planners.explain(problem, chosen, lines=lines)
+    figures = explanation.to_json()
+    if out is not None:
+        figures["saved_policy"] = str(explanation.policy.save(out, overwrite=overwrite))
+    if as_json:
+        print_json(figures)
+        return
+    print_table(explanation_rows(figures), f"{problem.env_id}: {policy}")
+    print_lines([explanation_verdict(figures), *([f"Saved {figures['saved_policy']}"] if out else [])])
+
+
 def simulate(
     env_id: Annotated[str, typer.Argument(metavar="ENV_ID", help="An environment's ID, or network for any scheme.")],
     policy: Annotated[
         str | None, typer.Option(help="A rule, optimal, or a saved agent or policy. Default: the first rule.")
     ] = None,
     assignments: Assignments = None,
-    slots: Annotated[int, options.whole("Slots to measure.")] = 1_000_000,
-    warmup: Annotated[int | None, options.whole("Slots before those. Default: a tenth as many.")] = None,
+    slots: Annotated[int | None, options.whole("Slots to measure. Default: a million, or a minute's worth.")] = None,
+    warmup: Annotated[int | None, options.whole("Slots before those. Default: as many as it needs.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -121,7 +151,7 @@ def simulate(
     from freshma_env.errors import FreshmaError
     from freshma_env.simulator.network import Network
 
-    run: dict[str, Any] = {"slots": slots, "warmup": warmup, "seed": seed}
+    run: dict[str, Any] = {"warmup": warmup, "seed": seed} | ({} if slots is None else {"slots": slots})
     if env_id == "network":
         if policy is not None:
             raise FreshmaError("network takes no --policy. Choose a scheme with --set access=… multiplexing=…")
@@ -139,7 +169,7 @@ def simulate(
     for name, value in result.figures.items():
         interval = "{:.5g} to {:.5g}".format(*result.intervals[name]) if name in result.intervals else ""
         rows.append([name, f"{value:.5g}", interval, f"{chain[name]:.5g}" if name in chain else ""])
-    print_table(rows, f"{env_id}, {slots:,} slots" + (f", {policy}" if policy else ""))
+    print_table(rows, f"{env_id}, {result.run['slots']:,} slots" + (f", {policy}" if policy else ""))
     print_lines(result.notes)
 
 

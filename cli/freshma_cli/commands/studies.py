@@ -95,7 +95,7 @@ def report(
     from freshma_agents.studies.records import read_folder
     from freshma_agents.studies.results import write_csv
     from freshma_agents.studies.study import add_baselines
-    from freshma_cli.display.report import is_report, write_report
+    from freshma_cli.display.report import Plots, is_report, write_report
     from freshma_env.files import check_writable
 
     records = read_folder(folder)
@@ -105,7 +105,7 @@ def report(
     plots = path.with_name(f"{path.stem}-plots")
     # With --out the folder is only read: it may be someone else's.
     add_baselines(records, None if out else folder, progress=True)
-    write_report(records, path, replace, plots, overwrite)
+    write_report(records, path, replace, folder, Plots(plots, overwrite))
     if out is None:
         write_csv(records, folder)
     warn_of_doubts(records)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from freshma_agents.figure_tables import marked
+from freshma_agents.figure_tables import key_to, marked
 from freshma_agents.studies.identity import Record, labels_of, variant_of
 from freshma_agents.studies.summary import (
     by_algorithm,
@@ -18,7 +19,7 @@ from freshma_agents.studies.summary import (
     title_of,
     yardstick_of,
 )
-from freshma_cli.display.style import plain, series_style
+from freshma_cli.display.style import plain, series_style, use_log_scale
 
 _SMALLEST_GAP = 1e-4
 _BASELINE_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 3)))
@@ -73,8 +74,9 @@ def learning_curves(records: list[Record]) -> Figure | None:
             key[band] = "the best possible lies here"
         axes.set(ylabel=f"{kind} average cost")
         if 0 < 10 * axes.dataLim.y0 < axes.dataLim.y1:
-            axes.set(yscale="log")
-            axes.yaxis.set_major_formatter(LogFormatter())
+            use_log_scale(axes, "y")
+    for line in key_to([*map(flags_of, groups), *(row for row in first["baselines"] if row["name"] != "optimal")]):
+        key[Line2D([], [], linestyle="")] = textwrap.fill(line, 36)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(alpha=0.25)
     figure.suptitle(plain(textwrap.fill(f"Learning on {title_of(first)}", 95)), x=0.01, ha="left")

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from freshma_agents.figure_tables import figure_table, in_words, key_to
 from freshma_agents.studies.doubts import doubts_about
+from freshma_agents.studies.explanations import explanations_of
 from freshma_agents.studies.identity import Record, digest, labels_of, variant_of
 from freshma_agents.studies.summary import by_algorithm, by_problem, done, figure_values, summarise, title_of
 from freshma_cli.display import style, tables
@@ -19,9 +20,13 @@ from freshma_cli.display.learning_plot import learning_curves
 from freshma_cli.display.policy_plot import policy_pictures
 from freshma_cli.display.sweep_plot import slices_of, sweep_curves
 from freshma_env.files import write_atomically
+from freshma_env.progress import progress_bar
+from freshma_planners.evaluation.trap_report import trap_in_words
 
 # Each takes a second or two to draw and 100 kB; the summary table still lists every problem.
 _MOST_SECTIONS, _MOST_CURVES = 48, 48
+# Finding a policy's lines takes some seconds more.
+_MOST_EXPLAINED = 12
 PICTURES = [f"{name}.{kind}" for name in ("learning_curve", "policies") for kind in style.KINDS]
 
 
@@ -49,7 +54,7 @@ def comparison_pictures(records: list[Record], folder: Path, overwrite: bool) ->
     return [path for name, figure in figures.items() if figure for path in style.save(figure, folder, name, overwrite)]
 
 
-class _Plots:
+class Plots:
     """Embeds each plot in the page and, with a folder, saves it there in place of any earlier one of ours."""
 
     def __init__(self, folder: Path | None, overwrite: bool) -> None:
@@ -86,22 +91,30 @@ def _loss_rows(run: Record) -> list[list[str]]:
     return rows
 
 
-def _section(records: list[Record], plots: _Plots) -> dict[str, Any]:
+def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[str, Any]:
     first, typical = records[0], _typical_runs(records)
     rows = list(first["baselines"])
     for label, run in typical.items():
         training = {name: run[name] for name in ("steps", "seconds") if run["seed"] is not None}
         rows.append({**run["figures"], **training, "name": label})
+    values = {**first["parameters"], "observation": first["observation"]}
     untuned = ["The rules here are not tuned, so a better one may exist."] * ("best_rule" not in first)
+    own = (f"{run['algorithm']}: {note}" for run in typical.values() for note in run.get("own_notes", []))
+    traps = tuple(trap_in_words(run["figures"]["trap"]) for run in records if run["figures"].get("trap"))
+    notes = [note for note in dict.fromkeys([*first["notes"], *own]) if not note.endswith(traps)]
     return {
         "title": title_of(first),
-        "parameters": ", ".join(f"{name}={value}" for name, value in first["parameters"].items()),
+        "parameters": ", ".join(f"{name}={value}" for name, value in values.items()),
         "table": figure_table(rows),
-        "notes": [*key_to(rows), *first["notes"], *untuned],
+        "notes": [*key_to(rows), *notes, *untuned],
         "doubts": doubts_about(records),
         "several_seeds": any(len(runs) > 1 for runs in by_algorithm(records)),
         "curves": plots.add(learning_curves(records), f"learning {title_of(first)}"),
         "policies": plots.add(_policy_figure(records), f"policies {title_of(first)}"),
+        "explanations": [
+            (label, tables.explanation_rows(lines), tables.explanation_verdict(lines))
+            for label, lines in explanations_of(first, typical, folder).items()
+        ],
         "losses": [(label, _loss_rows(run)) for label, run in typical.items() if run["worst_states"]],
     }
 
@@ -111,15 +124,21 @@ def is_report(path: Path) -> bool:
 
 
 def write_report(
-    records: list[Record], path: Path, overwrite: bool, plot_folder: Path | None = None, overwrite_plots: bool = False
+    records: list[Record], path: Path, overwrite: bool, folder: Path | None = None, plots: Plots | None = None
 ) -> Path:
-    summary, problems, plots = summarise(records), by_problem(done(records)), _Plots(plot_folder, overwrite_plots)
+    """`folder` holds the runs' agents."""
+    summary, problems, plots = summarise(records), by_problem(done(records)), plots or Plots(None, False)
     slices = slices_of(records)
     # In turns, so that the limit leaves no parameter out.
     drawn = [id(part) for turn in itertools.zip_longest(*slices) for part in turn if part][:_MOST_CURVES]
     curves = {
         f"{part.title}: by {in_words(part.parameter)}": part for group in slices for part in group if id(part) in drawn
     }
+    sections = []
+    with progress_bar(True, "Report", min(len(problems), _MOST_SECTIONS), after=3) as show:
+        for place, problem in enumerate(problems[:_MOST_SECTIONS]):
+            sections.append(_section(problem, plots, folder if place < _MOST_EXPLAINED else None))
+            show(advance=1)
     template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
     content = page.render(
@@ -129,7 +148,7 @@ def write_report(
         failures=tables.failure_lines(summary),
         curves={title: plots.add(sweep_curves(part), f"curves {title}") for title, part in curves.items()},
         curves_left_out=sum(map(len, slices)) - len(drawn),
-        sections=[_section(problem, plots) for problem in problems[:_MOST_SECTIONS]],
+        sections=sections,
         left_out={title_of(runs[0]): doubts_about(runs) for runs in problems[_MOST_SECTIONS:]},
     )
     return write_atomically(path, content, overwrite)

@@ -1,12 +1,14 @@
 """What all plots share. They are made without pyplot, so no global state changes, and can be read in grey."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from freshma_env.files import write_atomically
 
@@ -32,6 +34,18 @@ def series_style(number: int) -> dict[str, Any]:
     """Each series has a marker and dashes of its own, besides its colour."""
     choices = {"color": _LINE_COLOURS, "marker": _MARKERS, "linestyle": _DASHES}
     return {"markersize": 4.5, **{name: options[number % len(options)] for name, options in choices.items()}}
+
+
+def use_log_scale(axes: Any, which: str) -> None:
+    """For the "x" or "y" axis once it has its data, with plain numbers at as many places as fit."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    decades = math.log10(high / low)
+    if decades < 4:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def ink_on(fill: Any) -> str:

@@ -25,7 +25,7 @@ from freshma_agents.studies.summary import (
     series_of,
     yardstick_of,
 )
-from freshma_cli.display.style import CROSS, plain, series_style
+from freshma_cli.display.style import CROSS, plain, series_style, use_log_scale
 
 _BASELINE_STYLES: dict[str, dict[str, Any]] = {
     "optimal": {"color": "black", "linestyle": "-", "marker": ".", "markersize": 4, "linewidth": 1},
@@ -46,7 +46,8 @@ class Slice:
     @property
     def title(self) -> str:
         others = (f"{name}={value}" for name, value in self.runs[0]["varied"].items() if name != self.parameter)
-        return ", ".join([self.runs[0]["env_id"], *others])
+        seen = ["as a receiver sees it"] * all(run["observation"] == "receiver" for run in self.runs)
+        return ", ".join([self.runs[0]["env_id"], *others, *seen])
 
 
 def slices_of(records: list[Record]) -> list[list[Slice]]:
@@ -90,7 +91,7 @@ def _scale(axes: Any, name: str, values: np.ndarray) -> None:
             axes.set_ylim(bottom=min(values.min(), 0) - 0.002)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{round(100 * gap, 6) + 0.0:g}%"))
     elif len(values) and 0 < 30 * values.min() < values.max():
-        axes.set_yscale("log")
+        use_log_scale(axes, "y")
 
 
 def _draw_line(axes: Any, xs: np.ndarray, points: list[list[Record]], name: str, style: dict[str, Any]) -> np.ndarray:
@@ -160,7 +161,7 @@ def sweep_curves(part: Slice) -> Figure:
                 list(places.values()), [plain(textwrap.shorten(text, 24, placeholder="…")) for text in places]
             )
         elif 0 < 30 * min(values) < max(values):
-            axes.set_xscale("log")
+            use_log_scale(axes, "x")
         else:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=all(isinstance(value, int) for value in values)))
         axes.grid(alpha=0.25)

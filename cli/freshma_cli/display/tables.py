@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from freshma_agents.figure_tables import format_figure, format_gaps, key_to, marked
+from freshma_agents.figure_tables import format_cost, format_figure, format_gaps, key_to, marked
 from freshma_agents.studies.identity import group_by, labels_of
 from freshma_agents.studies.summary import BOOTSTRAP, RANGE, title_of
 
@@ -62,7 +62,9 @@ def _result_table(problems: list[list[Row]], has_optimum: bool) -> Table:
     columns: dict[str, Callable[[Row], str]] = {
         "algorithm": lambda row: marked(row["label"], row),
         "runs": _runs,
-        "cost": lambda row: _shown("average_cost", row.get("medians", {}).get("average_cost")),
+        "cost": lambda row: (
+            format_cost(row["medians"]["average_cost"], row.get("intervals")) if "medians" in row else _NOTHING
+        ),
     }
     if has_optimum:
         columns["median gap"] = lambda row: _shown("gap", row.get("median_gap"))
@@ -125,8 +127,21 @@ def key_lines(summary: dict[str, Any]) -> list[str]:
     if simulated := [row["algorithm"] for row in rows if row.get("yardstick") == "optimum" and not row["exact"]]:
         lines.append(f"Simulated, not exact: {', '.join(dict.fromkeys(simulated))}.")
     if not _has_optimum(rows):
-        lines.append("Without an optimum, costs are simulated. A gap range is the cost over a bracket's ends, minus 1.")
+        lines.append("Without an optimum, costs are simulated, and ± is a 95% margin.")
+    if any(row.get("yardstick") == "bracket" for row in rows):
+        lines.append("A gap range is the cost over both ends of the best possible, minus 1.")
     return lines
+
+
+def explanation_rows(explanation: dict[str, Any]) -> Table:
+    shares = (f"{share:.1%}" for share in explanation["shares"])
+    return [["line", "share of decisions"], *map(list, zip(explanation["lines"], shares, strict=True))]
+
+
+def explanation_verdict(explanation: dict[str, Any]) -> str:
+    cost, gap, theirs = (format_figure(name, explanation[name]) for name in ("average_cost", "gap", "explained_cost"))
+    doubt = "" if explanation["converged"] else " These figures did not converge."
+    return f"As a policy these lines cost {cost}, a gap of {gap}. The policy that they describe costs {theirs}.{doubt}"
 
 
 def failure_lines(summary: dict[str, Any]) -> list[str]:

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from freshma_cli.display.style import CROSS, ink_on, series_style
+from freshma_cli.display.style import CROSS, ink_on, series_style, use_log_scale
 from freshma_planners.paper import Plot, Point
 
 FORMAT_VERSION = 1
@@ -53,12 +52,9 @@ def _draw_curves(axes: Any, plot: Plot, points: list[Point], series: list[str]) 
                 axes.vlines(point.x, point.low, point.high, color=style["color"], zorder=1)
             if point.mark:
                 axes.plot(point.x, point.value, **CROSS, zorder=5)
-    axes.set(xlabel=plot.x_label, xscale="log" if plot.log_x else "linear", yscale="log" if plot.log_y else "linear")
-    for axis, logarithmic in ((axes.xaxis, plot.log_x), (axes.yaxis, plot.log_y)):
-        if logarithmic:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-            axis.set_minor_formatter(NullFormatter())
+    axes.set(xlabel=plot.x_label)
+    for which in "x" * plot.log_x + "y" * plot.log_y:
+        use_log_scale(axes, which)
     axes.grid(alpha=0.25)
 
 

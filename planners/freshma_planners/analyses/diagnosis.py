@@ -17,7 +17,7 @@ _RAREST_CELL = 1e-5
 _TIE = 1e-4
 
 
-def _advantages(space: StateSpace, solution: Solution) -> np.ndarray:
+def advantages(space: StateSpace, solution: Solution) -> np.ndarray:
     """For each state and allowed action, how much more it costs than the best one."""
     with Bellman(space) as bellman:
         row_values = bellman.costs + bellman.expected(solution.values)
@@ -40,7 +40,7 @@ def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, A
     x, y = (values[uses.row] for values in axes.values())
     shown = (x < _LONGEST_AXIS) & (y < _LONGEST_AXIS)
     use = np.zeros((_LONGEST_AXIS, _LONGEST_AXIS, problem.model.num_actions))
-    best = _advantages(space, solution) <= _TIE * abs(solution.average_cost)
+    best = advantages(space, solution) <= _TIE * abs(solution.average_cost)
     actions = np.where(best[uses.col], np.asarray(solution.policy)[uses.row], space.row_action[uses.col])
     weights = uses.data * state_weights[uses.row]
     np.add.at(use, (x[shown], y[shown], actions[shown]), weights[shown])
@@ -69,8 +69,8 @@ def worst_states(
     """
     space = space_of(problem)
     weights = row_weights(space, tabulate(problem, policy))
-    advantages = _advantages(space, solution)
-    advantage = weights @ advantages
+    excess = advantages(space, solution)
+    advantage = weights @ excess
     loss = occupancy * advantage
     fields, names = list(problem.model.fields()), problem.model.action_names()
     worst = []
@@ -78,7 +78,7 @@ def worst_states(
         if loss[state] <= 1e-9 * solution.average_cost:
             break
         used = weights[[state]]
-        costliest = int((used.data * advantages[used.indices]).argmax())
+        costliest = int((used.data * excess[used.indices]).argmax())
         worst.append(
             {
                 "state": {

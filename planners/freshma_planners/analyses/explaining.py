@@ -14,7 +14,7 @@ from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
-from freshma_planners.analyses.diagnosis import _advantages
+from freshma_planners.analyses.diagnosis import advantages
 from freshma_planners.analyses.lines import Line, fit_lines
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_doubts
 from freshma_planners.kernel import rows_of, space_of
@@ -76,7 +76,7 @@ class _Decisions:
             for words, action in spoken.items()
             if np.ndim(action) or action in likeliest
         }
-        self._advantages = _advantages(space, best)
+        self._advantages = advantages(space, best)
         # Another action of equal value still describes an agent less well. For the optimum, it is as good.
         self._unlike = _CLOSE_ENOUGH * abs(best.average_cost) * (self._advantages[self._rows].max() > 0)
 
