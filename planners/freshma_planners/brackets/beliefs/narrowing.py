@@ -115,7 +115,7 @@ class Narrowing:
         beliefs, *rest = zip(*found, strict=True)
         flows, lost, parents, actions = map(np.concatenate, rest)
         ceilings = np.where(fresh, costs + losses, np.inf).min(axis=1, keepdims=True)
-        matters = np.clip((ceilings - costs) / np.maximum(losses, 1e-300), 0.02, 1)[parents, actions]
+        matters = np.clip((ceilings - costs) / np.maximum(losses, 1e-12 * self._scale), 0.02, 1)[parents, actions]
         stakes = flows * lost * matters
         best = _largest(stakes, 4 * self._generation)
         self._successor_entries = max(self._successor_entries, sum(some.nnz for some in beliefs))

@@ -200,11 +200,11 @@ class Planner:
         beliefs, plans = beliefs[order], self._unlinked(groups[order], actions[order])
         after, regrets = self.chain.successors(beliefs, plans.action), plans.values
         plans = plans._replace(values=self.backed_up(self._linked(plans, after, self.plans), self.plans))
-        plans = self._linked(plans, after, plans)
         for _ in range(sweeps):
-            ahead = np.zeros_like(regrets)
+            # Links that stayed fixed could form a loop, whose rising values would spoil every plan that leads to it.
+            plans, ahead = self._linked(plans, after, plans), np.zeros_like(regrets)
             _expect(self.outcomes, plans, plans, 1e-5, ahead)
             # Part of a step, since the chain may be periodic.
             values = 0.9 * (regrets + _DISCOUNT * ahead) + 0.1 * plans.values
             plans = plans._replace(values=values - values[: plans.first_value[1]].min())
-        self.plans = plans
+        self.plans = self._linked(plans, after, plans)
