@@ -112,13 +112,13 @@ class RevealingMDP:
             compact = np.where(covered, covered.cumsum() - 1, covered.sum()).astype(np.int32)
             nodes, dense = usable[own], np.zeros((covered.sum() + 1, len(own)), np.float32)
             dense[compact[places], np.repeat(np.arange(len(own)), np.diff(starts))] = odds
-            columns = ((starts, compact[places], odds), dense, gains[nodes].astype(np.float32))
+            offered = ((starts, compact[places], odds), dense, gains[nodes].astype(np.float32))
             end, at_once = asked.first[group + 1], 1 + 10**9 // dense.size
             for first in range(asked.first[group], end, at_once):
                 check()
                 some, (starts, places, odds) = asked.part(first, min(first + at_once, end))
                 parts, weights = np.zeros((len(some), MOST_PARTS), np.int32), np.zeros((len(some), MOST_PARTS))
-                mix((starts, compact[places], odds), tolerances[some], *columns, parts, weights)
+                mix((starts, compact[places], odds), tolerances[some], *offered, parts, weights)
                 used = np.nonzero(weights)
                 found.append((weights[used], some[used[0]].astype(np.int32), nodes[parts[used]].astype(np.int32)))
         odds, rows, columns = map(np.concatenate, zip(*found, strict=True))
