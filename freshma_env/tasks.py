@@ -1,7 +1,6 @@
 """The benchmark's tasks. A task never changes: other parameters get a new `-vN`."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,22 +32,27 @@ class BracketedTask:
     summary: str
     parameters: Mapping[str, Any]
     method: str
-    lower_bound: float = 0.0
-    upper_bound: float = math.inf
-    best_rule: str = "round-robin"
-    best_rule_cost: float = math.inf
+    lower_bound: float
+    """Proven by a long run of `bracket`, and rounded down."""
+    upper_bound: float
+    best_rule: str
+    best_rule_cost: float
+    """Simulated, as is the cost behind `upper_bound`."""
 
     @property
     def best_rule_gap_range(self) -> tuple[float, float]:
         """The best rule's cost over the bracket's upper and lower ends, minus 1."""
-        ends = (self.upper_bound, self.lower_bound)
-        low, high = (self.best_rule_cost / end - 1 if 0 < end < math.inf else math.nan for end in ends)
-        return low, high
+        return self.best_rule_cost / self.upper_bound - 1, self.best_rule_cost / self.lower_bound - 1
 
 
 def _geometric(last: float, count: int) -> tuple[float, ...]:
     """From 1 to `last`. Rounded, so that a task is the same whatever the platform's `pow`."""
     return tuple(round(last ** (place / (count - 1)), 6) for place in range(count))
+
+
+def _unequal_rates(num_nodes: int, max_age: int) -> dict[str, Any]:
+    load = {"arrival_rate": 0.3, "arrival_weights": _geometric(100, num_nodes)}
+    return {"observation": "receiver", "num_nodes": num_nodes, **load, "max_age": max_age}
 
 
 TASKS = (
@@ -187,7 +191,10 @@ RECEIVER_TASKS = (
         summary="XD without split slots, as the receiver sees it",
         parameters={"observation": "receiver", "max_interval": 1},
         method="beliefs",
+        lower_bound=2.4117,
+        upper_bound=2.4415,
         best_rule="listen-first",
+        best_rule_cost=2.565,
     ),
     BracketedTask(
         id="freshma/Aloha-Receiver-v0",
@@ -195,7 +202,10 @@ RECEIVER_TASKS = (
         summary="Aloha at its defaults, as the receiver sees it",
         parameters={"observation": "receiver"},
         method="beliefs",
+        lower_bound=1.11128,
+        upper_bound=1.11129,
         best_rule="pseudo-bayes",
+        best_rule_cost=1.185,
     ),
     BracketedTask(
         id="freshma/Polling-Receiver-v0",
@@ -203,25 +213,35 @@ RECEIVER_TASKS = (
         summary="four nodes whose rates double, as the receiver sees them",
         parameters={**TASKS[0].parameters, "observation": "receiver"},
         method="beliefs",
+        lower_bound=2.0617,
+        upper_bound=2.1248,
+        best_rule="longest-wait:0.3",
+        best_rule_cost=2.131,
     ),
 )
 
 MANY_NODE_TASKS = (
-    *(
-        BracketedTask(
-            id=f"freshma/Polling-Receiver{nodes}-v0",
-            protocol="freshma/Polling-v0",
-            summary=f"a receiver polls {nodes} nodes whose rates span a factor of 100",
-            parameters={
-                "observation": "receiver",
-                "num_nodes": nodes,
-                "arrival_rate": 0.3,
-                "arrival_weights": _geometric(100, nodes),
-                "max_age": max_age,
-            },
-            method="relaxation",
-        )
-        for nodes, max_age in ((30, 1000), (100, 3000))
+    BracketedTask(
+        id="freshma/Polling-Receiver30-v0",
+        protocol="freshma/Polling-v0",
+        summary="a receiver polls 30 nodes whose rates span a factor of 100",
+        parameters=_unequal_rates(30, max_age=1000),
+        method="relaxation",
+        lower_bound=4.344,
+        upper_bound=4.504,
+        best_rule="longest-wait:0.2",
+        best_rule_cost=4.548,
+    ),
+    BracketedTask(
+        id="freshma/Polling-Receiver100-v0",
+        protocol="freshma/Polling-v0",
+        summary="a receiver polls 100 nodes whose rates span a factor of 100",
+        parameters=_unequal_rates(100, max_age=3000),
+        method="relaxation",
+        lower_bound=13.922,
+        upper_bound=14.118,
+        best_rule="longest-wait:0.2",
+        best_rule_cost=14.31,
     ),
     BracketedTask(
         id="freshma/Polling-AoI30-v0",
@@ -237,6 +257,10 @@ MANY_NODE_TASKS = (
             "cost_weights": _geometric(10, 30),
         },
         method="relaxation",
+        lower_bound=90.375,
+        upper_bound=92.07,
+        best_rule="max-weight",
+        best_rule_cost=91.93,
     ),
 )
 

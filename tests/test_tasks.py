@@ -1,8 +1,11 @@
 import pytest
 
 from freshma_env import TASKS
+from freshma_env.problem import problem_of
+from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_GROUPS
 from freshma_planners import best_rule, solve
-from support import SMALL
+from freshma_planners.brackets.relaxation.pricing import relax
+from support import ROOT, SMALL
 
 
 @pytest.mark.parametrize("task", TASKS, ids=lambda task: task.id)
@@ -13,6 +16,31 @@ def test_the_stored_figures_are_current(task):
     assert best.metrics.get("loss_rate", 0) < 1e-3
 
 
-def test_the_suite_covers_every_protocol_and_has_five_hard_tasks():
+def test_the_suite_covers_every_protocol_and_has_five_tasks_that_are_hard_for_its_rules():
     assert {task.protocol for task in TASKS} == set(SMALL)
     assert sum(task.best_rule_gap >= 0.1 for task in TASKS) >= 5
+
+
+def test_the_groups_divide_the_tasks():
+    assert (len(TASKS), len({task.id for task in ALL_TASKS})) == (12, 18)
+    assert (*TASK_GROUPS["exact"], *TASK_GROUPS["receiver"], *TASK_GROUPS["many-nodes"]) == TASK_GROUPS["all"]
+
+
+@pytest.mark.parametrize("task", BRACKETED_TASKS, ids=lambda task: task.id)
+def test_a_bracketed_task_lists_one_of_its_rules_above_its_bound(task):
+    model = problem_of(task.id).stepped_model
+    assert task.best_rule in {**model.rules(), **model.rule_variants()}
+    assert task.lower_bound < min(task.upper_bound, task.best_rule_cost)
+
+
+@pytest.mark.parametrize("task", MANY_NODE_TASKS, ids=lambda task: task.id)
+def test_the_listed_relaxations_are_current(task):
+    assert task.lower_bound <= relax(problem_of(task.id), 1e8).lower_bound <= task.lower_bound * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("task", ALL_TASKS, ids=lambda task: task.id)
+def test_the_manual_has_the_listed_figures(task):
+    lines = (ROOT / "docs" / "tasks.md").read_text(encoding="utf-8").splitlines()
+    row = next(line for line in lines if line.startswith(f"| `{task.id}`"))
+    figure = f"{task.optimum:.4f}" if task in TASKS else f"{task.lower_bound} to {task.upper_bound}"
+    assert figure in row and f"`{task.best_rule}`" in row
