@@ -34,6 +34,7 @@ class Estimate:
     steps: int
     """Measured in each copy, after its `warmup`."""
     warmup: int
+    copies: int
 
 
 def margin_of_mean(samples: np.ndarray) -> float:
@@ -139,4 +140,4 @@ def estimate(
         intervals[name] = (max(figure - margin, floor) if margin < math.inf else floor, figure + margin)
 
     per_step = np.diff(levels, axis=0) / lengths[:, None]
-    return Estimate(figures, intervals, enough and _is_steady(per_step), int(lengths.sum()), warmup)
+    return Estimate(figures, intervals, enough and _is_steady(per_step), int(lengths.sum()), warmup, len(start))

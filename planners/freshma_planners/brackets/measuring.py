@@ -10,7 +10,7 @@ from freshma_env.modeling.model import COST
 from freshma_env.stepping.batch import Batch
 from freshma_planners.brackets.predicting import Policy
 from freshma_planners.evaluation.sampling import figures_of
-from freshma_planners.evaluation.scoring import Evaluation
+from freshma_planners.evaluation.scoring import Evaluation, evaluation_of
 
 Charge = Callable[[np.ndarray, Any], np.ndarray]
 """From the copies' states and the policy's memory: numbers with the cost's long-run mean, and less spread."""
@@ -46,12 +46,4 @@ def measure(
     def figures(sums: np.ndarray) -> Figures:
         return {**figures_of(model, sums[:-2] / sums[-1]), "average_cost": float(sums[-2] / sums[-1])}
 
-    result = estimate(advance, figures, COST, -(-steps // len(seen)), seconds=seconds)
-    metrics = dict(result.figures)
-    return Evaluation(
-        average_cost=metrics.pop("average_cost"),
-        metrics=metrics,
-        converged=result.settled,
-        intervals=result.intervals,
-        simulated_steps=result.steps * len(seen),
-    )
+    return evaluation_of(estimate(advance, figures, COST, -(-steps // len(seen)), seconds=seconds))

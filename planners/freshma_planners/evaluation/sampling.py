@@ -1,6 +1,5 @@
 """Estimate a policy's long-run figures by running it, through its wrappers and with its memory."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -95,10 +94,9 @@ def run(
                 each.clock = 2**40
 
         seconds, length = _DEFAULT_SECONDS if hurried else None, -(-steps // lanes.size)
-        result = estimate(
+        return estimate(
             advance, world.figures, world.watched, length, warmup=warmup, seconds=seconds, on_start=on_start
         )
-    return dataclasses.replace(result, steps=result.steps * lanes.size)
 
 
 def sample(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaWarning, ModelTooLargeError
+from freshma_env.intervals import Estimate
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST, Model
 from freshma_env.modeling.parameters import check_integer
@@ -71,6 +72,17 @@ def evaluate_table(space: StateSpace, table: np.ndarray, values: np.ndarray | No
     return Evaluation(average_cost=figures.pop("average_cost"), metrics=figures, converged=certain, occupancy=shares)
 
 
+def evaluation_of(run: Estimate) -> Evaluation:
+    metrics = dict(run.figures)
+    return Evaluation(
+        average_cost=metrics.pop("average_cost"),
+        metrics=metrics,
+        converged=run.settled,
+        intervals=run.intervals,
+        simulated_steps=run.steps * run.copies,
+    )
+
+
 @functools.lru_cache(maxsize=16)
 def _refusal(model: Model, max_states: int) -> str | None:
     try:
@@ -102,16 +114,7 @@ def evaluate_quietly(
             tabled = TablePolicy(problem, space.states, table)
             return dataclasses.replace(evaluate_table(space, table), table=tabled, notes=notes)
         notes += ("It is simulated, since it or one of its wrappers keeps a memory or draws random numbers.",)
-    result = sampling.sample(player, steps, seed, progress=progress)
-    metrics = dict(result.figures)
-    return Evaluation(
-        average_cost=metrics.pop("average_cost"),
-        metrics=metrics,
-        converged=result.settled,
-        intervals=result.intervals,
-        simulated_steps=result.steps,
-        notes=notes,
-    )
+    return dataclasses.replace(evaluation_of(sampling.sample(player, steps, seed, progress=progress)), notes=notes)
 
 
 def with_trap(problem: Problem, result: Evaluation) -> Evaluation:

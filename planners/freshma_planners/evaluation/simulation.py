@@ -80,7 +80,7 @@ def _step_by_step(player: Player, slots: int | None, warmup: int | None, seed: i
     )
     if not result.settled:
         warnings.warn("The run has not settled, so its intervals are too narrow. Raise slots.", FreshmaWarning, 3)
-    lengths = {"slots": round(result.steps * step_length), "warmup": round(result.warmup * step_length)}
+    lengths = {"slots": round(result.steps * result.copies * step_length), "warmup": round(result.warmup * step_length)}
     return result.figures, result.intervals, {**lengths, "seed": seed, "settled": result.settled}
 
 
