@@ -7,10 +7,14 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
 from freshma_agents import benchmark
-from support import freshma, freshma_json
+from freshma_env.problem import problem_of
+from freshma_planners import evaluate, solve
+from freshma_planners.analyses.diagnosis import policy_map
+from support import SMALL, XD, freshma, freshma_json
 
 HOSTILE = "<script>document.title='run'</script> $\\oops{$"
 PROBE = """<script>addEventListener('load', () => document.body.replaceChildren(JSON.stringify({
@@ -65,3 +69,15 @@ def test_only_the_folders_own_report_is_replaced_unasked(folder, tmp_path):
     (tmp_path / "mine.html").write_text("mine")
     assert freshma("report", folder, "--out", tmp_path / "mine.html").exit_code == 2
     assert (tmp_path / "mine.html").read_text() == "mine" and freshma("report", folder).exit_code == 0
+
+
+def test_a_tie_is_drawn_as_no_disagreement():
+    problem = problem_of(XD, SMALL[XD])
+    best = solve(problem)
+    # With nobody there, sending and reserving are equally idle.
+    other = np.array(best.policy)
+    other[0] = 1 - other[0]
+    assert evaluate(problem, other).average_cost == pytest.approx(best.average_cost)
+    picture = policy_map(problem, other, best)
+    assert picture == policy_map(problem, best.policy, best) and [0, 0] in picture["ties"]
+    assert picture != policy_map(problem, "transmit-first", best)

@@ -152,7 +152,7 @@ def test_results_csv_holds_every_run_and_no_formula(tmp_path):
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("version, statuses", [(1, {"done": 3, "failed": 2})])
+@pytest.mark.parametrize("version, statuses", [(1, {"done": 3, "failed": 2}), (2, {"done": 5})])
 def test_a_sweep_of_each_format_still_loads_reports_and_resumes(tmp_path, version, statuses):
     folder = shutil.copytree(ROOT / "tests" / "samples" / f"format-{version}" / "results", tmp_path / "results")
     before = contents(folder / "runs")

@@ -18,6 +18,11 @@ def _longest_word(cell: str) -> int:
     return max(map(len, cell.split()), default=0)
 
 
+def _in_cell(text: str, room: int) -> list[str]:
+    """A cell's further lines are indented if they have room, so that a row shows where it starts."""
+    return wrapped(text, room, indent=_GAP if _longest_word(text) + 4 * len(_GAP) < room else "")
+
+
 def _span(widths: Sequence[int]) -> int:
     return sum(widths) + len(_GAP) * (len(widths) - 1)
 
@@ -48,7 +53,7 @@ def _lines(rows: Rows, places: Sequence[int], width: int, text_columns: Containe
         if len(row) == 1:
             lines += [""] * (number > 1) + wrapped(row[0], width, indent=_GAP)
             continue
-        cells = [wrapped(row[place], room) for place, room in zip(places, widths, strict=True)]
+        cells = [_in_cell(row[place], room) for place, room in zip(places, widths, strict=True)]
         if number == 0:
             cells = [[""] * (max(map(len, cells)) - len(cell)) + cell for cell in cells]
         for parts in itertools.zip_longest(*cells, fillvalue=""):

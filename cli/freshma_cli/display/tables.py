@@ -57,6 +57,12 @@ def _runs(row: Row) -> str:
     return f"{row.get('runs', _NOTHING)}" + (f" ({row['failed']} failed)" if row.get("failed") else "")
 
 
+def _without_empty_columns(table: Table) -> Table:
+    cells = [row for row in table[1:] if len(row) > 1]
+    used = [place for place in range(len(table[0])) if any(row[place] != _NOTHING for row in cells)]
+    return [[row[place] for place in used] if len(row) > 1 else row for row in table]
+
+
 def _result_table(problems: list[list[Row]], has_optimum: bool) -> Table:
     results = [row for rows in problems for row in rows]
     columns: dict[str, Callable[[Row], str]] = {
@@ -83,8 +89,7 @@ def _result_table(problems: list[list[Row]], has_optimum: bool) -> Table:
         baselines = [_as_result(each, first["best_rule"]) for each in first.get("baselines", [])]
         shown = [*(row for row in baselines if row["label"] not in ran), *rows]
         body += [[_heading(first)], *([cell(row) for cell in columns.values()] for row in shown)]
-    used = [place for place in range(len(columns)) if any(row[place] != _NOTHING for row in body if len(row) > 1)]
-    return [[row[place] for place in used] if len(row) > 1 else row for row in [list(columns), *body]]
+    return _without_empty_columns([list(columns), *body])
 
 
 def _labelled(rows: list[Row]) -> list[Row]:
@@ -117,7 +122,7 @@ def overall_tables(summary: dict[str, Any]) -> list[Table]:
         for row in rows:
             gaps = [_shown("gap", row["iqm_gap"]), spread(row)] if exact else [_gaps(row["iqm_gap_range"])]
             table.append([marked(row["label"], row), str(row["tasks"]), *gaps])
-        tables.append(table)
+        tables.append(_without_empty_columns(table))
     return tables
 
 
