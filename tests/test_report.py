@@ -76,7 +76,7 @@ def test_a_tie_is_drawn_as_no_disagreement():
     best = solve(problem)
     # With nobody there, sending and reserving are equally idle.
     other = np.array(best.policy)
-    other[0] = 1 - other[0]
+    other[0] = 0 if other[0] else 1
     assert evaluate(problem, other).average_cost == pytest.approx(best.average_cost)
     picture = policy_map(problem, other, best)
     assert picture == policy_map(problem, best.policy, best) and [0, 0] in picture["ties"]

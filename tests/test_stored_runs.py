@@ -56,7 +56,7 @@ def test_a_run_is_made_again_after_its_defaults_or_target_changed_and_the_old_on
     run = functools.partial(benchmark, tmp_path, tasks=TASK, seeds=1, steps=999)
     assert [run({"mine": "q-learning"}).ran for _ in range(2)] == [1, 0]
     before = contents(tmp_path / "runs")
-    monkeypatch.setitem(settings._TUNED, (settings.QLearningSettings, "freshma/FD-v0"), {"exploration": 0.9})
+    monkeypatch.setattr(settings, "tuned_for", lambda *given: {"steps": 10**6, "exploration": 0.9})
     with pytest.warns(FreshmaWarning, match="kept and reported apart"):
         assert run({"mine": "q-learning"}).records[0]["settings"]["exploration"] == 0.9
     assert run({"mine": defined(SOURCE)}).ran == 1
