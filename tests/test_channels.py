@@ -96,9 +96,14 @@ def test_a_receiver_is_told_of_an_erasure_and_of_no_age(protocol):
     assert np.array_equal(look_at(view, batch.states)[0], features)
 
 
+_poll, *_later = Polling.stages
+
+
 @compiled
-def _charge_for_sending(state, p, chance, tally):
+def _poll_and_pay(state, action, p, chance, tally):
+    noticed = _poll(state, action, p, chance, tally)
     tally[0] += p.price * (state[0] > 0)
+    return noticed
 
 
 @compiled
@@ -109,7 +114,7 @@ def _deaf(state, action, p, chance, tally):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Priced(Polling):
     price: float = real(0.0, "cost of a busy slot", least=0)
-    stages = (*Polling.stages, _charge_for_sending)
+    stages = (_poll_and_pay, *_later)
 
 
 def test_a_subclass_keeps_its_parameter_and_stages_in_the_receivers_view():
@@ -199,11 +204,8 @@ def test_reachable_states_are_valid_and_valid_ones_stay_so(env_id, data):
 def test_the_docs_page_extends_a_model_through_public_names(capsys):
     page = (ROOT / "docs/age-of-information.md").read_text("utf-8")
     code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)).replace("price=2", "price=2, steps=400_000")
-    names = {"__name__": "page"}
-    exec(code, names)
+    exec(code, {"__name__": "page"})
     gap, cost = map(float, capsys.readouterr().out.split())
     kernel, plain = build_kernel(POLLING), evaluate(POLLING, "round-robin")
     assert 0 <= gap < 0.03
     assert cost == approx(plain.average_cost + 2 * plain.occupancy @ (kernel.states[:, 0] > 0), rel=0.02)
-    own_first = type("Own", (Polling,), {"stages": (names["pay_and_poll"], *names["later"])})
-    assert Batch(own_first().receiver_view(), 1).step([0])[1] == approx(-0.1)
