@@ -30,6 +30,7 @@ def _draw(axes: Any, picture: Mapping[str, Any], colours: Mapping[int, Any], fon
         label = f"{action}=" if [x, y] in picture.get("ties", []) else f"({action})" if mixed else str(action)
         axes.text(x, y, label, ha="center", va="center_baseline", size=font_size, color=ink_on(fill), in_layout=False)
     axes.autoscale(tight=True)
+    axes.tick_params(labelbottom=True)
     axes.set(xlabel=plain(in_words(picture["axes"][0])), ylabel=plain(in_words(picture["axes"][1])))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
