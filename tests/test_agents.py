@@ -201,6 +201,15 @@ def test_agents_of_format_1_still_earn_their_recorded_cost(algorithm):
     assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0
 
 
+@pytest.mark.parametrize("name", ["actor-critic", "actor-critic-nodes", "ppo", "ppo-nodes", "recurrent-ppo"])
+def test_agents_of_format_2_still_earn_their_recorded_cost(name):
+    agent = load_agent(SAMPLES / "format-2" / f"{name}.npz")
+    # One with a memory is simulated, here and when it was trained.
+    expected = approx(agent.curve[-1][1], rel=0.05 if agent.has_memory else 1e-6)
+    assert evaluate(agent.problem, agent, steps=20_000 if agent.has_memory else None).average_cost == expected
+    assert agent.exploring_starts == 0.25
+
+
 def test_a_policy_of_format_1_is_still_optimal():
     policy = load_policy(SAMPLES / "format-1" / "policy.npz")
     assert evaluate(policy.problem, policy).average_cost == approx(solve(policy.problem).average_cost)

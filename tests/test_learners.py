@@ -138,7 +138,7 @@ def test_the_actor_critic_beats_the_best_rule_and_knows_the_way_out_of_a_trap():
     task = "freshma/TD-Frame4-v0"
     agent = train(task, "actor-critic", steps=3_000_000, checkpoints=0)
     assert evaluate(task, agent).average_cost < 1.06 * solve(task).average_cost
-    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0.05
+    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0.08
 
 
 def test_start_states_are_reachable_also_where_they_cannot_be_listed():

@@ -23,6 +23,8 @@ from freshma_env.vector import AccessVectorEnv
 
 # The visits at which an observation's own mean counts for half: in its value, baseline and size of errors.
 _VALUE_PRIOR, _BASELINE_PRIOR, _SIZE_PRIOR = 2, 1, 10
+# Below this many visits an observation is mostly noise, and weighs in proportion to them.
+_FEW_VISITS = 10
 _AVERAGED_PARTS = 5
 
 
@@ -50,11 +52,13 @@ class ActorCritic:
         with torch.inference_mode():
             return self.actor.logits(torch.from_numpy(features), torch.from_numpy(masks)).softmax(dim=1).numpy()
 
-    def _judge(self, values: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _judge(
+        self, values: np.ndarray, odds: np.ndarray, moves: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each observation's visits and mean return, and each action's advantage times its share of the visits."""
         settings, sizes_expected = self.settings, np.hypot(values, self.critic.unit)
         decays = (settings.gae_lambda, settings.critic_lambda)
-        shape = (settings.num_envs, len(values), self.problem.model.num_actions)
+        shape = (settings.num_envs, *odds.shape)
         for _ in range(settings.sweeps):
             average = mean_reward(moves, values, self.starts.ordinary.start)
             taken, advantages, errors, sizes = pooled_errors(moves, values, average, decays, shape)
@@ -65,7 +69,8 @@ class ActorCritic:
         # Errors grow with the value. In units of their own size, an overload's do not drown the others.
         sizes_expected *= max((sizes / sizes_expected).sum() / len(moves), 1e-12)
         sizes = (sizes + _SIZE_PRIOR * sizes_expected) / (visits + _SIZE_PRIOR)
-        advantages -= taken * (advantages.sum(axis=1) / (visits + _BASELINE_PRIOR))[:, None]
+        # By the policy's odds and not by the visits, or an explorer stuck on one action would be its own baseline.
+        advantages -= taken * (odds * advantages / (taken + _BASELINE_PRIOR)).sum(axis=1, keepdims=True)
         advantages /= (sizes * np.maximum(visits, 1))[:, None]
         return visits, returns, advantages
 
@@ -83,12 +88,12 @@ class ActorCritic:
             self.critic.set_unit(float(np.abs(moves["reward"]).sum() / moves["steps"].sum()))
         if not (len(moves) and self.critic.unit):
             return
-        visits, returns, advantages = self._judge(self.critic.values(features), moves)
+        visits, returns, advantages = self._judge(self.critic.values(features), old.numpy(), moves)
         targets, gains = self.critic.targets(returns, visits), torch.from_numpy(advantages) / old.clamp(min=1e-6)
         lowest = torch.where(gains < 0, old / (1 + settings.clip_range), 0)
         highest = torch.where(gains > 0, old * (1 + settings.clip_range), 1)
         aims = torch.stack([gains, lowest, highest], dim=1)
-        running_weights = np.cumsum(visits**settings.visit_power, dtype=float)
+        running_weights = np.cumsum(visits * (visits + _FEW_VISITS) ** (settings.visit_power - 1), dtype=float)
         bonus = settings.ent_coef * (1 - settings.ent_fall * progress)
         self._optimiser.param_groups[0]["lr"] = settings.learning_rate * min(2.02 - 2 * progress, 1.0)
         for _ in range(settings.gradient_steps):
@@ -110,9 +115,13 @@ class ActorCritic:
         (features, info), rewards = self.env.reset(seed=self.seed), np.zeros(copies)
         sizes = (features.shape[1], self.problem.model.num_actions)
         rollout = Rollout(copies, *sizes, settings.n_steps, settings.most_observations)
+        draws = self._generator.random(copies, np.float32)
         with small_network_mode(), torch.enable_grad():
             for done in range(copies, steps + 1, copies):
-                draws = self._generator.random(copies, np.float32)
+                # The result acts the same at each visit. Only a copy that does too stays in a trap long enough to tell.
+                held = np.flatnonzero(self._generator.random(self.starts.count) < settings.exploring_hold)
+                last, draws = draws, self._generator.random(copies, np.float32)
+                draws[held] = last[held]
                 actions = rollout.choose(features, info["action_mask"], rewards, draws, self._odds)
                 features, rewards, _, truncated, info = self.env.step(actions)
                 if truncated[0]:

@@ -88,7 +88,9 @@ class ActorCriticSettings(Settings):
     fewest_updates = 48
 
     num_envs: int = integer(2048, "copies of the environment")
-    exploring_starts: float = _exploring_share(0.05)
+    exploring_starts: float = _exploring_share(0.08)
+    exploring_steps: int = integer(64, "steps after which those start again", most=10**9)
+    exploring_hold: float = real(0.97, "chance that such a copy reuses its last random number", least=0, below=1)
     n_steps: int = integer(64, "steps of each copy in a rollout", least=2)
     most_observations: int = integer(16384, "new observations at which a rollout ends early")
     network: str = _network()
@@ -100,7 +102,7 @@ class ActorCriticSettings(Settings):
     sweeps: int = integer(3, "passes over a rollout's moves, each on the values that the last one mended")
     gradient_steps: int = integer(10, "gradient steps after a rollout")
     batch_size: int = integer(512, "draws of an observation for a gradient step")
-    visit_power: float = real(0.4, "observations are drawn by their visits to this power", above=0, most=1)
+    visit_power: float = real(0.4, "common observations are drawn by their visits to this power", above=0, most=1)
     clip_range: float = real(0.3, "a probability gains nothing by changing more than 1 + this times", above=0)
     ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
     ent_fall: float = real(0.85, "share of that weight which is gone by the end", least=0, most=1)

@@ -4,9 +4,6 @@ from typing import Any
 
 from freshma_env.problem import Problem
 
-MANY_NODES = 10
-"""From this many, polling gets the network that scores every node with shared weights."""
-
 _XD, _TD, _FD = "freshma/XD-v0", "freshma/TD-v0", "freshma/FD-v0"
 _POLLING, _ALOHA, _TREE = "freshma/Polling-v0", "freshma/Aloha-v0", "freshma/TreeSplitting-v0"
 _ANY = ""
@@ -40,6 +37,19 @@ _PPO: Table = {
     _TREE: {"steps": 500_000, "gamma": 0.95},
     _ALOHA: {"steps": 2_000_000, "gamma": 0.8, "gae_lambda": 0.6, "ent_coef": 0.07, "n_steps": 16},
 }
+# Bursts make the returns noisier. With the quicker settings above, most seeds end near 9% over the optimum.
+_PPO_ON_BURSTY_XD = {
+    "steps": 4_000_000,
+    "exploring_starts": 0.0,
+    "width": 64,
+    "activation": "tanh",
+    "n_steps": 128,
+    "n_epochs": 4,
+    "gamma": 0.995,
+    "learning_rate": 3e-3,
+    "ent_coef": 0.03,
+    "ent_fall": 0.0,
+}
 # Without a tree, TD has few states and close actions: fresh samples help more than a second pass.
 _PPO_ON_TD_WITH_ALOHA = {
     "steps": 2_500_000,
@@ -51,13 +61,39 @@ _PPO_ON_TD_WITH_ALOHA = {
     "gae_lambda": 0.7,
     "ent_coef": 0.04,
 }
+_A2C_AND_DQN: Table = {
+    _XD: {"exploring_starts": 0.02, "input_gain": 3.0},
+    _TD: {"exploring_starts": 0.05, "exploring_steps": 64},
+    _POLLING: {"steps": 500_000, "gamma": 0.95},
+    _TREE: {"steps": 500_000, "gamma": 0.95},
+    _ALOHA: {"gamma": 0.8},
+}
+_A2C = {
+    **_POLICY_GRADIENT,
+    "steps": 1_000_000,
+    "num_envs": 256,
+    "n_steps": 8,
+    "learning_rate": 8e-3,
+    "gae_lambda": 0.6,
+    "ent_coef": 0.08,
+}
+_A2C_ON_XD = {"num_envs": 64, "n_steps": 32, "gae_lambda": 0.9, "ent_coef": 0.04, "learning_rate": 4e-3}
+_DQN = {
+    "steps": 1_000_000,
+    "num_envs": 256,
+    "learning_rate": 4e-3,
+    "gamma": 0.97,
+    "reward_scale": 0.03,
+    "target_update_interval": 8192,
+    "exploration_final_eps": 0.1,
+}
 _BY_PROTOCOL: dict[str, Table] = {
     "ppo": _PPO,
     "maskable-ppo": _PPO,
     "recurrent-ppo": {_ANY: {**_POLICY_GRADIENT, "steps": 500_000}},
-    "a2c": {_ANY: {**_POLICY_GRADIENT, "steps": 1_000_000, "num_envs": 256, "n_steps": 8, "learning_rate": 4e-3}},
-    "dqn": {_ANY: {"steps": 1_000_000}},
-    "actor-critic": {_ANY: {"steps": 16_000_000}},
+    "a2c": {_ANY: _A2C, **_A2C_AND_DQN, _XD: _A2C_AND_DQN[_XD] | _A2C_ON_XD},
+    "dqn": {_ANY: _DQN, **_A2C_AND_DQN},
+    "actor-critic": {_ANY: {"steps": 20_000_000}},
     "q-learning": {_ANY: {"steps": 5_000_000}},
 }
 
@@ -66,18 +102,43 @@ _PPO_AS_RECEIVER: Table = {
     _XD: {"gamma": 0.99, "gae_lambda": 0.97, "ent_coef": 0.01},
     _ALOHA: {"steps": 1_000_000, "gamma": 0.9, "gae_lambda": 1.0, "ent_coef": 0.01},
 }
-_WHOLE_RETURNS = {"sweeps": 1, "gae_lambda": 0.9, "critic_lambda": 0.95, "visit_power": 0.75, "ent_coef": 0.022}
 _AS_RECEIVER: dict[str, Table] = {
     "ppo": _PPO_AS_RECEIVER,
     "maskable-ppo": _PPO_AS_RECEIVER,
     "recurrent-ppo": _PPO_AS_RECEIVER,
     "actor-critic": {
         _ANY: {"exploring_starts": 0.0},
-        _XD: _WHOLE_RETURNS,
-        _ALOHA: {**_WHOLE_RETURNS, "steps": 4_000_000, "num_envs": 512},
+        _XD: {
+            "steps": 24_000_000,
+            "num_envs": 1024,
+            "n_steps": 128,
+            "episode_steps": 100_000,
+            "most_observations": 100_000,
+            "sweeps": 1,
+            "gae_lambda": 0.97,
+            "critic_lambda": 0.97,
+            "visit_power": 1.0,
+            "gradient_steps": 6,
+            "batch_size": 2048,
+            "learning_rate": 4e-3,
+            "ent_coef": 0.004,
+            "ent_fall": 0.5,
+        },
+        _POLLING: {"steps": 8_000_000},
+        _ALOHA: {
+            "steps": 4_000_000,
+            "num_envs": 512,
+            "sweeps": 1,
+            "gae_lambda": 0.9,
+            "critic_lambda": 0.95,
+            "visit_power": 0.75,
+            "clip_range": 0.4,
+            "ent_coef": 0.022,
+        },
     },
 }
 
+_MANY_NODES = 10
 # No observation repeats, and each costs a pass for every node. An empty start is far from the long run.
 _NODES = {"network": "nodes", "width": 16, "num_envs": 128, "episode_steps": 100_000, "exploring_starts": 0.0}
 _PPO_ON_NODES = {**_NODES, "batch_size": 256, "n_epochs": 1}
@@ -97,6 +158,16 @@ _ON_NODES: dict[str, dict[str, Any]] = {
         "ent_fall": 0.5,
     },
 }
+# A receiver's reward comes from ages that it cannot see, and one node's part in it is small.
+_ACTOR_CRITIC_ON_HIDDEN_NODES = {
+    "steps": 2_000_000,
+    "n_steps": 64,
+    "critic_lambda": 0.96,
+    "gradient_steps": 16,
+    "batch_size": 128,
+    "learning_rate": 4e-3,
+    "ent_coef": 0.03,
+}
 
 
 def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str, Any]:
@@ -105,9 +176,15 @@ def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str
     tuned = {}
     for table in tables:
         tuned.update(table.get(_ANY, {}) | table.get(problem.protocol, {}))
-    if tables[0] is _PPO and problem.protocol == _TD and problem.model.parameters()["resolver"] == "aloha":
-        tuned |= _PPO_ON_TD_WITH_ALOHA
-    many = problem.protocol == _POLLING and problem.model.num_actions >= MANY_NODES
+    if tables[0] is _PPO and problem.fully_observed:
+        parameters = problem.model.parameters()
+        if problem.protocol == _TD and parameters["resolver"] == "aloha":
+            tuned |= _PPO_ON_TD_WITH_ALOHA
+        if problem.protocol == _XD and parameters["burst_factor"] > 1:
+            tuned |= _PPO_ON_BURSTY_XD
+    many = problem.protocol == _POLLING and problem.model.num_actions >= _MANY_NODES
     if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
-        tuned |= {**_ON_NODES[algorithm], "steps": min(10_000 * max(problem.model.num_actions, 30), 1_000_000)}
+        tuned |= {**_ON_NODES[algorithm], "steps": 400_000}
+        if algorithm == "actor-critic" and not problem.fully_observed:
+            tuned |= _ACTOR_CRITIC_ON_HIDDEN_NODES
     return tuned
