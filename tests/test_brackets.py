@@ -207,7 +207,7 @@ def test_both_ends_hold_at_a_tight_limit(small_xd, limit, reason):
     assert small_xd.lower_bound <= could_reach(found.evaluation) < 4
 
 
-def test_ctrl_c_returns_the_bracket_so_far(small_xd, monkeypatch):
+def test_ctrl_c_returns_the_bracket_so_far(with_ctrl_c, small_xd, monkeypatch):
     offer = Search.offer
 
     def offer_and_interrupt(*arguments):

@@ -119,7 +119,7 @@ def test_an_algorithm_that_keeps_a_log_resumes_with_one_search_for_each_problem(
     assert searched == [TASK, OTHER]
 
 
-def test_a_run_that_swallows_ctrl_c_is_not_stored(tmp_path):
+def test_a_run_that_swallows_ctrl_c_is_not_stored(with_ctrl_c, tmp_path):
     def swallows(env, seed, steps):
         with contextlib.suppress(KeyboardInterrupt):
             seed and signal.raise_signal(signal.SIGINT)
@@ -130,13 +130,9 @@ def test_a_run_that_swallows_ctrl_c_is_not_stored(tmp_path):
         agent.interrupted = True
         yield 1, agent
 
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        for algorithm in (swallows, stops_early):
-            with pytest.raises(KeyboardInterrupt):
-                benchmark(tmp_path, algorithm, TASK, seeds=3)
-    finally:
-        signal.signal(signal.SIGINT, usual)
+    for algorithm in (swallows, stops_early):
+        with pytest.raises(KeyboardInterrupt):
+            benchmark(tmp_path, algorithm, TASK, seeds=3)
     assert load_results(tmp_path)[["algorithm", "seed"]].values.tolist() == [["swallows", 0]]
 
 
