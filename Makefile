@@ -20,7 +20,7 @@ setup: .venv/.installed
 	touch $@
 
 demo: .venv/.runnable
-	$(BIN)/freshma compare freshma/XD-v0
+	$(BIN)/freshma compare freshma/XD-v0 --algo ppo --algo actor-critic
 
 test: setup
 	$(BIN)/ruff check .

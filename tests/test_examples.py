@@ -11,7 +11,7 @@ EXAMPLES = ROOT / "examples"
 STACKED = EXAMPLES / "normalised_frame_stack.py"
 EXPECTED = {
     "plain_stable_baselines3.py": (2048, r"gap \d+\.\d+%"),
-    "solve_and_compare.py": (4096, r"split_when_busy .*%\nppo .*%"),
+    "solve_and_compare.py": (4096, r"split_when_busy .*%.*\nppo .*%"),
     "own_protocol.py": (500_000, r"q-learning .* [0-4]\.\d+%"),
     "own_algorithm.py": (20_000, r"best_constant_action +0\.\d+"),
     "shared_policy.py": (16_384, r"shared PPO policy +\d\.\d+ ±"),
@@ -44,7 +44,7 @@ def test_a_users_protocol_is_short_and_works_on_the_command_line():
 
 def test_the_readmes_code_runs(tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
-    assert "reserve-first" in python("-c", code.replace("1_000_000", "4096"), cwd=tmp_path)
+    assert "reserve-first" in python("-c", code.replace("300_000", "4096"), cwd=tmp_path)
 
 
 def test_links_in_the_docs_lead_somewhere():
