@@ -137,11 +137,6 @@ def player_of(
     return player
 
 
-def decider(problem: Problem, policy: Any, vectorized: bool = False) -> Decide:
-    """A policy without memory as a function of the states of `problem.stepped_model`."""
-    return player_of(problem, policy, vectorized).decide
-
-
 def table_of(player: Player) -> np.ndarray | None:
     """Its action, or its probabilities, in every reachable state; None if the state does not decide them."""
     if player.table is not None:
