@@ -108,6 +108,9 @@ def outside_the_space(action: object, num_actions: int) -> FreshmaError:
 class Batch:
     """Independent copies of a model, each with its own random stream."""
 
+    reachable: np.ndarray | None = None
+    """Every reachable state, if this batch has listed them."""
+
     def __init__(self, model: Model, size: int, stream_per_stage: bool = False) -> None:
         check_model(model)
         self.model = model

@@ -112,7 +112,7 @@ class LookupBatch(Batch):
     def __init__(self, space: StateSpace, size: int) -> None:
         super().__init__(space.model, size)
         self.numbers = np.zeros(size, np.int64)
-        self._space = dataclasses.replace(space, stages=())
+        self._space, self.reachable = dataclasses.replace(space, stages=()), space.states
         features, masks = look_at(space.model, space.states)
         self._features, self._masks = _Rows(features), _Rows(masks.view(np.int8))
         kernel = functools.reduce(operator.matmul, space.stages).copy()

@@ -11,6 +11,8 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 
 _MOST_ENTRIES = 1 << 24
+# So many rollouts share the steps of one. Each later one is this part of the steps so far, until it is full.
+_FIRST_ROLLOUTS = 8
 MOVE = np.dtype(
     [
         ("source", np.int32),
@@ -142,7 +144,10 @@ def pooled_errors(
 
 
 class Rollout:
-    """The moves of a batch's copies, until `steps` steps are taken or `most` observations are met."""
+    """The moves of a batch's copies, until `steps` steps are taken or `most` observations are met.
+
+    The first rollouts are shorter, since a poor policy's faults show in few steps.
+    """
 
     def __init__(self, copies: int, num_features: int, num_actions: int, steps: int, most: int) -> None:
         most = min(most, _MOST_ENTRIES // (num_features + num_actions) + 1)
@@ -154,11 +159,12 @@ class Rollout:
         self._moves, self._pending = np.empty(copies * steps, MOVE), np.zeros(copies, MOVE)
         self._pending["copy"], self._pending["source"] = np.arange(copies), -1
         self._numbers, self._actions = np.empty(copies, np.int32), np.empty(copies, np.int64)
-        self._count = self._asked = self._num_moves = self._taken = 0
+        self._count = self._asked = self._num_moves = self._taken = self._taken_before = 0
 
     @property
     def full(self) -> bool:
-        return self._taken == self._steps or self._count >= self._most + len(self._pending)
+        length = min(max(self._steps, self._taken_before) / _FIRST_ROLLOUTS, self._steps)
+        return self._taken >= length or self._count >= self._most + len(self._pending)
 
     def contents(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The distinct observations, their masks and action probabilities, and the moves in the order of time."""
@@ -199,5 +205,6 @@ class Rollout:
         unfinished = self._pending["source"] >= 0
         sources = self._pending["source"][unfinished]
         self._slots[:] = -1
+        self._taken_before += self._taken
         self._count = self._asked = self._num_moves = self._taken = 0
         self._pending["source"][unfinished] = self._number(self._features[sources], self._masks[sources])

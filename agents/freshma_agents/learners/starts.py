@@ -1,6 +1,7 @@
 """Exploring starts: some copies begin again and again in drawn states, so that rare traps are met in training."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,9 @@ class ExploringStarts:
         """The copies whose rewards show the policy's own cost."""
         self._env, self._interval, self._steps = env, settings.exploring_steps, 0
         self._generator = np.random.default_rng([seed, 2])
-        self._states = states_to_start_from(env.problem, self._generator) if self.count else np.empty(0)
+        self._states: Any = env.batch.reachable
+        if self.count and self._states is None:
+            self._states = states_to_start_from(env.problem, self._generator)
 
     def after_step(self) -> tuple[np.ndarray, dict] | None:
         """The batch's observations and info if the explorers have just been moved, or else None."""
