@@ -12,7 +12,7 @@ import freshma
 from freshma_agents.learners import training
 from freshma_env.vector import AccessVectorEnv
 
-XD, TARGET, CHECKPOINTS = "freshma/XD-v0", 0.01, 60
+XD, TARGET, CHECKPOINTS = "freshma/XD-v0", 0.01, 120
 
 
 def race(algorithm, seed, optimum):

@@ -13,13 +13,13 @@ from freshma_env.modeling.model import Model
 _FORBIDDEN = -1e9
 
 
-def layers_for(model: Model, settings: Any, outputs: int) -> nn.Module:
+def layers_for(model: Model, settings: Any, outputs: int, extra_inputs: int = 0) -> nn.Module:
     """A network whose outputs start at zero: a uniform policy, or a flat value."""
     if settings.network == "nodes":
         layers: Any = NodeScores(model, settings.width)
         last = layers.rest[-1]
     else:
-        layers = plain_layers(len(model.feature_names()), settings.width, outputs)
+        layers = plain_layers(len(model.feature_names()) + extra_inputs, settings.width, outputs)
         last = layers[-1]
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
@@ -29,11 +29,13 @@ def layers_for(model: Model, settings: Any, outputs: int) -> nn.Module:
 class Actor:
     def __init__(self, model: Model, settings: Any, arrays: Mapping[str, np.ndarray] | None = None) -> None:
         self.network, self._gain = layers_for(model, settings, model.num_actions), settings.input_gain
+        self._num_features = len(model.feature_names())
         if arrays is not None:
             load_weights(self.network, arrays)
 
     def logits(self, features: torch.Tensor, masks: torch.Tensor | None) -> torch.Tensor:
-        scores = self.network(spread(features, self._gain))
+        """A column after the features is the critic's alone."""
+        scores = self.network(spread(features[:, : self._num_features], self._gain))
         return scores if masks is None else torch.where(masks, scores, _FORBIDDEN)
 
     def probabilities(self, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:

@@ -16,7 +16,7 @@ import torch
 from freshma_agents.learners.actor import Actor
 from freshma_agents.learners.critic import Critic
 from freshma_agents.learners.layers import small_network_mode, standardise_nodes
-from freshma_agents.learners.pooling import Rollout, mean_reward, pooled_errors
+from freshma_agents.learners.pooling import FIRST_ROLLOUTS, Rollout, mean_reward, pooled_errors
 from freshma_agents.learners.starts import ExploringStarts
 from freshma_env.problem import Problem
 from freshma_env.vector import AccessVectorEnv
@@ -37,11 +37,12 @@ class ActorCritic:
             self.actor, self.critic = Actor(model, settings), Critic(model, settings)
         networks = [self.actor.network, self.critic.network]
         if settings.network == "nodes":
-            self.critic.set_unit(standardise_nodes(networks, model, settings.input_gain, seed))
+            self.critic.typical_cost = standardise_nodes(networks, model, settings.input_gain, seed)
         self.env = AccessVectorEnv(self.problem, settings.num_envs, settings.episode_steps)
         self.starts = ExploringStarts(self.env, settings, seed)
         self._optimiser = torch.optim.Adam(torch.nn.ModuleList(networks).parameters(), betas=(0.9, 0.99), fused=True)
         self._generator = np.random.default_rng([seed, 1])
+        self._first_moves = np.zeros(2)  # their cost and steps
         self.averaged, self._updates = copy.deepcopy(self.actor), 0
         """The actor's weights over the last part of the training, which are less noisy than the latest."""
 
@@ -84,12 +85,15 @@ class ActorCritic:
     def _update(self, rollout: Rollout, progress: float) -> None:
         settings, (*arrays, moves) = self.settings, rollout.contents()
         features, masks, old = map(torch.from_numpy, arrays)
-        if len(moves) and not self.critic.unit:
-            self.critic.set_unit(float(np.abs(moves["reward"]).sum() / moves["steps"].sum()))
+        if len(moves) and settings.network == "plain" and self._updates < FIRST_ROLLOUTS:
+            self._first_moves += np.abs(moves["reward"]).sum(), moves["steps"].sum()
+            self.critic.typical_cost = float(self._first_moves[0] / self._first_moves[1])
         if not (len(moves) and self.critic.unit):
             return
-        visits, returns, advantages = self._judge(self.critic.values(features), old.numpy(), moves)
-        targets, gains = self.critic.targets(returns, visits), torch.from_numpy(advantages) / old.clamp(min=1e-6)
+        values = self.critic.values(features)
+        visits, returns, advantages = self._judge(values, old.numpy(), moves)
+        targets = self.critic.targets(values, returns, visits)
+        gains = torch.from_numpy(advantages) / old.clamp(min=1e-6)
         lowest = torch.where(gains < 0, old / (1 + settings.clip_range), 0)
         highest = torch.where(gains > 0, old * (1 + settings.clip_range), 1)
         aims = torch.stack([gains, lowest, highest], dim=1)
@@ -113,7 +117,7 @@ class ActorCritic:
     def learn(self, steps: int, carry_on: Callable[[int], None]) -> None:
         settings, copies = self.settings, self.settings.num_envs
         (features, info), rewards = self.env.reset(seed=self.seed), np.zeros(copies)
-        sizes = (features.shape[1], self.problem.model.num_actions)
+        sizes = (self.critic.inputs(features, rewards).shape[1], self.problem.model.num_actions)
         rollout = Rollout(copies, *sizes, settings.n_steps, settings.most_observations)
         draws = self._generator.random(copies, np.float32)
         with small_network_mode(), torch.enable_grad():
@@ -122,7 +126,8 @@ class ActorCritic:
                 held = np.flatnonzero(self._generator.random(self.starts.count) < settings.exploring_hold)
                 last, draws = draws, self._generator.random(copies, np.float32)
                 draws[held] = last[held]
-                actions = rollout.choose(features, info["action_mask"], rewards, draws, self._odds)
+                inputs = self.critic.inputs(features, rewards)
+                actions = rollout.choose(inputs, info["action_mask"], rewards, draws, self._odds)
                 features, rewards, _, truncated, info = self.env.step(actions)
                 if truncated[0]:
                     features, info = self.env.restart()

@@ -12,7 +12,7 @@ from freshma_env.compiling.caching import jit
 
 _MOST_ENTRIES = 1 << 24
 # So many rollouts share the steps of one. Each later one is this part of the steps so far, until it is full.
-_FIRST_ROLLOUTS = 8
+FIRST_ROLLOUTS = 8
 MOVE = np.dtype(
     [
         ("source", np.int32),
@@ -163,7 +163,7 @@ class Rollout:
 
     @property
     def full(self) -> bool:
-        length = min(max(self._steps, self._taken_before) / _FIRST_ROLLOUTS, self._steps)
+        length = min(max(self._steps, self._taken_before) / FIRST_ROLLOUTS, self._steps)
         return self._taken >= length or self._count >= self._most + len(self._pending)
 
     def contents(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

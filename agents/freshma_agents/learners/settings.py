@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 from freshma_agents.learners.tuned import tuned_for
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.parameters import Parameters, check_choice, choice, integer, real
+from freshma_env.modeling.parameters import Parameters, check_choice, choice, integer, real, switch
 from freshma_env.problem import Problem
 
 
@@ -99,6 +99,9 @@ class ActorCriticSettings(Settings):
     learning_rate: float = real(7e-3, "the rate, which falls linearly to zero in the second half", above=0)
     gae_lambda: float = real(0.45, "λ of the advantages, for each choice", least=0, most=1)
     critic_lambda: float = real(0.8, "λ of the critic's returns, for each choice", least=0, most=1)
+    critic_sees_reward: bool = switch(False, "the last reward is one more input of the critic, but not of the actor")
+    tangent_targets: bool = switch(False, "the critic steps towards a return along the tangent of its squashing")
+    value_unit: float = real(3.0, "steps of typical cost from which the critic squashes a value", above=0)
     sweeps: int = integer(3, "passes over a rollout's moves, each on the values that the last one mended")
     gradient_steps: int = integer(10, "gradient steps after a rollout")
     batch_size: int = integer(512, "draws of an observation for a gradient step")
@@ -106,6 +109,11 @@ class ActorCriticSettings(Settings):
     clip_range: float = real(0.3, "a probability gains nothing by changing more than 1 + this times", above=0)
     ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
     ent_fall: float = real(0.85, "share of that weight which is gone by the end", least=0, most=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.critic_sees_reward and self.network == "nodes":
+            raise FreshmaError("critic_sees_reward needs network='plain', since a reward belongs to no one node.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -50,6 +50,15 @@ _PPO_ON_BURSTY_XD = {
     "ent_coef": 0.03,
     "ent_fall": 0.0,
 }
+_PPO_ON_TD_WITH_TREE = {
+    "steps": 3_000_000,
+    "n_steps": 64,
+    "batch_size": 2048,
+    "n_epochs": 4,
+    "learning_rate": 0.012,
+    "gae_lambda": 0.6,
+    "ent_coef": 0.03,
+}
 # Without a tree, TD has few states and close actions: fresh samples help more than a second pass.
 _PPO_ON_TD_WITH_ALOHA = {
     "steps": 2_500_000,
@@ -61,38 +70,69 @@ _PPO_ON_TD_WITH_ALOHA = {
     "gae_lambda": 0.7,
     "ent_coef": 0.04,
 }
-_A2C_AND_DQN: Table = {
-    _XD: {"exploring_starts": 0.02, "input_gain": 3.0},
-    _TD: {"exploring_starts": 0.05, "exploring_steps": 64},
+_A2C: Table = {
+    _ANY: {
+        **_POLICY_GRADIENT,
+        "steps": 2_000_000,
+        "num_envs": 256,
+        "n_steps": 8,
+        "learning_rate": 8e-3,
+        "gae_lambda": 0.6,
+        "ent_coef": 0.08,
+    },
+    _XD: {"exploring_starts": 0.01, "input_gain": 2.0, "gae_lambda": 0.85, "ent_coef": 0.1, "ent_fall": 0.95},
+    _TD: {"exploring_starts": 0.1, "exploring_steps": 64, "num_envs": 512, "ent_coef": 0.06, "ent_fall": 0.9},
+    _FD: {"num_envs": 512, "ent_fall": 0.9},
     _POLLING: {"steps": 500_000, "gamma": 0.95},
     _TREE: {"steps": 500_000, "gamma": 0.95},
-    _ALOHA: {"gamma": 0.8},
+    _ALOHA: {"gamma": 0.8, "ent_coef": 0.15, "ent_fall": 0.95},
 }
-_A2C = {
-    **_POLICY_GRADIENT,
-    "steps": 1_000_000,
-    "num_envs": 256,
-    "n_steps": 8,
-    "learning_rate": 8e-3,
-    "gae_lambda": 0.6,
-    "ent_coef": 0.08,
-}
-_A2C_ON_XD = {"num_envs": 64, "n_steps": 32, "gae_lambda": 0.9, "ent_coef": 0.04, "learning_rate": 4e-3}
-_DQN = {
-    "steps": 1_000_000,
-    "num_envs": 256,
+_A2C_ON_BURSTY_XD = {
+    "steps": 3_000_000,
+    "exploring_starts": 0.0,
+    "n_steps": 16,
+    "input_gain": 3.0,
+    "gamma": 0.995,
+    "gae_lambda": 0.9,
     "learning_rate": 4e-3,
-    "gamma": 0.97,
-    "reward_scale": 0.03,
-    "target_update_interval": 8192,
-    "exploration_final_eps": 0.1,
+    "ent_fall": 0.9,
+}
+_DQN: Table = {
+    _ANY: {
+        "steps": 1_000_000,
+        "num_envs": 256,
+        "learning_rate": 4e-3,
+        "gamma": 0.97,
+        "reward_scale": 0.03,
+        "target_update_interval": 2048,
+        "exploration_final_eps": 0.1,
+    },
+    _XD: {"steps": 2_000_000, "exploring_starts": 0.01, "input_gain": 3.0, "gamma": 0.99},
+    _TD: {"exploring_starts": 0.05, "exploring_steps": 64},
+    _FD: {"batch_size": 1024, "buffer_size": 1_000_000, "learning_rate": 8e-3, "exploration_final_eps": 0.6},
+    _POLLING: {
+        "gamma": 0.9,
+        "reward_scale": 0.1,
+        "learning_rate": 2e-3,
+        "input_gain": 10.0,
+        "exploration_final_eps": 0.03,
+    },
+    _TREE: {"steps": 500_000, "gamma": 0.95},
+    _ALOHA: {"gamma": 0.7, "reward_scale": 0.3, "exploration_final_eps": 0.3},
+}
+_DQN_ON_BURSTY_XD = {"exploring_starts": 0.0, "reward_scale": 0.01, "batch_size": 1024, "buffer_size": 2_000_000}
+_ON_BURSTY_XD: Table = {
+    "ppo": _PPO_ON_BURSTY_XD,
+    "maskable-ppo": _PPO_ON_BURSTY_XD,
+    "a2c": _A2C_ON_BURSTY_XD,
+    "dqn": _DQN_ON_BURSTY_XD,
 }
 _BY_PROTOCOL: dict[str, Table] = {
     "ppo": _PPO,
     "maskable-ppo": _PPO,
     "recurrent-ppo": {_ANY: {**_POLICY_GRADIENT, "steps": 500_000}},
-    "a2c": {_ANY: _A2C, **_A2C_AND_DQN, _XD: _A2C_AND_DQN[_XD] | _A2C_ON_XD},
-    "dqn": {_ANY: _DQN, **_A2C_AND_DQN},
+    "a2c": _A2C,
+    "dqn": _DQN,
     "actor-critic": {_ANY: {"steps": 20_000_000}},
     "q-learning": {_ANY: {"steps": 5_000_000}},
 }
@@ -107,27 +147,31 @@ _AS_RECEIVER: dict[str, Table] = {
     "maskable-ppo": _PPO_AS_RECEIVER,
     "recurrent-ppo": _PPO_AS_RECEIVER,
     "actor-critic": {
-        _ANY: {"exploring_starts": 0.0},
+        _ANY: {"exploring_starts": 0.0, "tangent_targets": True},
         _XD: {
-            "steps": 24_000_000,
+            "steps": 16_000_000,
             "num_envs": 1024,
-            "n_steps": 128,
+            "n_steps": 32,
             "episode_steps": 100_000,
             "most_observations": 100_000,
+            "critic_sees_reward": True,
+            "value_unit": 25.0,
             "sweeps": 1,
-            "gae_lambda": 0.97,
-            "critic_lambda": 0.97,
-            "visit_power": 1.0,
-            "gradient_steps": 6,
-            "batch_size": 2048,
+            "gae_lambda": 0.7,
+            "critic_lambda": 0.85,
+            "visit_power": 0.5,
+            "gradient_steps": 8,
+            "batch_size": 1024,
             "learning_rate": 4e-3,
-            "ent_coef": 0.004,
-            "ent_fall": 0.5,
+            "ent_coef": 0.07,
+            "ent_fall": 0.9,
         },
         _POLLING: {"steps": 8_000_000},
         _ALOHA: {
             "steps": 4_000_000,
             "num_envs": 512,
+            "critic_sees_reward": True,
+            "value_unit": 5.0,
             "sweeps": 1,
             "gae_lambda": 0.9,
             "critic_lambda": 0.95,
@@ -149,24 +193,28 @@ _ON_NODES: dict[str, dict[str, Any]] = {
     "actor-critic": {
         **_NODES,
         "n_steps": 32,
+        "value_unit": 50.0,
         "sweeps": 1,
-        "gae_lambda": 0.0,
+        "gae_lambda": 0.8,
         "critic_lambda": 0.9,
         "batch_size": 256,
         "clip_range": 0.2,
-        "ent_coef": 0.06,
+        "ent_coef": 0.02,
         "ent_fall": 0.5,
     },
 }
-# A receiver's reward comes from ages that it cannot see, and one node's part in it is small.
+# A receiver's reward comes from ages that it cannot see, and one node's part in it is small. With a small λ,
+# the critic's errors decide how often each node is polled.
 _ACTOR_CRITIC_ON_HIDDEN_NODES = {
-    "steps": 2_000_000,
-    "n_steps": 64,
+    "steps": 1_500_000,
+    "num_envs": 64,
+    "n_steps": 128,
+    "gae_lambda": 0.96,
     "critic_lambda": 0.96,
-    "gradient_steps": 16,
-    "batch_size": 128,
+    "gradient_steps": 6,
+    "batch_size": 512,
     "learning_rate": 4e-3,
-    "ent_coef": 0.03,
+    "ent_coef": 0.01,
 }
 
 
@@ -176,12 +224,12 @@ def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str
     tuned = {}
     for table in tables:
         tuned.update(table.get(_ANY, {}) | table.get(problem.protocol, {}))
-    if tables[0] is _PPO and problem.fully_observed:
+    if problem.fully_observed:
         parameters = problem.model.parameters()
-        if problem.protocol == _TD and parameters["resolver"] == "aloha":
-            tuned |= _PPO_ON_TD_WITH_ALOHA
+        if problem.protocol == _TD and tables[0] is _PPO:
+            tuned |= _PPO_ON_TD_WITH_ALOHA if parameters["resolver"] == "aloha" else _PPO_ON_TD_WITH_TREE
         if problem.protocol == _XD and parameters["burst_factor"] > 1:
-            tuned |= _PPO_ON_BURSTY_XD
+            tuned |= _ON_BURSTY_XD.get(algorithm, {})
     many = problem.protocol == _POLLING and problem.model.num_actions >= _MANY_NODES
     if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
         tuned |= {**_ON_NODES[algorithm], "steps": 400_000}
