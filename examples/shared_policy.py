@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.vec_env import VecEnv
@@ -14,6 +15,17 @@ import freshma
 from freshma_env.multiagent import NodeBatch, parallel_env
 
 NETWORK = {"num_nodes": 4, "arrival_rate": 0.3, "packet_size": 3, "max_age": 12}
+NODES = NETWORK["num_nodes"]
+OTHERS = (np.arange(NODES)[:, None] + np.arange(1, NODES)) % NODES
+# In training, the critic also sees the `age` and `waiting` of every other node. The policy never does.
+CRITIC_ONLY = 2 * (NODES - 1)
+
+
+def with_others(seen):
+    """One row for each node."""
+    return np.concatenate([seen, seen[:, OTHERS, :2].reshape(-1, NODES, CRITIC_ONLY)], axis=2).reshape(
+        len(seen) * NODES, -1
+    )
 
 
 class SharedNodes(VecEnv):
@@ -23,19 +35,20 @@ class SharedNodes(VecEnv):
 
     def __init__(self, networks, observation):
         self.batch, self.mean_reward = NodeBatch(networks, observation=observation, **NETWORK), 0.0
-        super().__init__(networks * NETWORK["num_nodes"], self.batch.observation_space, self.batch.action_space)
+        rows = spaces.Box(0.0, 1.0, (len(self.batch.feature_names) + CRITIC_ONLY,), np.float32)
+        super().__init__(networks * NODES, rows, self.batch.action_space)
 
     def reset(self):
-        return self.batch.reset(self._seeds[0]).reshape(self.num_envs, -1)
+        return with_others(self.batch.reset(self._seeds[0]))
 
     def step_async(self, actions):
-        self.actions = actions.reshape(-1, NETWORK["num_nodes"])
+        self.actions = actions.reshape(-1, NODES)
 
     def step_wait(self):
         seen, rewards = self.batch.step(self.actions)
         self.mean_reward += 0.01 * (rewards.mean() - self.mean_reward)
-        centred = np.repeat(0.05 * (rewards - self.mean_reward), NETWORK["num_nodes"])
-        return seen.reshape(self.num_envs, -1), centred, np.zeros(self.num_envs, bool), [{}] * self.num_envs
+        centred = np.repeat(0.05 * (rewards - self.mean_reward), NODES)
+        return with_others(seen), centred, np.zeros(self.num_envs, bool), [{}] * self.num_envs
 
     def get_attr(self, name, indices=None):
         return [getattr(self, name)] * self.num_envs
@@ -50,13 +63,25 @@ class SharedNodes(VecEnv):
 
 
 class Choices(RolloutBuffer):
-    """Trains only on the fifth of the steps in which a node has a packet and the channel is free."""
+    """Trains on the steps in which a node has a packet and the channel is free, and on a quarter of the rest."""
 
     def get(self, batch_size=None):
         whole = next(super().get())
-        choices = torch.nonzero(whole.observations[:, 1] * whole.observations[:, 2]).ravel()
-        for places in choices.tensor_split(len(choices) // batch_size + 1):
+        may_send = whole.observations[:, 1] * whole.observations[:, 2] > 0
+        kept = torch.nonzero(may_send | (torch.rand(len(may_send)) < 0.25)).ravel()
+        for places in kept.tensor_split(len(kept) // batch_size + 1):
             yield type(whole)(*(column[places] for column in whole))
+
+
+class Spread(torch.nn.Module):
+    """Centres and scales a row. A gain of zero hides a column."""
+
+    def __init__(self, gains):
+        super().__init__()
+        self.gains = torch.tensor(gains, dtype=torch.float32)
+
+    def forward(self, rows):
+        return (rows - 0.25) * self.gains
 
 
 def score(sending_odds, slots, seed, observation="local"):
@@ -75,28 +100,39 @@ def aloha(threshold, probability):
 
 def train(steps, seed, observation):
     torch.set_num_threads(1)
-    return PPO(
+    nodes = SharedNodes(256, observation)
+    model = PPO(
         "MlpPolicy",
-        SharedNodes(128, observation),
+        nodes,
         learning_rate=lambda left: 1e-2 * max(left, 0),
-        n_steps=64,
+        n_steps=32,
         batch_size=1024,
         rollout_buffer_class=Choices,
-        policy_kwargs={"net_arch": [32, 32]},
+        policy_kwargs={"net_arch": [32, 32], "activation_fn": torch.nn.ReLU, "share_features_extractor": False},
         n_epochs=2,
         gamma=0.9,
-        ent_coef=0.03,
-        gae_lambda=1.0,  # One node's view says too little about the state to bootstrap from.
+        gae_lambda=0.7,
         seed=seed,
         device="cpu",
-    ).learn(steps)
+    )
+    # Ages use little of their range.
+    own = [6 if name == "age" else 3 for name in nodes.batch.feature_names]
+    model.policy.pi_features_extractor = Spread(own + [0] * CRITIC_ONLY)
+    model.policy.vf_features_extractor = Spread(own + own[:2] * (NODES - 1))
+
+    def lower_entropy(*_):
+        model.ent_coef = 0.05 * (1 - 0.9 * model.num_timesteps / steps)
+        return True
+
+    return model.learn(steps, callback=lower_entropy)
 
 
 def learned(model):
     def sending_odds(seen):
+        rows = torch.nn.functional.pad(torch.as_tensor(seen), (0, CRITIC_ONLY)).flatten(0, -2)
         with torch.no_grad():
-            odds = model.policy.get_distribution(torch.as_tensor(seen).flatten(0, 1)).distribution.probs
-        return odds[:, 1].reshape(seen.shape[:2]).numpy()
+            odds = model.policy.get_distribution(rows).distribution.probs
+        return odds[:, 1].reshape(seen.shape[:-1]).numpy()
 
     return sending_odds
 
@@ -108,7 +144,7 @@ def pairs(seen):
     """
     success, collision, own_turn = seen[..., 5] > 0, seen[..., 6] > 0, seen[..., 11] > 0
     just_behind = success & (np.rint(seen[..., 0] * NETWORK["max_age"]) == 1)
-    return (own_turn & ~just_behind) | ((np.rint(seen[..., 10] * (NETWORK["num_nodes"] - 1)) == 1) & ~collision)
+    return (own_turn & ~just_behind) | ((np.rint(seen[..., 10] * (NODES - 1)) == 1) & ~collision)
 
 
 def main(steps, seed, observation):
@@ -126,7 +162,7 @@ def main(steps, seed, observation):
         "shared PPO policy": learned(model),
         **({"shared rule, in pairs": pairs} if observation == "numbered" else {}),
     }.items():
-        mean, margin = score(odds, slots, 2000, observation)
+        mean, margin = score(odds, 4 * slots, 2000, observation)
         print(f"{name:42} {mean:.3f} ± {margin:.3f}")
     # The tree's chain is large, so it is simulated. A queue lets nodes reserve while another sends.
     for name, queue in {"tree splitting": {"transmission_limit": 0}, "tree splitting with a queue": {}}.items():
@@ -143,9 +179,10 @@ def main(steps, seed, observation):
 
     # The same policy runs on the PettingZoo environment.
     env = parallel_env(observation=observation, **NETWORK)
-    seen, costs = env.reset(seed=seed)[0], []
+    seen, costs, generator = env.reset(seed=seed)[0], [], np.random.default_rng(seed)
     while env.agents:
-        seen, rewards, *_ = env.step(dict(zip(seen, model.predict(np.stack(list(seen.values())))[0], strict=True)))
+        sends = generator.random(NODES) < learned(model)(np.stack(list(seen.values())))
+        seen, rewards, *_ = env.step(dict(zip(seen, sends.astype(int), strict=True)))
         costs.append(-rewards["node_0"])
     print(f"One PettingZoo episode of the shared policy: {np.mean(costs):.3f}")
 

@@ -2,8 +2,11 @@
 
 import os
 import re
+import runpy
 
+import numpy as np
 import pytest
+import torch
 
 from support import ROOT, freshma_json, python
 
@@ -30,6 +33,16 @@ def test_a_normalised_frame_stack_scores_what_its_own_rollout_does():
     (score, margin), (rollout, rollout_margin) = (map(float, pair) for pair in found)
     # A policy that lost its wrappers would starve a node, at a cost above 5.
     assert abs(score - rollout) < margin + rollout_margin < 0.05 * rollout and rollout < 2
+
+
+def test_the_shared_policy_was_trained_blind_to_the_other_nodes():
+    example = runpy.run_path(EXAMPLES / "shared_policy.py")
+    policy = example["train"](32_768, 0, "numbered").policy
+    seen = np.random.default_rng(0).random((1, 4, 12), np.float32).repeat(2, axis=0)
+    seen[1, 1:] = 0
+    rows = torch.from_numpy(example["with_others"](seen)[[0, 4]])
+    odds, values = policy.get_distribution(rows).distribution.probs, policy.predict_values(rows)
+    assert torch.allclose(*odds) and not torch.allclose(*values)
 
 
 def test_the_example_sweep_runs(tmp_path):

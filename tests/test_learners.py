@@ -13,6 +13,7 @@ from pytest import approx
 from sb3_contrib import MaskablePPO
 
 from freshma_agents import load_agent, make_vec_env, train
+from freshma_agents.learners.critic import Critic
 from freshma_agents.learners.layers import NodeScores
 from freshma_agents.learners.networks import NetworkLearner
 from freshma_agents.learners.pooling import MOVE, Rollout, mean_reward, pooled_errors
@@ -121,6 +122,44 @@ def test_rollouts_hold_the_moves_that_a_plain_log_finds(seed, copies, steps, mos
             assert len(set(rows)) == len(rows) and found == expected
             rollout.start_next()
     assert found == expected[: len(found)]
+
+
+def test_the_first_rollouts_are_short_and_grow_to_the_full_length():
+    rollout, lengths = Rollout(1, 1, 2, 64, 10**4), [0]
+    for _ in range(1000):
+        rollout.choose(
+            np.zeros((1, 1), np.float32),
+            np.ones((1, 2), np.int8),
+            np.zeros(1),
+            np.zeros(1, np.float32),
+            lambda _, on: on / 2,
+        )
+        lengths[-1] += 1
+        if rollout.full:
+            rollout.start_next()
+            lengths.append(0)
+    assert lengths[:8] == [8] * 8 and lengths[:-1] == sorted(lengths[:-1]) and max(lengths) == lengths[-2] == 64
+
+
+@pytest.mark.parametrize("tangent", [True, False])
+def test_only_tangent_targets_rest_at_the_mean_of_long_tailed_returns(tangent):
+    critic = Critic(problem_of(XD).model, settings_for("actor-critic", {"tangent_targets": tangent, "value_unit": 1}))
+    critic.typical_cost = 1.0
+    # The first row is the median. The others are one view, whose returns have the mean −10 that it is valued at.
+    returns, values = np.array([0.0, -22, -6, -6, -6]), np.array([0.0, -10, -10, -10, -10])
+    fitted = np.sinh(critic.targets(values, returns, np.array([9, 1, 1, 1, 1]))[1:].mean().item())
+    assert fitted == approx(-10 if tangent else -((22 * 6**3) ** 0.25), rel=0.01)
+
+
+def test_an_actor_whose_critic_saw_the_reward_acts_on_its_view_alone(tmp_path):
+    env = gym.make(ALOHA, observation="receiver")
+    agent = train(env, "actor-critic", steps=20_000, checkpoints=0)
+    assert agent.settings["critic_sees_reward"]
+    seen = np.random.default_rng(0).random((5, *env.observation_space.shape), np.float32)
+    odds = agent.action_probabilities(seen)
+    assert odds.std() > 0 and np.array_equal(load_agent(agent.save(tmp_path)).action_probabilities(seen), odds)
+    with pytest.raises(FreshmaError, match="critic_sees_reward needs network='plain'"):
+        train(POLLING, "actor-critic", settings={"network": "nodes", "critic_sees_reward": True})
 
 
 def test_pooled_errors_are_sums_of_lambda_returns():
