@@ -67,6 +67,7 @@ def main(arguments=None):
     parser.add_argument("algorithms", nargs="*")
     parser.add_argument("--tasks", nargs="+", default=["exact"], choices=[*TASK_GROUPS, *BY_ID], metavar="GROUP_OR_ID")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=60, help="the published runs start at 60")
     parser.add_argument("--simulated-steps", type=int, help="for a task without an exact cost")
     parser.add_argument("--out", type=Path, default=Path("runs/learning.csv"))
     options = parser.parse_args(arguments)
@@ -77,7 +78,7 @@ def main(arguments=None):
     for algorithm in options.algorithms:
         for task in tasks:
             done = runs.seed[(runs.algorithm == algorithm) & (runs.task == task)]
-            missing = sorted(set(range(options.seeds)) - set(done))
+            missing = sorted(set(range(options.first_seed, options.first_seed + options.seeds)) - set(done))
             if missing:
                 warm_up(task, algorithm)
             for seed in missing:

@@ -41,7 +41,10 @@ def race(algorithm, seed, optimum):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds, optimum, medians = range(parser.parse_args(arguments).seeds), freshma.solve(XD).average_cost, {}
+    parser.add_argument("--first-seed", type=int, default=60, help="the published runs start at 60")
+    options = parser.parse_args(arguments)
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    optimum, medians = freshma.solve(XD).average_cost, {}
     warnings.simplefilter("ignore", freshma.FreshmaWarning)
     AccessVectorEnv(XD, 2048).reset()
     for algorithm in ("actor-critic", "ppo"):

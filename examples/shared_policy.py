@@ -104,24 +104,24 @@ def train(steps, seed, observation):
     model = PPO(
         "MlpPolicy",
         nodes,
-        learning_rate=lambda left: 1e-2 * max(left, 0),
+        learning_rate=lambda left: 5e-3 * max(left, 0),
         n_steps=32,
-        batch_size=1024,
+        batch_size=512,
         rollout_buffer_class=Choices,
-        policy_kwargs={"net_arch": [32, 32], "activation_fn": torch.nn.ReLU, "share_features_extractor": False},
+        policy_kwargs={"net_arch": [64, 64], "activation_fn": torch.nn.ReLU, "share_features_extractor": False},
         n_epochs=2,
-        gamma=0.9,
-        gae_lambda=0.7,
+        gamma=0.95,
+        gae_lambda=0.5,
         seed=seed,
         device="cpu",
     )
-    # Ages use little of their range.
-    own = [6 if name == "age" else 3 for name in nodes.batch.feature_names]
+    # Neighbouring ages and turns call for different choices.
+    own = [{"age": 9, "turns_to_go": 6}.get(name, 3) for name in nodes.batch.feature_names]
     model.policy.pi_features_extractor = Spread(own + [0] * CRITIC_ONLY)
     model.policy.vf_features_extractor = Spread(own + own[:2] * (NODES - 1))
 
     def lower_entropy(*_):
-        model.ent_coef = 0.05 * (1 - 0.9 * model.num_timesteps / steps)
+        model.ent_coef = 0.025 * max(1 - model.num_timesteps / steps, 0)
         return True
 
     return model.learn(steps, callback=lower_entropy)

@@ -32,11 +32,20 @@ _PPO: Table = {
         "gae_lambda": 0.8,
         "ent_coef": 0.06,
     },
-    _FD: {"steps": 800_000, "gae_lambda": 0.4, "ent_coef": 0.06, "ent_fall": 0.9},
+    _FD: {
+        "steps": 1_600_000,
+        "exploring_starts": 0.05,
+        "exploring_steps": 64,
+        "gae_lambda": 0.4,
+        "ent_coef": 0.06,
+        "ent_fall": 0.9,
+    },
     _POLLING: {"steps": 500_000, "gamma": 0.95},
     _TREE: {"steps": 500_000, "gamma": 0.95},
     _ALOHA: {"steps": 2_000_000, "gamma": 0.8, "gae_lambda": 0.6, "ent_coef": 0.07, "n_steps": 16},
 }
+# A price teaches the policy to wait. With few explorers it may do so at a full backlog too, and then for good.
+_PPO_ON_PRICED_XD = {"exploring_starts": 0.04, "exploring_steps": 32}
 # Bursts make the returns noisier. With the quicker settings above, most seeds end near 9% over the optimum.
 _PPO_ON_BURSTY_XD = {
     "steps": 4_000_000,
@@ -81,11 +90,19 @@ _A2C: Table = {
         "ent_coef": 0.08,
     },
     _XD: {"exploring_starts": 0.01, "input_gain": 2.0, "gae_lambda": 0.85, "ent_coef": 0.1, "ent_fall": 0.95},
-    _TD: {"exploring_starts": 0.1, "exploring_steps": 64, "num_envs": 512, "ent_coef": 0.06, "ent_fall": 0.9},
+    _TD: {
+        "exploring_starts": 0.02,
+        "exploring_steps": 64,
+        "num_envs": 512,
+        "learning_rate": 4e-3,
+        "gae_lambda": 0.8,
+        "ent_coef": 0.1,
+        "ent_fall": 0.9,
+    },
     _FD: {"num_envs": 512, "ent_fall": 0.9},
     _POLLING: {"steps": 500_000, "gamma": 0.95},
     _TREE: {"steps": 500_000, "gamma": 0.95},
-    _ALOHA: {"gamma": 0.8, "ent_coef": 0.15, "ent_fall": 0.95},
+    _ALOHA: {"n_steps": 4, "input_gain": 10.0, "learning_rate": 4e-3, "gamma": 0.8, "ent_coef": 0.15, "ent_fall": 0.95},
 }
 _A2C_ON_BURSTY_XD = {
     "steps": 3_000_000,
@@ -96,6 +113,13 @@ _A2C_ON_BURSTY_XD = {
     "gae_lambda": 0.9,
     "learning_rate": 4e-3,
     "ent_fall": 0.9,
+}
+_DQN_ON_AGES = {
+    "gamma": 0.9,
+    "reward_scale": 0.1,
+    "learning_rate": 2e-3,
+    "input_gain": 10.0,
+    "exploration_final_eps": 0.03,
 }
 _DQN: Table = {
     _ANY: {
@@ -109,16 +133,19 @@ _DQN: Table = {
     },
     _XD: {"steps": 2_000_000, "exploring_starts": 0.01, "input_gain": 3.0, "gamma": 0.99},
     _TD: {"exploring_starts": 0.05, "exploring_steps": 64},
-    _FD: {"batch_size": 1024, "buffer_size": 1_000_000, "learning_rate": 8e-3, "exploration_final_eps": 0.6},
-    _POLLING: {
-        "gamma": 0.9,
-        "reward_scale": 0.1,
-        "learning_rate": 2e-3,
+    _FD: {
+        "steps": 1_500_000,
+        "exploring_starts": 0.05,
+        "exploring_steps": 64,
         "input_gain": 10.0,
-        "exploration_final_eps": 0.03,
+        "batch_size": 1024,
+        "buffer_size": 1_000_000,
+        "learning_rate": 8e-3,
+        "exploration_final_eps": 0.3,
     },
+    _POLLING: _DQN_ON_AGES,
     _TREE: {"steps": 500_000, "gamma": 0.95},
-    _ALOHA: {"gamma": 0.7, "reward_scale": 0.3, "exploration_final_eps": 0.3},
+    _ALOHA: {**_DQN_ON_AGES, "steps": 2_000_000, "exploration_final_eps": 0.05},
 }
 _DQN_ON_BURSTY_XD = {"exploring_starts": 0.0, "reward_scale": 0.01, "batch_size": 1024, "buffer_size": 2_000_000}
 _ON_BURSTY_XD: Table = {
@@ -205,16 +232,20 @@ _ON_NODES: dict[str, dict[str, Any]] = {
 }
 # A receiver's reward comes from ages that it cannot see, and one node's part in it is small. With a small λ,
 # the critic's errors decide how often each node is polled.
-_ACTOR_CRITIC_ON_HIDDEN_NODES = {
-    "steps": 1_500_000,
-    "num_envs": 64,
-    "n_steps": 128,
-    "gae_lambda": 0.96,
-    "critic_lambda": 0.96,
-    "gradient_steps": 6,
-    "batch_size": 512,
-    "learning_rate": 4e-3,
-    "ent_coef": 0.01,
+_HIDDEN_NODES = {"n_steps": 128, "gae_lambda": 0.96, "ent_coef": 0.01}
+_PPO_ON_HIDDEN_NODES = {**_HIDDEN_NODES, "num_envs": 32, "gamma": 0.99}
+_ON_HIDDEN_NODES: Table = {
+    "ppo": _PPO_ON_HIDDEN_NODES,
+    "maskable-ppo": _PPO_ON_HIDDEN_NODES,
+    "actor-critic": {
+        **_HIDDEN_NODES,
+        "steps": 1_500_000,
+        "num_envs": 64,
+        "critic_lambda": 0.96,
+        "gradient_steps": 6,
+        "batch_size": 512,
+        "learning_rate": 4e-3,
+    },
 }
 
 
@@ -228,11 +259,13 @@ def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str
         parameters = problem.model.parameters()
         if problem.protocol == _TD and tables[0] is _PPO:
             tuned |= _PPO_ON_TD_WITH_ALOHA if parameters["resolver"] == "aloha" else _PPO_ON_TD_WITH_TREE
+        if problem.protocol == _XD and tables[0] is _PPO and parameters["reservation_price"] > 0:
+            tuned |= _PPO_ON_PRICED_XD
         if problem.protocol == _XD and parameters["burst_factor"] > 1:
             tuned |= _ON_BURSTY_XD.get(algorithm, {})
     many = problem.protocol == _POLLING and problem.model.num_actions >= _MANY_NODES
     if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
         tuned |= {**_ON_NODES[algorithm], "steps": 400_000}
-        if algorithm == "actor-critic" and not problem.fully_observed:
-            tuned |= _ACTOR_CRITIC_ON_HIDDEN_NODES
+        if not problem.fully_observed:
+            tuned |= _ON_HIDDEN_NODES.get(algorithm, {})
     return tuned
