@@ -25,12 +25,16 @@ _PPO: Table = {
         "ent_fall": 0.9,
     },
     _TD: {
-        "steps": 1_500_000,
+        "steps": 3_000_000,
         "exploring_starts": 0.2,
         "exploring_steps": 64,
+        "n_steps": 64,
+        "batch_size": 2048,
+        "n_epochs": 4,
+        "learning_rate": 0.012,
         "gamma": 0.995,
-        "gae_lambda": 0.8,
-        "ent_coef": 0.06,
+        "gae_lambda": 0.6,
+        "ent_coef": 0.03,
     },
     _FD: {
         "steps": 1_600_000,
@@ -58,26 +62,6 @@ _PPO_ON_BURSTY_XD = {
     "learning_rate": 3e-3,
     "ent_coef": 0.03,
     "ent_fall": 0.0,
-}
-_PPO_ON_TD_WITH_TREE = {
-    "steps": 3_000_000,
-    "n_steps": 64,
-    "batch_size": 2048,
-    "n_epochs": 4,
-    "learning_rate": 0.012,
-    "gae_lambda": 0.6,
-    "ent_coef": 0.03,
-}
-# Without a tree, TD has few states and close actions: fresh samples help more than a second pass.
-_PPO_ON_TD_WITH_ALOHA = {
-    "steps": 2_500_000,
-    "exploring_starts": 0.02,
-    "num_envs": 1024,
-    "batch_size": 2048,
-    "n_epochs": 1,
-    "learning_rate": 8e-3,
-    "gae_lambda": 0.7,
-    "ent_coef": 0.04,
 }
 _A2C: Table = {
     _ANY: {
@@ -255,13 +239,11 @@ def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str
     tuned = {}
     for table in tables:
         tuned.update(table.get(_ANY, {}) | table.get(problem.protocol, {}))
-    if problem.fully_observed:
+    if problem.fully_observed and problem.protocol == _XD:
         parameters = problem.model.parameters()
-        if problem.protocol == _TD and tables[0] is _PPO:
-            tuned |= _PPO_ON_TD_WITH_ALOHA if parameters["resolver"] == "aloha" else _PPO_ON_TD_WITH_TREE
-        if problem.protocol == _XD and tables[0] is _PPO and parameters["reservation_price"] > 0:
+        if tables[0] is _PPO and parameters["reservation_price"] > 0:
             tuned |= _PPO_ON_PRICED_XD
-        if problem.protocol == _XD and parameters["burst_factor"] > 1:
+        if parameters["burst_factor"] > 1:
             tuned |= _ON_BURSTY_XD.get(algorithm, {})
     many = problem.protocol == _POLLING and problem.model.num_actions >= _MANY_NODES
     if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
