@@ -160,7 +160,7 @@ _AS_RECEIVER: dict[str, Table] = {
     "actor-critic": {
         _ANY: {"exploring_starts": 0.0, "tangent_targets": True},
         _XD: {
-            "steps": 16_000_000,
+            "steps": 32_000_000,
             "num_envs": 1024,
             "n_steps": 32,
             "episode_steps": 100_000,
@@ -194,43 +194,53 @@ _AS_RECEIVER: dict[str, Table] = {
 }
 
 _MANY_NODES = 10
-# No observation repeats, and each costs a pass for every node. An empty start is far from the long run.
-_NODES = {"network": "nodes", "width": 16, "num_envs": 128, "episode_steps": 100_000, "exploring_starts": 0.0}
+# No observation repeats, and each costs a pass for every node.
+_NODES = {"steps": 400_000, "network": "nodes", "width": 16, "num_envs": 128, "exploring_starts": 0.0}
 _PPO_ON_NODES = {**_NODES, "batch_size": 256, "n_epochs": 1}
-_ON_NODES: dict[str, dict[str, Any]] = {
+_ON_NODES: Table = {
     "ppo": _PPO_ON_NODES,
     "maskable-ppo": _PPO_ON_NODES,
     "a2c": _NODES,
     "actor-critic": {
         **_NODES,
-        "n_steps": 32,
+        "steps": 600_000,
+        "num_envs": 32,
+        "n_steps": 128,
         "value_unit": 50.0,
         "sweeps": 1,
-        "gae_lambda": 0.8,
-        "critic_lambda": 0.9,
-        "batch_size": 256,
+        "gae_lambda": 0.95,
+        "critic_lambda": 0.96,
+        "gradient_steps": 6,
+        "learning_rate": 4e-3,
         "clip_range": 0.2,
-        "ent_coef": 0.02,
-        "ent_fall": 0.5,
+        "ent_coef": 0.03,
+        "ent_fall": 0.8,
     },
 }
 # A receiver's reward comes from ages that it cannot see, and one node's part in it is small. With a small λ,
 # the critic's errors decide how often each node is polled.
-_HIDDEN_NODES = {"n_steps": 128, "gae_lambda": 0.96, "ent_coef": 0.01}
-_PPO_ON_HIDDEN_NODES = {**_HIDDEN_NODES, "num_envs": 32, "gamma": 0.99}
+_PPO_ON_HIDDEN_NODES = {"num_envs": 32, "n_steps": 128, "gamma": 0.99, "gae_lambda": 0.96, "ent_coef": 0.01}
 _ON_HIDDEN_NODES: Table = {
     "ppo": _PPO_ON_HIDDEN_NODES,
     "maskable-ppo": _PPO_ON_HIDDEN_NODES,
     "actor-critic": {
-        **_HIDDEN_NODES,
         "steps": 1_500_000,
         "num_envs": 64,
-        "critic_lambda": 0.96,
-        "gradient_steps": 6,
-        "batch_size": 512,
-        "learning_rate": 4e-3,
+        "gae_lambda": 0.98,
+        "gradient_steps": 12,
+        "batch_size": 256,
+        "ent_coef": 0.01,
+        "ent_fall": 0.5,
     },
 }
+
+
+def _on_nodes(algorithm: str, problem: Problem) -> dict[str, Any]:
+    if not problem.fully_observed:
+        # An empty start is far from the long run.
+        return {**_ON_NODES[algorithm], **_ON_HIDDEN_NODES.get(algorithm, {}), "episode_steps": 100_000}
+    # A neglected node's age grows past all that the network knows, and it is never polled again until a restart.
+    return {**_ON_NODES[algorithm], "episode_steps": max(16 * problem.model.num_actions, 512)}
 
 
 def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str, Any]:
@@ -247,7 +257,5 @@ def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str
             tuned |= _ON_BURSTY_XD.get(algorithm, {})
     many = problem.protocol == _POLLING and problem.model.num_actions >= _MANY_NODES
     if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
-        tuned |= {**_ON_NODES[algorithm], "steps": 400_000}
-        if not problem.fully_observed:
-            tuned |= _ON_HIDDEN_NODES.get(algorithm, {})
+        tuned |= _on_nodes(algorithm, problem)
     return tuned
