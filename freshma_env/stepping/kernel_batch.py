@@ -40,17 +40,25 @@ def _copy_rows(table: np.ndarray, width: int, numbers: np.ndarray, out: np.ndarr
 
 
 @jit(**OPTIONS)
-def _likeliest_first(starts: np.ndarray, targets: np.ndarray, odds: np.ndarray) -> None:
-    """Sort each row in place, and turn it into running sums that end in infinity."""
+def _likeliest_first(
+    starts: np.ndarray, targets: np.ndarray, odds: np.ndarray, likely_targets: np.ndarray, likely_odds: np.ndarray
+) -> None:
+    """Sort each row in place, and turn it into running sums that end in infinity. The last two are room for a row."""
     for row in range(len(starts) - 1):
-        first, end = starts[row], starts[row + 1]
-        # Only the likely outcomes affect the length of a search, so the others stay where they are.
-        for entry in range(first + 1, end):
-            place = entry
-            while place > first and odds[place] > max(odds[place - 1], 1e-4):
-                odds[place], odds[place - 1] = odds[place - 1], odds[place]
-                targets[place], targets[place - 1] = targets[place - 1], targets[place]
+        first, end, likely = starts[row], starts[row + 1], 0
+        for entry in range(end - 1, first - 1, -1):
+            chance, target = odds[entry], targets[entry]
+            # Only the likely outcomes affect the length of a search, so the others just move to the back.
+            if chance <= 1e-4:
+                odds[entry + likely], targets[entry + likely] = chance, target
+                continue
+            place = likely
+            while place and likely_odds[place - 1] <= chance:
+                likely_odds[place], likely_targets[place] = likely_odds[place - 1], likely_targets[place - 1]
                 place -= 1
+            likely_odds[place], likely_targets[place], likely = chance, target, likely + 1
+        for place in range(likely):
+            odds[first + place], targets[first + place] = likely_odds[place], likely_targets[place]
         for entry in range(first + 1, end):
             odds[entry] += odds[entry - 1]
         odds[end - 1] = np.inf
@@ -116,7 +124,8 @@ class LookupBatch(Batch):
         features, masks = look_at(space.model, space.states)
         self._features, self._masks = _Rows(features), _Rows(masks.view(np.int8))
         kernel = functools.reduce(operator.matmul, space.stages).copy()
-        _likeliest_first(kernel.indptr, kernel.indices, kernel.data)
+        room = (np.empty(np.diff(kernel.indptr).max(), each.dtype) for each in (kernel.indices, kernel.data))
+        _likeliest_first(kernel.indptr, kernel.indices, kernel.data, *room)
         rows = (space.first_row[:-1, None] + masks * (masks.cumsum(axis=1) - 1)).ravel()
         entries = np.minimum(kernel.indptr[:-1, None] + np.arange(_LIKELIEST), kernel.indptr[1:, None] - 1)
         choices = np.empty(len(entries), _CHOICE)
