@@ -1,6 +1,6 @@
 """The CPU seconds that PPO and the actor-critic need to bring default XD within 1% of the optimum, in one process.
 
-Each trains at its default settings. The clock includes building the learner, and stops while a checkpoint is scored.
+Each trains at its default settings. The clock includes building the learner, and stops while a policy is scored.
 """
 
 import argparse
@@ -9,38 +9,45 @@ import time
 import warnings
 
 import freshma
-from freshma_agents.learners import training
+from freshma_agents.learners.settings import default_steps, settings_for
+from freshma_agents.learners.training import make_learner
+from freshma_env.problem import problem_of
 from freshma_env.vector import AccessVectorEnv
 
-XD, TARGET, CHECKPOINTS = "freshma/XD-v0", 0.01, 120
+XD, TARGET = "freshma/XD-v0", 0.01
+# The same for both: one of PPO's rollouts, and one of the actor-critic's first.
+STEPS_BETWEEN_SCORES = 16_384
+
+
+class ReachedError(Exception):
+    pass
 
 
 def race(algorithm, seed, optimum):
-    """(steps, CPU seconds) at the first checkpoint within the target, or None."""
-    score, scoring, reached = training.evaluate_quietly, [], []
+    """(steps, CPU seconds) at the first score within the target, or None."""
+    problem, started, scoring = problem_of(XD), time.process_time(), []
+    settings = settings_for(algorithm, {}, problem)
+    learner = make_learner(problem, algorithm, settings, seed, None)
 
-    def timed_score(problem, agent, **options):
+    def carry_on(done):
+        if done % STEPS_BETWEEN_SCORES:
+            return
         paused = time.process_time()
-        result = score(problem, agent, **options)
-        if result.average_cost <= (1 + TARGET) * optimum:
-            reached.append((agent.steps, paused - started - sum(scoring)))
-            raise KeyboardInterrupt
+        agent = freshma.Agent(learner.problem, algorithm, seed, settings.parameters(), learner.policy())
+        if freshma.evaluate(XD, agent).average_cost <= (1 + TARGET) * optimum:
+            raise ReachedError(done, paused - started - sum(scoring))
         scoring.append(time.process_time() - paused)
-        return result
 
-    training.evaluate_quietly, started = timed_score, time.process_time()
     try:
-        agent = freshma.train(XD, algorithm, seed=seed, checkpoints=CHECKPOINTS)
-    finally:
-        training.evaluate_quietly = score
-    if agent.interrupted and not reached:
-        raise KeyboardInterrupt
-    return reached[0] if reached else None
+        learner.learn(default_steps(algorithm, problem), carry_on)
+    except ReachedError as reached:
+        return reached.args
+    return None
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=60, help="the published runs start at 60")
     options = parser.parse_args(arguments)
     seeds = range(options.first_seed, options.first_seed + options.seeds)

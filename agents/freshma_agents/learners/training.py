@@ -47,7 +47,7 @@ def _checkpoint_cost(problem: Problem, agent: Agent, steps: int) -> float:
     return sampling.sample(player_of(problem, agent), simulated, 0, warmup=_WARMUP).figures["average_cost"]
 
 
-def _make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
+def make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
     folder = None if tensorboard is None else os.fspath(tensorboard)
     if folder is not None and algorithm in ("q-learning", "actor-critic"):
         raise FreshmaError(f"TensorBoard logging is for the Stable-Baselines3 algorithms, not for {algorithm}.")
@@ -92,7 +92,7 @@ def train(
     checkpoints = check_integer("checkpoints", checkpoints, 0, 10_000)
     chosen = chosen.fitted_to(steps)
     warn_of_skipped(env, "train runs on a native batch. To train through them, use Stable-Baselines3 directly.")
-    learner = _make_learner(problem, algorithm, chosen, seed, tensorboard)
+    learner = make_learner(problem, algorithm, chosen, seed, tensorboard)
     agent = Agent(learner.problem, algorithm, seed, chosen.parameters(), learner.policy())
     checkpoints = checkpoints and min(checkpoints, _affordable_checkpoints(agent, steps))
 
