@@ -22,4 +22,4 @@ steps = parser.parse_args().steps
 
 with tempfile.TemporaryDirectory() as folder:
     freshma.benchmark(folder, [best_constant_action, "q-learning"], ["freshma/FD-Short-v0"], seeds=3, steps=steps)
-    print(freshma.load_results(folder).groupby("algorithm")["gap"].median())
+    print(freshma.load_results(folder).groupby("variant")["gap"].median())

@@ -1,45 +1,52 @@
 """A folder of results loses nothing and mixes nothing."""
 
+import argparse
 import contextlib
 import csv
 import functools
-import os
+import json
 import shutil
 import signal
-import sys
 
+import gymnasium as gym
 import pytest
 from pytest import approx
 
 from freshma_agents import benchmark, load_results, sweep, train
 from freshma_agents.learners import settings
 from freshma_agents.studies import runs
-from freshma_agents.studies.fingerprints import fingerprint
 from freshma_agents.studies.records import read_folder
 from freshma_agents.studies.summary import summarise
-from freshma_env import FreshmaWarning
-from support import ROOT, freshma_json, python
+from freshma_env import FreshmaError, FreshmaWarning
+from freshma_planners import evaluate
+from support import ROOT, freshma, freshma_json
 
 TASK, OTHER = "freshma/FD-Short-v0", "freshma/FD-Coarse-v0"
-SOURCE = """
-import functools, numpy as np
-RULES, SHARES, NAMES = {"best": "fixed"}, np.array([0.5]), {"a", "b", "c"}
-class Chooser:
-    def pick(self): return RULES["best"] if SHARES[0] in {0.5, "x", "y"} and NAMES else "random"
-@functools.cache
-def helper(): return Chooser().pick()
-def learn(env, seed, steps, rate=0.1):
-    if dict(fast=rate):
-        steps += 1
-    steps += 2
-    return helper()
+PROTOCOL = """
+import dataclasses
+from freshma_env import Model, compiled, register
+
+@compiled
+def pay(state, action, p, chance, tally):
+    tally[0] += p.rent + action + 1
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Rent(Model):
+    stages = (pay,)
+    def fields(self): return {"unused": 1}
+    def action_names(self): return ["cheap", "dear"]
+    def constants(self): return {**super().constants(), "rent": SETTINGS["rent"]}
+
+register("test/Rent-v0", Rent)
 """
 
 
-def defined(source):
-    names = {"__name__": "__main__"}
-    exec(source, names)
-    return names["learn"]
+def fixed(env, seed, steps):
+    return "fixed"
+
+
+def costs(study):
+    return [record["figures"]["average_cost"] for record in study.records]
 
 
 def contents(folder):
@@ -59,63 +66,80 @@ def test_a_run_is_made_again_after_its_defaults_or_target_changed_and_the_old_on
     monkeypatch.setattr(settings, "tuned_for", lambda *given: {"steps": 10**6, "exploration": 0.9})
     with pytest.warns(FreshmaWarning, match="kept and reported apart"):
         assert run({"mine": "q-learning"}).records[0]["settings"]["exploration"] == 0.9
-    assert run({"mine": defined(SOURCE)}).ran == 1
+    assert run({"mine": fixed}).ran == 1
     assert before.items() < contents(tmp_path / "runs").items()
     assert len(summarise(read_folder(tmp_path))["overall"]) == load_results(tmp_path)["variant"].nunique() == 3
 
 
-@pytest.mark.parametrize(
-    "old, new, same",
-    [
-        ("if dict", '"""Words."""\n    # More.\n\n    if dict', True),
-        ("class", "UNUSED = 1\nclass", True),
-        ("return helper()", "return 'random'", False),
-        ('"fixed"', '"fixed:0.5"', False),
-        ("[0.5]", "[0.6]", False),
-        ('else "random"', 'else "fixed"', False),
-        ("rate=0.1", "rate=0.2", False),
-        ("dict(fast=", "dict(slow=", False),
-        ("    steps += 2", "        steps += 2", False),
-    ],
-)
-def test_a_fingerprint_follows_what_the_code_does(old, new, same):
-    assert (fingerprint(defined(SOURCE)) == fingerprint(defined(SOURCE.replace(old, new)))) == same
+def test_an_own_algorithm_runs_again_and_the_warning_says_how_to_reuse_it(tmp_path):
+    config = argparse.Namespace(rule="fixed")
+    run = functools.partial(benchmark, tmp_path, {"mine": lambda env, seed, steps: config.rule, "fixed": "fixed"}, TASK)
+    first, before = run(seeds=1), contents(tmp_path / "runs")
+    config.rule = "random"
+    with pytest.warns(FreshmaWarning, match=f"cannot tell.*: mine.*code_version='{first.code_version}'"):
+        second = run(seeds=1)
+    assert (second.ran, second.reused) == (1, 1) and costs(second)[0] == approx(evaluate(TASK, "random").average_cost)
+    assert before.items() < contents(tmp_path / "runs").items()
+    for study in (first, second):
+        again = run(seeds=1, code_version=study.code_version)
+        assert (again.ran, again.to_json()["reused"], costs(again)) == (0, 2, costs(study))
+    with pytest.warns(FreshmaWarning, match="mine are from several versions"):
+        assert load_results(tmp_path)["variant"].nunique() == 3
 
 
-def test_a_fingerprint_covers_closures_partials_objects_and_imports(tmp_path, monkeypatch):
-    class Learner:
-        def __init__(self, rule):
-            self.rule = rule
-
-        def __call__(self, env, seed, steps):
-            return self.rule
-
-    def imports(rule):
-        (tmp_path / "my_rules.py").write_text(f"RULE = {rule!r}")
-        sys.modules.pop("my_rules", None)
-        return defined("def learn(env, seed, steps):\n    from my_rules import RULE\n    return RULE")
-
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    for make in (lambda rule: lambda: rule, lambda rule: functools.partial(max, key=rule), Learner, imports):
-        first, again, other = (fingerprint(make(rule)) for rule in ("fixed", "fixed", "random"))
-        assert first == again != other
+def test_each_algorithm_may_have_its_own_version(tmp_path):
+    run = functools.partial(benchmark, tmp_path, {"a": fixed, "b": fixed}, TASK, seeds=1)
+    assert [run(code_version=each).ran for each in ("v1", {"a": "v1", "b": "v2"}, {"b": "v2"})] == [2, 1, 1]
+    for wrong, message in (
+        ({"c": "v1"}, "code_version: 'c'"),
+        (True, "a label"),
+        (" ", "a label"),
+        ({"a": 1}, "label"),
+    ):
+        with pytest.raises(FreshmaError, match=message):
+            run(code_version=wrong)
+    with pytest.warns(FreshmaWarning, match="code_version is not used"):
+        benchmark(tmp_path, "fixed", TASK, code_version="v1")
 
 
-def test_a_fingerprint_is_the_same_in_another_process():
-    script = f"{SOURCE}\nfrom freshma_agents.studies.fingerprints import fingerprint\nprint(fingerprint(learn))"
-    assert python("-c", script, env={**os.environ, "PYTHONHASHSEED": "7"}).strip() == fingerprint(defined(SOURCE))
+def test_a_users_protocol_that_is_edited_between_two_studies_is_run_and_solved_again(tmp_path):
+    run = functools.partial(benchmark, tmp_path, ["optimal", "q-learning"], "test/Rent-v0", seeds=1, steps=999)
+    names = {"__name__": "__main__", "SETTINGS": {"rent": 1.0}}
+    exec(PROTOCOL, names)
+    studies = [run()]
+    names["SETTINGS"]["rent"] = 3.0
+    studies.append(run())
+    exec(PROTOCOL.replace("action + 1", "action + 5"), names)
+    with pytest.warns(FreshmaWarning, match="cannot tell whether your code changed: test/Rent-v0"):
+        studies.append(run())
+    for study, optimum in zip(studies, (2, 4, 8), strict=True):
+        assert study.ran == 2 and costs(study)[0] == approx(optimum)
+        # The two actions cost the optimum and one more.
+        assert optimum <= costs(study)[1] <= optimum + 1
+        assert study.records[1]["baselines"][0]["average_cost"] == approx(optimum)
+    assert run(code_version=studies[-1].code_version).reused == 2
+    assert [row["tasks"] for row in summarise(read_folder(tmp_path))["overall"]] == [1, 1, 1]
+    assert load_results(tmp_path)["variant"].nunique() == 6
 
 
-def test_an_algorithm_that_keeps_a_log_resumes_with_one_search_for_each_problem(tmp_path, monkeypatch):
-    log, searched, compare = [], [], runs.compare
+def test_after_ctrl_c_the_command_says_how_to_resume(in_empty_folder):
+    source = "import os\ndef learn(env, seed, steps):\n    if seed == 2 and os.path.exists('stop'):\n"
+    (in_empty_folder / "stopped.py").write_text(source + "        raise KeyboardInterrupt\n    return 'fixed'\n")
+    (in_empty_folder / "stop").touch()
+    command = ["benchmark", "--task", TASK, "--algo", "stopped:learn", "--seeds", 3, "--workers", 1]
+    result = freshma(*command)
+    label = result.stderr.rpartition("--code-version ")[2].partition(")")[0]
+    (in_empty_folder / "stop").unlink()
+    assert result.exit_code == 130 and "1 of them new and 2 reused" in freshma(*command, "--code-version", label).stdout
+    assert freshma_json(*command, "--code-version", f"stopped:learn={label}")["reused"] == 3
+    assert freshma(*command, "--code-version", "a", "--code-version", "b").exit_code == 2
 
-    def learn(env, seed, steps):
-        log.append(seed)
-        return "fixed"
 
+def test_a_study_resumes_with_one_search_for_each_problem(tmp_path, monkeypatch):
+    searched, compare = [], runs.compare
     monkeypatch.setattr(runs, "compare", lambda problem, **how: searched.append(problem.env_id) or compare(problem))
-    assert [benchmark(tmp_path, learn, [TASK, OTHER], seeds=seeds).ran for seeds in (1, 2, 2)] == [2, 2, 0]
+    run = functools.partial(benchmark, tmp_path, fixed, [TASK, OTHER], code_version="v1")
+    assert [run(seeds=seeds).ran for seeds in (1, 2, 2)] == [2, 2, 0]
     assert searched == [TASK, OTHER]
 
 
@@ -158,12 +182,37 @@ def test_a_sweep_of_each_format_still_loads_reports_and_resumes(tmp_path, versio
     assert load_results(folder).query("status == 'done'")["best_rule"].notna().all()
 
 
-def test_a_benchmark_of_format_1_is_reused_until_the_users_code_changes(tmp_path):
+def test_a_users_runs_of_format_1_are_reused_under_their_version(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "samples" / "format-1" / "benchmark", tmp_path / "benchmark")
     before, run = contents(folder), functools.partial(benchmark, folder, tasks=TASK, steps=4096)
-    with pytest.warns(FreshmaWarning, match="without a record of your code"):
-        study = run({"q-learning": "q-learning", "mine:learn": defined(SOURCE), "fixed": "fixed"}, seeds=3)
+    study = run({"q-learning": "q-learning", "mine:learn": fixed, "fixed": "fixed"}, seeds=3, code_version="format-1")
     assert study.ran == 2 and study.to_json()["results"][2]["median_gap"] == approx(0.2982, abs=1e-4)
     assert [row["runs"] for row in summarise(read_folder(folder))["results"] if row["algorithm"] != "ppo"] == [3, 3, 1]
-    assert run({"mine:learn": defined(SOURCE.replace("0.1", "0.2"))}, seeds=3).ran == 3
+    with pytest.warns(FreshmaWarning, match="code_version='format-1'"):
+        assert run({"mine:learn": fixed}, seeds=2).ran == 2
     assert before.items() < contents(folder).items()
+
+
+def test_runs_of_format_1_keep_the_version_that_an_earlier_release_gave_them(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "samples" / "format-1" / "benchmark", tmp_path / "benchmark")
+    entry = {"method": {"target": "own", "code": "0123456789abcdef", "settings": None}, "model": {}}
+    adopted = {path.stem: entry for path in folder.glob("runs/*") if "mine:learn" in path.read_text()}
+    (folder / "adopted.json").write_text(json.dumps({"format_version": 2, "runs": adopted}))
+    assert benchmark(folder, {"mine:learn": fixed}, TASK, seeds=2, steps=4096, code_version="0123456789abcdef").ran == 0
+
+
+def test_a_learner_that_format_1_stored_under_another_name_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "samples" / "format-1" / "benchmark", tmp_path / "benchmark")
+    for path in folder.glob("runs/*"):
+        path.write_text(path.read_text().replace('"algorithm": "q-learning"', '"algorithm": "tabular"'))
+    assert benchmark(folder, {"tabular": "q-learning"}, TASK, seeds=2, steps=4096).reused == 2
+
+
+def test_a_users_runs_of_format_2_are_reused_under_the_versions_that_they_hold(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "samples" / "format-2" / "benchmark", tmp_path / "benchmark")
+    versions = dict(load_results(folder)[["algorithm", "code_version"]].values)
+    env = gym.make("freshma/FD-v0", queue_limit=3, bandwidths=[0.3, 0.7])
+    run = functools.partial(benchmark, folder, dict.fromkeys(versions, fixed), [env], seeds=1, steps=100)
+    assert run(code_version=versions).reused == 2
+    with pytest.warns(FreshmaWarning, match=f"--code-version first={versions['first']}"):
+        assert run().ran == 2

@@ -1,6 +1,6 @@
-"""Rows of figures as a table, in plain text, Markdown or LaTeX.
+"""Rows of metrics as a table, in plain text, Markdown or LaTeX.
 
-A row is a dict with a `name`, an `average_cost` and other figures, as in `Comparison.policies`.
+A row is a dict with a `name`, an `average_cost` and other metrics, as in `Comparison.policies`.
 """
 
 import math
@@ -11,16 +11,20 @@ from typing import Any
 
 from freshma_env.spelling import printable
 
-Row = Mapping[str, Any]
+Row = dict[str, Any]
+"""Its keys depend on the model's metrics."""
 Cells = Sequence[Sequence[str]]
 
-_NOT_FIGURES = {
+_NOT_METRICS = {
     *("name", "exact", "converged", "settled", "intervals", "caveats", "trap", "exploring_starts", "notes"),
     *("gap", "gap_range", "steps", "seconds"),
 }
 _MARKS = {
-    "caveats": ("*", "The model's caps distort this figure: packets are lost, or ages are cut off."),
-    "unsettled": ("?", "Not converged: the solver or the simulation had not settled."),
+    "caveats": ("*", "The model's caps distort this result: packets are lost, or ages are cut off."),
+    "not_converged": (
+        "?",
+        "Not converged: the solver stopped early, or the simulation was not yet stationary.",
+    ),
     "exploring_starts": ("†", "Trained with exploring starts, which is more than a plain environment offers."),
     "trap": ("‡", "Its long-run cost comes from a trap that it enters only rarely."),
 }
@@ -34,17 +38,17 @@ _LATEX = {
 
 
 def in_words(name: str) -> str:
-    """A figure's or parameter's name as a heading or label."""
+    """A metric's or parameter's name as a heading or label."""
     return " ".join(_WORDS.get(word, word) for word in name.split("_"))
 
 
-def figure_names(row: Row) -> list[str]:
+def metric_names(row: Row) -> list[str]:
     """The average cost and the model's metrics."""
-    return [name for name in row if name not in _NOT_FIGURES]
+    return [name for name in row if name not in _NOT_METRICS]
 
 
-def format_figure(name: str, value: float | None) -> str:
-    """A figure as tables show it. None is JSON's infinity."""
+def format_metric(name: str, value: float | None) -> str:
+    """A metric as tables show it. None is JSON's infinity."""
     if value is None or value == math.inf:
         return "∞"
     if name.endswith("gap"):
@@ -59,12 +63,12 @@ def format_figure(name: str, value: float | None) -> str:
 
 
 def format_gaps(low: float | None, high: float | None) -> str:
-    return f"{format_figure('gap', low)} to {format_figure('gap', high)}"
+    return f"{format_metric('gap', low)} to {format_metric('gap', high)}"
 
 
 def marks_of(row: Row) -> str:
-    """The signs for what a reader must know about a row. `key_to` explains them."""
-    flags = {**row, "unsettled": not row.get("converged", True)}
+    """The signs for what a reader must know about a row. `legend_of` explains them."""
+    flags = {**row, "not_converged": not row.get("converged", True)}
     return "".join(sign for name, (sign, _) in _MARKS.items() if flags.get(name))
 
 
@@ -72,7 +76,7 @@ def marked(label: str, row: Row) -> str:
     return f"{label} {marks_of(row)}".rstrip()
 
 
-def key_to(rows: Iterable[Row]) -> list[str]:
+def legend_of(rows: Iterable[Row]) -> list[str]:
     """A line for each sign that these rows carry."""
     used = "".join(map(marks_of, rows))
     return [f"{sign} {meaning}" for sign, meaning in _MARKS.values() if sign in used]
@@ -80,12 +84,12 @@ def key_to(rows: Iterable[Row]) -> list[str]:
 
 def format_cost(cost: float | None, intervals: Mapping[str, Any] | None) -> str:
     """With its 95% margin, if it was simulated."""
-    shown = format_figure("average_cost", cost)
+    shown = format_metric("average_cost", cost)
     if not intervals or shown == "∞":
         return shown
     high = intervals["average_cost"][1]
     # Rounded up to the digits that the cost shows.
-    return f"{shown} ± {format_figure('margin', None if high is None else max(high - cost, 1e-4))}"
+    return f"{shown} ± {format_metric('margin', None if high is None else max(high - cost, 1e-4))}"
 
 
 def _cell(row: Row, name: str) -> str:
@@ -93,12 +97,12 @@ def _cell(row: Row, name: str) -> str:
         return format_gaps(*row[name]) if row.get(name) and row["name"] != "optimal" else "–"
     if name not in row or (name in ("steps", "seconds") and row[name] is None):
         return "–"
-    return format_cost(row[name], row.get("intervals")) if name == "average_cost" else format_figure(name, row[name])
+    return format_cost(row[name], row.get("intervals")) if name == "average_cost" else format_metric(name, row[name])
 
 
-def figure_table(policies: Sequence[Row]) -> list[list[str]]:
-    """A row of headings, then each policy's figures as text. A column that nobody fills is left out."""
-    names = list(dict.fromkeys(name for row in policies for name in figure_names(row)))
+def metric_table(policies: Sequence[Row]) -> list[list[str]]:
+    """A row of headings, then each policy's metrics as text. A column that nobody fills is left out."""
+    names = list(dict.fromkeys(name for row in policies for name in metric_names(row)))
     # Between equal ends a range only repeats the gap. Otherwise the gap is to an optimum that nobody can reach.
     if any(row.get("gap_range") and set(row["gap_range"]) != {row.get("gap")} for row in policies):
         names.append("gap_range")
@@ -151,5 +155,5 @@ STYLES = {"text": as_text, "markdown": as_markdown, "latex": as_latex}
 
 
 def table_of(policies: Sequence[Row], notes: Iterable[str] = (), style: str = "text") -> str:
-    """The whole table in one of `STYLES`, with the key to its signs and the notes below."""
-    return STYLES[style](figure_table(policies), [*key_to(policies), *notes])
+    """The whole table in one of `STYLES`, with the legend of its signs and the notes below."""
+    return STYLES[style](metric_table(policies), [*legend_of(policies), *notes])

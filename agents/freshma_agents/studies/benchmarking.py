@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from freshma_agents.learners.training import LARGEST_SEED
+from freshma_agents.studies.reuse import CodeVersion, CodeVersions
 from freshma_agents.studies.runs import Algorithm, plan_runs
-from freshma_agents.studies.study import MAX_RUNS, Study, carry_out, check_size
+from freshma_agents.studies.study import MAX_RUNS, Study, check_size, run_study
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike
 from freshma_env.modeling.parameters import check_integer
@@ -38,18 +39,44 @@ def benchmark(
     *,
     seeds: int | Iterable[int] = 5,
     steps: int | None = None,
+    code_version: CodeVersion = None,
     workers: int = 1,
     scheduler: str | None = None,
     retry_failed: bool = False,
     progress: bool = False,
 ) -> Study:
-    """Run each algorithm on each task and seed, into the folder `out`. A second call resumes.
+    """Run each algorithm on each task and seed, and store each run as it ends. A second call resumes.
 
-    `tasks` holds IDs, or names of `TASK_GROUPS`. The default is "exact": the twelve with an exact optimum.
+    Args:
+        out: The folder for the runs. Nothing in it is lost: runs that are not reused are kept, and reported apart.
+        algorithms: Names of learners or rules, or callables of your own. Pass a dict to choose the names. A callable
+            takes `(env, seed, steps)`. It returns anything that `evaluate` takes, or yields `(steps so far, policy)`
+            pairs to get a learning curve.
+        tasks: Environment IDs, or names of `TASK_GROUPS`. The default is "exact": the twelve with an exact optimum.
+        seeds: The seeds, or how many to take from 0 up.
+        steps: The training budget. The default is each learner's tuned one, and a million for your own.
+        code_version: A label for the state of your own algorithms and models, such as "v1", or a dict of labels by
+            algorithm name and environment ID. Their stored runs are reused only under the same label, so change it
+            whenever the code, or anything that it reads, changes. By default each call takes a new label.
+        workers: The number of local processes. Above 1, make the call under `if __name__ == "__main__":`.
+        scheduler: The address of a Dask cluster to run on.
+        retry_failed: Whether to repeat the runs that are stored as failed.
+        progress: Whether to show a progress bar.
 
-    Your own algorithm is a callable `(env, seed, steps)`. It returns anything that `evaluate` takes, or
-    yields `(steps so far, policy)` pairs to get a learning curve. Pass a dict to choose the names.
+    Returns:
+        A `Study`, with the `records` of the runs and how many of them `ran`, were `reused` and `failed`.
+
+    Example:
+        >>> import tempfile, freshma
+        >>> def learn(env, seed, steps):
+        ...     return "fixed"
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     for seeds in (2, 3):
+        ...         study = freshma.benchmark(out, [learn], ["freshma/FD-Short-v0"], seeds=seeds, code_version="v1")
+        >>> study.ran, study.reused
+        (1, 2)
     """
+    versions = CodeVersions(code_version)
     if isinstance(algorithms, str) or callable(algorithms):
         algorithms = [algorithms]
     if not isinstance(algorithms, Mapping):
@@ -66,8 +93,8 @@ def benchmark(
         run
         for problem in map(problem_of, env_ids)
         for name, algorithm in algorithms.items()
-        for run in plan_runs(problem, name, algorithm, seed_list, steps, {}, {})
+        for run in plan_runs(problem, name, algorithm, seed_list, steps, {}, {}, versions)
     ]
     if not runs:
         raise FreshmaError("There is nothing to run: give at least one task, algorithm and seed.")
-    return carry_out(runs, out, workers, scheduler, retry_failed, progress)
+    return run_study(runs, versions, out, workers, scheduler, retry_failed, progress)

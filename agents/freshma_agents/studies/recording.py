@@ -4,13 +4,15 @@ import importlib.metadata
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 from freshma_agents.comparison import OPTIMAL, Comparison, gap_of
+from freshma_agents.figure_tables import Row
 from freshma_agents.learners.agent import Agent
 from freshma_agents.studies.explanations import explained
-from freshma_agents.studies.identity import Record, describe_problem
-from freshma_agents.studies.records import COMPARISON_FILE, FORMAT_VERSION, write_json
+from freshma_agents.studies.identity import describe_problem
+from freshma_agents.studies.records import COMPARISON_FILE, write_json
+from freshma_agents.studies.reuse import CodeVersions
+from freshma_agents.studies.schema import FORMAT_VERSION, Record
 from freshma_env.files import to_json
 from freshma_planners.analyses.diagnosis import policy_map, worst_states
 
@@ -29,12 +31,12 @@ def baselines_of(comparison: Comparison) -> Record:
     return {
         "baselines": comparison.baselines,
         "best_rule": comparison.best_rule,
-        "bracket": comparison.bracket and comparison.bracket.to_json(),
+        "bracket": None if comparison.bracket is None else comparison.bracket.to_json(),
         "notes": comparison.notes,
     }
 
 
-def figures_in(row: Record) -> Record:
+def metrics_in(row: Row) -> Row:
     return {key: value for key, value in row.items() if key not in ("name", "steps", "seconds")}
 
 
@@ -44,10 +46,13 @@ def result_of(comparison: Comparison, name: str, costs: list[tuple[int, float]] 
     training = policy.summary() if isinstance(policy, Agent) else {}
     costs = training.get("curve", []) if costs is None else costs
     result: Record = {
-        **{key: training.get(key) for key in ("seed", "steps", "seconds", "settings")},
+        "seed": training.get("seed"),
+        "steps": training.get("steps"),
+        "seconds": training.get("seconds"),
+        "settings": training.get("settings"),
         "status": "done",
-        "figures": figures_in(next(row for row in comparison.policies if row["name"] == name)),
-        "own_notes": comparison.evaluations[name].notes if name in comparison.evaluations else (),
+        "figures": metrics_in(next(row for row in comparison.policies if row["name"] == name)),
+        "own_notes": list(comparison.evaluations[name].notes) if name in comparison.evaluations else [],
         "costs": costs,
         "curve": [[steps, gap_of(cost, solution.average_cost) if solution else math.inf] for steps, cost in costs],
         "maps": {},
@@ -62,20 +67,21 @@ def result_of(comparison: Comparison, name: str, costs: list[tuple[int, float]] 
 
 
 def _compared(comparison: Comparison, name: str, shared: Record) -> Record:
-    result: dict[str, Any] = result_of(comparison, name)
+    result = result_of(comparison, name)
     if (scored := comparison.evaluations.get(name)) and scored.table is not None:
         result["explanation"] = explained(comparison.problem, scored.table)
-    method = {"target": name, "code": None, "settings": result["settings"]}
-    labels = {"algorithm": name, "varied": {}, "compared": True, "method": method}
-    return as_stored({**shared, **labels, "budget": {"steps": result["steps"], "settings": {}}, **result})
+    labels: Record = {"algorithm": name, "varied": {}, "compared": True}
+    labels["method"] = {"target": name, "code": None, "settings": result["settings"]}
+    labels["budget"] = {"steps": result["steps"], "settings": {}}
+    return as_stored(shared | labels | result)
 
 
 def store_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> list[Record]:
     names = [row["name"] for row in comparison.policies]
-    shared = {**stamp(), **describe_problem(comparison.problem), **baselines_of(comparison)}
+    shared = stamp() | describe_problem(comparison.problem, CodeVersions()) | baselines_of(comparison)
     if comparison.solution and comparison.problem.fully_observed:
         shared["optimal_explanation"] = explained(comparison.problem, OPTIMAL)
-    entrants = [name for name in names if name not in comparison.baseline_names]
-    records = [_compared(comparison, name, shared) for name in entrants or names[:1]]
+    added = [name for name in names if name not in comparison.baseline_names]
+    records = [_compared(comparison, name, shared) for name in added or names[:1]]
     write_json(folder / COMPARISON_FILE, {"runs": records}, overwrite)
     return records

@@ -1,17 +1,20 @@
 """A folder of results: a JSON record for each run, and one of the baselines for each problem."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from freshma_agents.comparison import gap_range_of
+from freshma_agents.figure_tables import Row, metric_names
 from freshma_agents.studies import version_1
-from freshma_agents.studies.identity import Record, edition_of, name_what_varies, problem_in, problem_key, run_key
+from freshma_agents.studies.identity import built_in_problem, problem_key, run_key
+from freshma_agents.studies.labels import edition_of, name_model_versions, name_what_varies
+from freshma_agents.studies.schema import FORMAT_VERSION, Record
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, check_format, to_json, write_atomically
 
-FORMAT_VERSION = 2
-COMPARISON_FILE, RUNS_FOLDER, PROBLEMS_FOLDER, ADOPTED_FILE = "comparison.json", "runs", "problems", "adopted.json"
+COMPARISON_FILE, RUNS_FOLDER, PROBLEMS_FOLDER = "comparison.json", "runs", "problems"
 _OF_A_PROBLEM = {"env_id", "parameters", "observation"}
 _ALWAYS_THERE = {*_OF_A_PROBLEM, "varied", "algorithm", "seed", "status"}
 _THERE_IF_DONE = {"figures", "baselines", "curve", "notes", "maps", "worst_states"}
@@ -36,11 +39,11 @@ def _require(path: Path, record: Any, names: set[str]) -> None:
         raise _damaged(path, f"it lacks {min(missing)!r}")
 
 
-def write_json(path: Path, content: Record, overwrite: bool = True) -> None:
+def write_json(path: Path, content: Mapping[str, Any], overwrite: bool = True) -> None:
     write_atomically(path, to_json({"format_version": FORMAT_VERSION, **content}), overwrite)
 
 
-def _read_runs(path: Path, folder: Path, adopted: Record) -> list[Record]:
+def _read_runs(path: Path, folder: Path, adopted: dict[str, Record]) -> list[Record]:
     content = _read_json(path)
     records = content.get("runs", [content])
     for record in records:
@@ -48,28 +51,22 @@ def _read_runs(path: Path, folder: Path, adopted: Record) -> list[Record]:
         _require(path, record, _THERE_IF_DONE if record["status"] == "done" else {"error"})
         try:
             if content["format_version"] == 1:
-                version_1.upgrade(record, folder)
-                record |= adopted.get(path.stem, {})
+                version_1.upgrade(record, folder, adopted.get(path.stem, {}))
             _require(path, record, {"method", "model", "budget"})
-            if problem := problem_in(record):
+            if problem := built_in_problem(record):
                 # A parameter that came later has the default that leaves the model as it was.
                 record["parameters"] = problem.model.parameters()
-            record["edition"] = edition_of(record, problem)
+            record["edition"] = edition_of(record)
         except (KeyError, IndexError, TypeError, AttributeError) as error:
             raise _damaged(path, f"{type(error).__name__}: {error}") from None
     return records
 
 
-def read_adopted(folder: Path) -> Record:
-    """For runs of format 1, by file: what they were taken to be when a study first resumed from them."""
-    if not (path := folder / ADOPTED_FILE).exists():
-        return {}
-    _require(path, content := _read_json(path), {"runs"})
-    return content["runs"]
-
-
 def read_runs(folder: Path) -> dict[Path, Record]:
-    adopted = read_adopted(folder)
+    adopted = {}
+    if (path := folder / version_1.ADOPTED_FILE).exists():
+        _require(path, content := _read_json(path), {"runs"})
+        adopted = content["runs"]
     return {path: _read_runs(path, folder, adopted)[0] for path in sorted((folder / RUNS_FOLDER).glob("*.json"))}
 
 
@@ -85,20 +82,27 @@ def write_baselines(folder: Path, baselines: Record) -> None:
     write_json(folder / PROBLEMS_FOLDER / f"{problem_key(baselines)}.json", baselines)
 
 
+def _pass_on_caveats(metrics: Row, baselines: list[Row]) -> None:
+    """A run that was stored before a cap's effect was measured gets a caveat if every baseline has one."""
+    measured = [row for row in baselines if set(metric_names(row)) - set(metrics)]
+    if measured and all(row["caveats"] for row in measured) and not metrics["caveats"]:
+        metrics["caveats"] = ["the caps were not measured, and they distort the results of every baseline."]
+
+
 def join(records: list[Record], baselines: dict[str, Record]) -> None:
     """Give each run its problem's baselines, and its gaps to their bracket."""
     for record in records:
         if record["status"] == "done" and (found := baselines.get(problem_key(record))):
-            record |= {name: found[name] for name in _OF_BASELINES}
-            figures = record["figures"]
-            if record["format_version"] == 1:
-                version_1.pass_on_caveats(figures, found["baselines"])
-            if (ends := found["bracket"]) and None not in (figures["average_cost"], ends["upper_bound"]):
-                figures["gap_range"] = gap_range_of(figures["average_cost"], ends["lower_bound"], ends["upper_bound"])
+            record["baselines"], record["best_rule"] = found["baselines"], found["best_rule"]
+            record["bracket"], record["notes"] = found["bracket"], found["notes"]
+            metrics = record["figures"]
+            _pass_on_caveats(metrics, found["baselines"])
+            if (ends := found["bracket"]) and None not in (metrics["average_cost"], ends["upper_bound"]):
+                metrics["gap_range"] = gap_range_of(metrics["average_cost"], ends["lower_bound"], ends["upper_bound"])
 
 
 def read_folder(folder: PathLike) -> list[Record]:
-    """Every run, once: format 1 stored a run again if its parameters were spelt differently."""
+    """Every run, once. Of two files that hold the same run, a finished one counts."""
     folder = Path(folder)
     runs = sorted(read_runs(folder).values(), key=lambda record: record["status"] == "done")
     records = list({run_key(record): record for record in runs}.values())
@@ -108,5 +112,6 @@ def read_folder(folder: PathLike) -> list[Record]:
         raise FreshmaError(f"{folder} holds no results. Name the folder of a compare, benchmark or sweep.")
     records.sort(key=lambda record: record.get("position", 0))
     join(records, read_baselines(folder))
+    name_model_versions(records)
     name_what_varies(records)
     return records

@@ -7,8 +7,11 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from freshma_agents.studies.identity import Record, labels_of, variant_of
+from freshma_agents.figure_tables import Row
+from freshma_agents.studies.identity import group_by
+from freshma_agents.studies.labels import labels_of, variant_of
 from freshma_agents.studies.records import read_folder
+from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import best_rule_of, optimum_of, steps_to_one_percent
 from freshma_env.errors import FreshmaWarning
 from freshma_env.files import PathLike, to_json, write_atomically
@@ -17,19 +20,19 @@ if TYPE_CHECKING:
     import pandas
 
 CSV_FILE, CSV_VERSION = "results.csv", 1
-_OWN = ("env_id", "algorithm", "seed", "status", "error", "steps", "seconds", "observation", "curve", "agent")
+_COPIED = ("env_id", "algorithm", "seed", "status", "error", "steps", "seconds", "observation", "curve", "agent")
 _CSV_START = b'"env_id","algorithm","seed","status","error",'
 # A spreadsheet that splits at semicolons or tabs starts a new cell after one.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
-def _row(record: Record, label: str) -> Record:
-    figures, ends, rule = record.get("figures", {}), record.get("bracket") or {}, best_rule_of(record)
-    low, high = figures.get("gap_range") or (None, None)
+def _row(record: Record, label: str) -> Row:
+    metrics, ends, rule = record.get("figures", {}), record.get("bracket") or {}, best_rule_of(record)
+    low, high = metrics.get("gap_range") or (None, None)
     return {
-        **{key: record.get(key) for key in _OWN},
+        **{key: record.get(key) for key in _COPIED},
         **record["parameters"],
-        **figures,
+        **metrics,
         "optimum": optimum_of(record),
         "steps_to_1_percent": steps_to_one_percent(record),
         "variant": label,
@@ -40,21 +43,46 @@ def _row(record: Record, label: str) -> Record:
         **{name: ends.get(name) for name in ("lower_bound", "upper_bound")},
         "best_rule": rule.get("name"),
         "best_rule_cost": rule.get("average_cost"),
+        "code_version": record["method"]["code"],
+        "model_version": record["model"].get("code"),
     }
 
 
-def _rows(records: list[Record]) -> list[Record]:
+def _rows(records: list[Record]) -> list[Row]:
     return list(map(_row, records, labels_of(map(variant_of, records))))
 
 
 def load_results(folder: PathLike) -> "pandas.DataFrame":
-    """One row for each run that `compare`, `benchmark` or `sweep` stored, with parameters as columns.
+    """Read the runs that `compare`, `benchmark` or `sweep` stored in a folder.
 
-    Group by `variant`, which tells apart the budgets, settings and code that were stored under one `algorithm`.
+    Group by `variant`, and not by `algorithm`: a folder keeps the runs of earlier budgets, settings and code.
+
+    Args:
+        folder: The folder that they wrote to.
+
+    Returns:
+        A row for each run. The columns are `env_id`, the model's parameters, `algorithm`, `variant`, `seed`,
+        `status`, `error`, `average_cost`, the model's metrics, `exact`, `converged`, `optimum` and `gap`; the
+        bracket's `lower_bound`, `upper_bound`, `gap_low` and `gap_high`; `best_rule` and `best_rule_cost`; the
+        training's `budget`, `steps`, `seconds`, `settings`, `curve` of (steps, gap), `steps_to_1_percent` and
+        `agent` (a path in the folder); and for your own code, `code_version` and `model_version`.
+
+    Example:
+        >>> import tempfile, freshma
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     study = freshma.benchmark(out, ["optimal", "fixed"], ["freshma/FD-Short-v0"])
+        ...     freshma.load_results(out).groupby("variant")["gap"].median().round(2).to_dict()
+        {'fixed': 0.3, 'optimal': 0.0}
     """
     import pandas
 
-    return pandas.DataFrame(_rows(read_folder(folder)))
+    rows = _rows(read_folder(folder))
+    versions = {(row["env_id"], row["algorithm"], row["code_version"], row["model_version"]) for row in rows}
+    mixed = {alike[0][1] for alike in group_by(versions, lambda each: each[:2]) if len(alike) > 1}
+    if mixed:
+        message = f"The runs of {', '.join(sorted(mixed))} are from several versions of your code. Group by `variant`."
+        warnings.warn(message, FreshmaWarning, stacklevel=2)
+    return pandas.DataFrame(rows)
 
 
 def _cell(value: Any) -> Any:

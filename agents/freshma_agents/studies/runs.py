@@ -14,9 +14,11 @@ from freshma_agents.comparison import BRACKET, OPTIMAL, Comparison, against_opti
 from freshma_agents.learners.agent import Agent
 from freshma_agents.learners.settings import SETTINGS, canonical_name, default_steps
 from freshma_agents.learners.training import train
-from freshma_agents.studies.fingerprints import fingerprint
-from freshma_agents.studies.identity import OWN, Record, describe_problem, settings_today
-from freshma_agents.studies.recording import as_stored, baselines_of, figures_in, result_of, stamp
+from freshma_agents.studies.identity import describe_problem, problem_key
+from freshma_agents.studies.labels import settings_today
+from freshma_agents.studies.recording import as_stored, baselines_of, metrics_in, result_of, stamp
+from freshma_agents.studies.reuse import CodeVersions
+from freshma_agents.studies.schema import OWN, Budget, Method, Record
 from freshma_env.environment import AccessEnv
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.problem import Problem
@@ -39,7 +41,7 @@ class Job:
         raise NotImplementedError
 
     def record(self, result: Record) -> Record:
-        return as_stored({**stamp(), **result, **self.labels})
+        return as_stored(stamp() | result | self.labels)
 
     def failure(self, error: str) -> Record:
         return self.record({"status": "failed", "error": error})
@@ -49,11 +51,12 @@ class Baselines(Job):
     """The optimum or the bracket, and the search for the best rule: done once, for all runs on a problem."""
 
     def perform(self) -> tuple[Record, None]:
-        return {"status": "done", **baselines_of(compare(self.problem, progress=False))}, None
+        return baselines_of(compare(self.problem, progress=False)) | {"status": "done"}, None
 
 
 @functools.lru_cache(maxsize=1)
-def _optimum_alone(problem: Problem) -> Comparison:
+def _optimum_alone(problem: Problem, key: str) -> Comparison:
+    """`key` keeps apart the versions of a user's model, which compare as equal."""
     return against_optimum(problem)
 
 
@@ -82,9 +85,11 @@ class Run(Job):
 
     def perform(self) -> tuple[Record, bytes | None]:
         name, seed, budget = self.labels["algorithm"], self.labels["seed"], self.labels["budget"]
-        comparison, started, costs, scoring = _optimum_alone(self.problem), time.perf_counter(), None, 0.0
+        comparison = _optimum_alone(self.problem, problem_key(self.labels))
+        started, costs, scoring = time.perf_counter(), None, 0.0
         policy: Any = self.algorithm
         if callable(self.algorithm):
+            assert seed is not None and budget["steps"] is not None
             policy, costs, scoring = self._own(self.algorithm, seed, budget["steps"])
         elif seed is not None:
             policy = _unless_interrupted(train(self.problem, self.algorithm, seed=seed, **budget))
@@ -97,7 +102,7 @@ class Run(Job):
         elif comparison.solution is None:
             raise FreshmaError(f"The model is too large for an exact optimum. Ask for {BRACKET!r} in its place.")
         if costs == []:
-            costs = [(budget["steps"], comparison.evaluations[name].average_cost)]
+            costs = [(budget["steps"] or 0, comparison.evaluations[name].average_cost)]
         result = result_of(comparison, name, costs)
         result |= {"steps": result["steps"] or budget["steps"], "seconds": seconds}
         result |= {"baselines": comparison.baselines, "notes": comparison.notes}
@@ -112,9 +117,9 @@ class Run(Job):
         row = next((row for row in baselines["baselines"] if row["name"] == name), None)
         if row is None:
             return self.failure(f"This problem has no {'rules' if self.algorithm == BEST_RULE else BRACKET}.")
-        empty: Record = {"curve": [], "costs": [], "maps": {}, "worst_states": [], "steps": None, "seconds": None}
-        known = {key: baselines[key] for key in ("status", "baselines", "notes")}
-        return self.record({**empty, **known, "figures": figures_in(row)})
+        result: Record = {"curve": [], "costs": [], "maps": {}, "worst_states": [], "steps": None, "seconds": None}
+        result |= {"status": "done", "baselines": baselines["baselines"], "notes": baselines["notes"]}
+        return self.record(result | {"figures": metrics_in(row)})
 
 
 def resolve_algorithm(problem: Problem, algorithm: Algorithm) -> Algorithm:
@@ -144,21 +149,22 @@ def plan_runs(
     steps: int | None,
     settings: Mapping[str, Any],
     varied: Mapping[str, Any],
+    versions: CodeVersions,
 ) -> list[Run]:
     """The checked runs of one algorithm on one problem. A rule or the optimum needs only one."""
     resolved, usual = resolve_algorithm(problem, algorithm), None
-    method: Record = {"target": resolved, "code": None, "settings": None}
-    budget: Record = {"steps": None, "settings": {}}
+    budget: Budget = {"steps": None, "settings": {}}
+    method: Method
     if callable(resolved):
-        method |= {"target": OWN, "code": fingerprint(resolved)}
         budget["steps"] = steps or 1_000_000
+        method = {"target": OWN, "code": versions(name), "settings": None}
     elif resolved in SETTINGS:
         name, usual = canonical_name(name), default_steps(resolved, problem)
         budget = {"steps": steps or usual, "settings": dict(settings)}
-        method["settings"] = settings_today(resolved, problem, budget)
+        method = {"target": resolved, "code": None, "settings": settings_today(resolved, problem, budget)}
     else:
-        name = resolved
-    labels = {**describe_problem(problem), "varied": dict(varied), "algorithm": name}
+        name, method = resolved, {"target": resolved, "code": None, "settings": None}
+    labels = describe_problem(problem, versions) | {"varied": dict(varied), "algorithm": name}
     labels |= {"method": method, "budget": budget, "default_steps": usual}
     each_seed: list[Any] = seeds if budget["steps"] else [None]
-    return [Run(problem, as_stored({**labels, "seed": seed}), resolved) for seed in each_seed]
+    return [Run(problem, as_stored(labels | {"seed": seed}), resolved) for seed in each_seed]

@@ -3,28 +3,21 @@
 import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from freshma_agents.studies import records as stored
-from freshma_agents.studies import version_1
 from freshma_agents.studies import workers as pools
-from freshma_agents.studies.doubts import warn_of_doubts
-from freshma_agents.studies.fingerprints import unchanged_by_running
-from freshma_agents.studies.identity import (
-    OWN,
-    Record,
-    describe_problem,
-    digest,
-    is_users_model,
-    problem_in,
-    problem_key,
-    run_key,
-)
+from freshma_agents.studies.identity import built_in_problem, problem_key, problem_part, run_key
+from freshma_agents.studies.labels import title_of
 from freshma_agents.studies.recording import stamp
 from freshma_agents.studies.results import write_csv
+from freshma_agents.studies.reuse import CodeVersions, how_to_pass, shortest_form, why_not_reused
+from freshma_agents.studies.run_warnings import warn_about_runs
 from freshma_agents.studies.runs import FROM_BASELINES, Baselines, Job, Run
-from freshma_agents.studies.summary import summarise, title_of
+from freshma_agents.studies.schema import Record
+from freshma_agents.studies.summary import summarise
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, check_writable, write_atomically
 from freshma_env.modeling.parameters import check_integer
@@ -35,20 +28,53 @@ MAX_RUNS = 10_000
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """A finished benchmark or sweep. `load_results(study.out)` gives its runs as a DataFrame."""
+    """A finished benchmark or sweep. `load_results(study.out)` gives all runs in its folder as a DataFrame.
+
+    Attributes:
+        out: The folder that holds the runs.
+        records: A dict for each run that this call asked for, with its `env_id`, `parameters`, `algorithm`, `seed`
+            and `status`. A finished run has its average cost, metrics and gap under `figures`, and a failed one
+            has an `error`.
+        ran: How many of those this call made.
+        code_version: What to pass as `code_version` to reuse these runs, or None if none ran code of your own.
+
+    Example:
+        >>> import tempfile, freshma
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     first = freshma.benchmark(out, ["fixed"], ["freshma/FD-Short-v0"])
+        ...     second = freshma.benchmark(out, ["fixed", "random"], ["freshma/FD-Short-v0"])
+        >>> second.ran, second.reused, second.failed
+        (1, 1, 0)
+    """
 
     out: Path
-    records: list[Record] = dataclasses.field(repr=False)
+    records: list[Record]
     ran: int
-    """The runs carried out by this call; the others were in the folder already."""
+    code_version: str | dict[str, str] | None = None
+
+    def __repr__(self) -> str:
+        counts = f"ran={self.ran}, reused={self.reused}, failed={self.failed}"
+        return f"Study(out={self.out!r}, {counts}, code_version={self.code_version!r})"
+
+    @property
+    def reused(self) -> int:
+        """How many of the runs were in the folder already."""
+        return len(self.records) - self.ran
 
     @property
     def failed(self) -> int:
+        """How many of the runs ended with an error, in this call or an earlier one."""
         return sum(record["status"] == "failed" for record in self.records)
 
     def to_json(self) -> dict[str, Any]:
-        counts = {"runs": len(self.records), "ran": self.ran, "failed": self.failed}
-        return {"out": str(self.out), **counts, **summarise(self.records)}
+        """Summarise the runs over their seeds.
+
+        Returns:
+            `out`, `code_version`, and the counts `runs`, `ran`, `reused` and `failed`. `results` has a row for each
+            problem and algorithm, and `overall` one for each algorithm over all problems.
+        """
+        counts = {"runs": len(self.records), "ran": self.ran, "reused": self.reused, "failed": self.failed}
+        return {"out": str(self.out), **counts, "code_version": self.code_version, **summarise(self.records)}
 
 
 def check_size(count: int, max_runs: int) -> None:
@@ -60,40 +86,27 @@ def _warn(message: str) -> None:
     warnings.warn(message, FreshmaWarning, stacklevel=5)
 
 
-def _request(record: Record) -> str:
-    return digest([problem_key({**record, "model": {}}), record["algorithm"], record["seed"], record["budget"]])
-
-
-def _find_stored(runs: dict[str, Run], out: Path) -> dict[str, tuple[Path, Record]]:
-    """The file and record of each run that the folder holds already."""
-    adopted, found, namesakes = stored.read_adopted(out), {}, {}
-    for path, record in sorted(stored.read_runs(out).items(), key=lambda pair: pair[1]["status"] == "done"):
-        if not record.get("interrupted"):
-            found[run_key(record)] = namesakes[_request(record)] = path, record
-    changed, trusted, newly = set(), set(), {}
-    for key, run in runs.items():
-        if key in found or _request(run.labels) not in namesakes:
-            continue
-        path, record = namesakes[_request(run.labels)]
-        if record["format_version"] == 1 and path.stem not in adopted and version_1.could_be(record, run.labels):
-            found[key], newly[path.stem] = (path, record), {name: run.labels[name] for name in ("method", "model")}
-            if run.labels["method"]["target"] == OWN or is_users_model(run.problem):
-                trusted.add(record["algorithm"])
-        else:
-            changed.add(record["algorithm"])
-    if newly:
-        stored.write_json(out / stored.ADOPTED_FILE, {"runs": adopted | newly})
-    if trusted:
-        _warn(
-            f"An earlier release stored runs of {', '.join(sorted(trusted))} without a record of your code. They are "
-            "taken to be from the code as it is now. If it has changed since, use a new name or folder."
-        )
-    if changed:
-        _warn(
-            f"The code, model or default settings of {', '.join(sorted(changed))} changed after runs were stored in "
-            f"{out}. Those are kept and reported apart, and new ones are made."
-        )
+def _find_stored(runs: dict[str, Run], out: Path, versions: CodeVersions) -> dict[str, tuple[Path, Record]]:
+    """The file and record of each run that the folder holds already. It warns of those that it nearly holds."""
+    versions.check_names()
+    if versions.given and not versions.used:
+        _warn("code_version is not used, since no algorithm or model here is your own.")
+    usable = {path: record for path, record in stored.read_runs(out).items() if not record.get("interrupted")}
+    finished_last = sorted(usable.items(), key=lambda pair: pair[1]["status"] == "done")
+    found = {run_key(record): (path, record) for path, record in finished_last}
+    for message in why_not_reused((run.labels for key, run in runs.items() if key not in found), usable, versions):
+        _warn(message)
     return {key: found[key] for key in runs if key in found}
+
+
+@contextlib.contextmanager
+def _telling_how_to_resume(version: str | dict[str, str] | None) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, FreshmaError) as error:
+        if version is not None:
+            error.add_note(f"To resume with your code as it is now, pass {how_to_pass(version)}.")
+        raise
 
 
 def _current_baselines(folder: Path) -> dict[str, Record]:
@@ -103,7 +116,7 @@ def _current_baselines(folder: Path) -> dict[str, Record]:
 
 def _keep_baselines(job: Job, record: Record, folder: Path | None, known: dict[str, Record]) -> None:
     if record["status"] == "failed":
-        _warn(f"{title_of({'varied': {}, **job.labels})} has no baselines. {record['error']}")
+        _warn(f"{title_of(job.labels)} has no baselines. {record['error']}")
         return
     known[problem_key(record)] = record
     if folder is not None:
@@ -114,9 +127,7 @@ def add_baselines(records: list[Record], folder: Path | None, progress: bool) ->
     """Tune the rules and find the bracket where stored runs lack them, and keep those in `folder`."""
     lacking = {problem_key(each): each for each in records if each["status"] == "done" and "best_rule" not in each}
     jobs: list[Job] = [
-        Baselines(problem, {**describe_problem(problem), "model": record["model"], "varied": record["varied"]})
-        for record in lacking.values()
-        if (problem := problem_in(record))
+        Baselines(problem, problem_part(record)) for record in lacking.values() if (problem := built_in_problem(record))
     ]
     known: dict[str, Record] = {}
     with progress_bar(progress and bool(jobs), "Tuning the rules", len(jobs)) as show:
@@ -131,19 +142,24 @@ def _jobs(runs: dict[str, Run], records: dict[str, Record], baselines: dict[str,
     jobs: dict[str, Job] = {}
     for key, run in runs.items():
         if (problem := problem_key(run.labels)) not in baselines and records.get(key, {}).get("status") != "failed":
-            labels = {name: run.labels[name] for name in ("env_id", "parameters", "observation", "model", "varied")}
-            jobs.setdefault(problem, Baselines(run.problem, labels))
+            jobs.setdefault(problem, Baselines(run.problem, problem_part(run.labels)))
         if key not in records and run.algorithm not in FROM_BASELINES:
             jobs[key] = run
     return list(jobs.values())
 
 
-def carry_out(
-    planned: list[Run], out: PathLike, workers: int, scheduler: str | None, retry_failed: bool, progress: bool
+def run_study(
+    planned: list[Run],
+    versions: CodeVersions,
+    out: PathLike,
+    workers: int,
+    scheduler: str | None,
+    retry_failed: bool,
+    progress: bool,
 ) -> Study:
     out, workers = Path(out), check_integer("workers", workers, 1, 1024)
     runs = {run_key(run.labels): run for run in planned}
-    found, baselines = _find_stored(runs, out), _current_baselines(out)
+    found, baselines = _find_stored(runs, out, versions), _current_baselines(out)
     paths = {key: found[key][0] if key in found else out / stored.RUNS_FOLDER / f"{key}.json" for key in runs}
     records = {key: record for key, (_, record) in found.items() if record["status"] == "done" or not retry_failed}
     positions, ran = {key: place for place, key in enumerate(runs)}, len(runs) - len(records)
@@ -164,13 +180,10 @@ def carry_out(
         finished = pools.on_cluster(jobs, scheduler)
     else:
         finished = pools.in_processes(jobs, workers) if workers > 1 else pools.in_this_process(jobs)
-    users_code = {id(run.algorithm): run.algorithm for run in planned if callable(run.algorithm)}
-    users_code |= {
-        id(type(run.problem.model)): type(run.problem.model) for run in planned if is_users_model(run.problem)
-    }
+    version = shortest_form(versions.used)
     with (
         contextlib.closing(finished),
-        unchanged_by_running(users_code.values()),
+        _telling_how_to_resume(version),
         progress_bar(progress and bool(jobs), "Runs and baselines", len(jobs)) as show,
     ):
         for job, record, agent in finished:
@@ -182,8 +195,8 @@ def carry_out(
             show(advance=1)
     for key in runs.keys() - records.keys():
         keep(runs[key].from_baselines(outcomes[problem_key(runs[key].labels)]))
-    results = [{**records[key], **run.labels, "edition": None} for key, run in runs.items()]
+    results = [records[key] | run.labels | {"edition": None} for key, run in runs.items()]
     stored.join(results, baselines)
     write_csv(stored.read_folder(out), out)
-    warn_of_doubts(results)
-    return Study(out, results, ran)
+    warn_about_runs(results)
+    return Study(out, results, ran, version)

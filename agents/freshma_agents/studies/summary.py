@@ -3,17 +3,25 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from freshma_agents.comparison import BRACKET, OPTIMAL
-from freshma_agents.figure_tables import figure_names
-from freshma_agents.studies.identity import Record, digest, group_by, method_key, problem_key, variant_of
+from freshma_agents.figure_tables import Row, metric_names
+from freshma_agents.studies.identity import algorithm_key, digest, group_by, problem_key
+from freshma_agents.studies.labels import variant_of
+from freshma_agents.studies.schema import Record, Summary, Variant
 
 # With two or three seeds, a bootstrap's "95%" interval holds the truth only a half or three quarters of the time.
 FEWEST_SEEDS_FOR_INTERVAL = 5
 RANGE, BOOTSTRAP = "range", "95% bootstrap"
+
+
+class MeanOverSeeds(NamedTuple):
+    value: float
+    interval: tuple[float, float] | None
+    """Of the kind that `interval_kind` names, and None for one seed."""
 
 
 def by_problem(records: Iterable[Record]) -> list[list[Record]]:
@@ -22,18 +30,14 @@ def by_problem(records: Iterable[Record]) -> list[list[Record]]:
 
 def by_algorithm(records: Iterable[Record]) -> list[list[Record]]:
     """Runs that differ in their budget, settings or code are kept apart."""
-    return group_by(records, lambda record: [method_key(record), bool(record.get("compared"))])
+    return group_by(records, lambda record: [algorithm_key(record), bool(record.get("compared"))])
 
 
 def done(records: Iterable[Record]) -> list[Record]:
     return [record for record in records if record["status"] == "done"]
 
 
-def title_of(record: Record) -> str:
-    return ", ".join([record["env_id"], *(f"{name}={value}" for name, value in record["varied"].items())])
-
-
-def _baseline(record: Record, name: str | None) -> Record:
+def _baseline(record: Record, name: str | None) -> Row:
     return next((row for row in record.get("baselines", []) if row["name"] == name), {})
 
 
@@ -41,21 +45,21 @@ def optimum_of(record: Record) -> float | None:
     return _baseline(record, OPTIMAL).get("average_cost")
 
 
-def best_rule_of(record: Record) -> Record:
+def best_rule_of(record: Record) -> Row:
     """The tuned best rule's row, or nothing: a rule that was not tuned would make any agent look good."""
     return _baseline(record, record.get("best_rule"))
 
 
-def yardstick_of(record: Record) -> str | None:
-    """What a policy can be held to: "optimum", "bracket", or nothing. A receiver cannot reach the optimum."""
+def reference_of(record: Record) -> str | None:
+    """What a policy's gap is measured from: "optimum", "bracket", or nothing. A receiver cannot reach the optimum."""
     if optimum_of(record) is not None and record["observation"] != "receiver":
         return "optimum"
     return BRACKET if record.get("bracket") else None
 
 
-def main_baselines(record: Record) -> list[Record]:
+def main_baselines(record: Record) -> list[Row]:
     """The rows of the optimum or the bracket's policy, and of the best rule."""
-    first = _baseline(record, OPTIMAL if yardstick_of(record) == "optimum" else BRACKET)
+    first = _baseline(record, OPTIMAL if reference_of(record) == "optimum" else BRACKET)
     return [row for row in (first, best_rule_of(record)) if row]
 
 
@@ -64,8 +68,8 @@ def steps_to_one_percent(record: Record) -> int | None:
     return next((steps for steps, gap in record.get("curve", []) if gap is not None and gap <= 0.01), None)
 
 
-def figure_values(records: Iterable[Record], name: str) -> np.ndarray:
-    """In the order of the seeds, with a column for each end of a range. JSON's null stands for an infinite figure."""
+def metric_values(records: Iterable[Record], name: str) -> np.ndarray:
+    """In the order of the seeds, with a column for each end of a range. JSON's null stands for an infinite value."""
     runs = sorted(done(records), key=lambda record: record["seed"] or 0)
     values = np.array([run["figures"][name] for run in runs], float)
     return np.where(np.isnan(values), math.inf, values)
@@ -77,10 +81,11 @@ def interval_kind(*strata: Any) -> str | None:
     return RANGE if min(map(len, strata)) < FEWEST_SEEDS_FOR_INTERVAL else BOOTSTRAP
 
 
-def interquartile_mean(*strata: np.ndarray) -> tuple[float, tuple[float, float] | None]:
+def interquartile_mean(*strata: np.ndarray) -> MeanOverSeeds:
     """The mean of the middle half of all values, and its spread, which is of `interval_kind`.
 
-    A bootstrap resamples within each stratum. A range runs from the best seed of each to the worst.
+    The interval is a stratified percentile bootstrap, with a stratum for each problem. A range runs from the
+    best seed of each to the worst.
     """
     from scipy import stats
 
@@ -89,39 +94,39 @@ def interquartile_mean(*strata: np.ndarray) -> tuple[float, tuple[float, float] 
 
     mean, kind = float(statistic(*strata)), interval_kind(*strata)
     if kind is None:
-        return mean, None
+        return MeanOverSeeds(mean, None)
     if kind == RANGE:
         low, high = (statistic(*(np.full_like(each, end(each)) for each in strata)) for end in (np.min, np.max))
     else:
         low, high = stats.bootstrap(strata, statistic, n_resamples=2000, method="percentile", rng=0).confidence_interval
-    return mean, (float(low), float(high))
+    return MeanOverSeeds(mean, (float(low), float(high)))
 
 
-def flags_of(runs: list[Record]) -> Record:
+def flags_of(runs: list[Record]) -> Row:
     """What the tables mark, if it holds for any run."""
-    figures = [run["figures"] for run in runs]
+    results = [run["figures"] for run in runs]
     return {
-        "exact": all(each["exact"] for each in figures),
-        "converged": all(each["converged"] for each in figures),
-        "caveats": next((each["caveats"] for each in figures if each.get("caveats")), []),
-        "exploring_starts": any(each.get("exploring_starts") for each in figures),
-        "trap": any(each.get("trap") for each in figures),
+        "exact": all(each["exact"] for each in results),
+        "converged": all(each["converged"] for each in results),
+        "caveats": next((each["caveats"] for each in results if each.get("caveats")), []),
+        "exploring_starts": any(each.get("exploring_starts") for each in results),
+        "trap": any(each.get("trap") for each in results),
     }
 
 
-def _gaps(problems: list[list[Record]]) -> Record:
+def _gaps(problems: list[list[Record]]) -> Row:
     """Over the finished runs of each problem: the IQM of the gap, and of both ends of the gap to a bracket."""
-    strata = [figure_values(runs, "gap") for runs in problems]
+    strata = [metric_values(runs, "gap") for runs in problems]
     mean, interval, ends = None, None, None
     if all(optimum_of(runs[0]) is not None for runs in problems):
         mean, interval = interquartile_mean(*strata)
     if all(run["figures"].get("gap_range") for runs in problems for run in runs):
-        ranges = np.concatenate([figure_values(runs, "gap_range") for runs in problems])
-        ends = [interquartile_mean(end)[0] for end in ranges.T]
+        ranges = np.concatenate([metric_values(runs, "gap_range") for runs in problems])
+        ends = [interquartile_mean(end).value for end in ranges.T]
     return {"iqm_gap": mean, "iqm_interval": interval, "interval_kind": interval_kind(*strata), "iqm_gap_range": ends}
 
 
-def _row(runs: list[Record]) -> Record:
+def _row(runs: list[Record]) -> Row:
     finished = done(runs)
     row = {
         "env_id": runs[0]["env_id"],
@@ -133,23 +138,23 @@ def _row(runs: list[Record]) -> Record:
     }
     if not finished:
         return row
-    first, gaps, rule = finished[0], figure_values(runs, "gap"), best_rule_of(finished[0])
+    first, gaps, rule = finished[0], metric_values(runs, "gap"), best_rule_of(finished[0])
     reached = np.median([steps_to_one_percent(run) or math.inf for run in finished])
-    names = [name for name in figure_names(first["figures"]) if all(name in run["figures"] for run in finished)]
+    names = [name for name in metric_names(first["figures"]) if all(name in run["figures"] for run in finished)]
     has_gap, has_range = optimum_of(first) is not None, all(run["figures"].get("gap_range") for run in finished)
     return {
         **row,
         **flags_of(finished),
         **_gaps([finished]),
-        "yardstick": yardstick_of(first),
+        "yardstick": reference_of(first),
         "steps": first["steps"],
-        "seconds": None if first["seed"] is None else float(np.median([run["seconds"] for run in finished])),
-        "medians": {name: float(np.median(figure_values(runs, name))) for name in [*names, *["gap"] * has_gap]},
+        "seconds": None if first["seed"] is None else float(np.median([run["seconds"] or 0.0 for run in finished])),
+        "medians": {name: float(np.median(metric_values(runs, name))) for name in [*names, *["gap"] * has_gap]},
         "median_gap": float(np.median(gaps)) if has_gap else None,
         "worst_gap": float(gaps.max()) if has_gap else None,
-        "gap_range": np.median(figure_values(runs, "gap_range"), axis=0).tolist() if has_range else None,
+        "gap_range": np.median(metric_values(runs, "gap_range"), axis=0).tolist() if has_range else None,
         "intervals": first["figures"].get("intervals") if len(finished) == 1 else None,
-        "cost_interval": interquartile_mean(figure_values(runs, "average_cost"))[1],
+        "cost_interval": interquartile_mean(metric_values(runs, "average_cost")).interval,
         "steps_to_1_percent": int(reached) if reached < math.inf else None,
         "best_rule": rule.get("name"),
         "best_rule_gap": rule.get("gap"),
@@ -158,19 +163,20 @@ def _row(runs: list[Record]) -> Record:
     }
 
 
-def series_of(runs: list[Record]) -> list[tuple[Record, list[Record]]]:
+def series_of(runs: list[Record]) -> list[tuple[Variant, list[Record]]]:
     """The sets of runs that one request could have made, over all problems, each with what it asked for.
 
     A run at its problem's default budget belongs both with those at that number of steps and with those at their
-    own defaults. Likewise one of format 1 may still have today's settings. A set within another is left out.
+    own defaults. Likewise a run of an earlier release whose settings are still the defaults belongs with both
+    releases. A set within another is left out.
     """
-    sets: dict[str, tuple[Record, dict[int, Record]]] = {}
+    sets: dict[str, tuple[Variant, dict[int, Record]]] = {}
     for run in runs:
         variant, steps = variant_of(run), run["budget"]["steps"]
         budgets = [steps, None] if steps == run.get("default_steps") else [steps]
-        old = run["format_version"] == 1 and run["method"]["settings"] and not run.get("compared")
-        for steps, edition in itertools.product(budgets, [run.get("edition"), *["earlier defaults"] * bool(old)]):
-            asked = {**variant, "budget": {**run["budget"], "steps": steps}, "edition": edition}
+        editions = [run.get("edition"), *filter(None, [run.get("release_edition")])]
+        for steps, edition in itertools.product(budgets, editions):
+            asked: Variant = {**variant, "budget": {**run["budget"], "steps": steps}, "edition": edition}
             sets.setdefault(digest(asked), (asked, {}))[1][id(run)] = run
     listed = list(sets.values())
     return [
@@ -181,13 +187,13 @@ def series_of(runs: list[Record]) -> list[tuple[Record, list[Record]]]:
     ]
 
 
-def summarise(records: list[Record]) -> dict[str, Any]:
+def summarise(records: list[Record]) -> Summary:
     """`results` has a row for each problem and algorithm, and `overall` one for each learner and budget."""
     results = [_row(runs) for problem in by_problem(records) for runs in by_algorithm(problem)]
     overall = []
-    trained = (run for run in done(records) if run["seed"] is not None and yardstick_of(run))
-    for asked, runs in (series for alike in group_by(trained, yardstick_of) for series in series_of(alike)):
+    trained = (run for run in done(records) if run["seed"] is not None and reference_of(run))
+    for asked, runs in (series for alike in group_by(trained, reference_of) for series in series_of(alike)):
         problems = sorted(by_problem(runs), key=lambda each: min(run.get("position", 0) for run in each))
-        counts = {"tasks": len(problems), "yardstick": yardstick_of(runs[0])}
+        counts = {"tasks": len(problems), "yardstick": reference_of(runs[0])}
         overall.append({**asked, **counts, **_gaps(problems), **flags_of(runs)})
     return {"results": results, "overall": overall}

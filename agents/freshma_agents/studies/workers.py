@@ -12,8 +12,8 @@ from typing import Any
 
 import cloudpickle
 
-from freshma_agents.studies.identity import Record
 from freshma_agents.studies.runs import Job
+from freshma_agents.studies.schema import Record
 from freshma_env.errors import FreshmaError, FreshmaWarning
 
 Finished = Generator[tuple[Job, Record, bytes | None], None, None]
@@ -44,12 +44,12 @@ def execute(job: Job) -> tuple[Record, bytes | None]:
             result, agent = job.perform()
         except (Exception, SystemExit) as error:
             return job.failure(f"{type(error).__name__}: {error}"), None
-    # Each row holds its own caveats.
-    return job.record({**result, "warnings": [each for each in messages if not each.startswith("Under ")]}), agent
+    # Warnings that start with "Under" repeat the caveats that the record has already.
+    return job.record(result | {"warnings": [each for each in messages if not each.startswith("Under ")]}), agent
 
 
 @contextlib.contextmanager
-def _insisting_on_ctrl_c() -> Iterator[None]:
+def _reraising_ctrl_c() -> Iterator[None]:
     """Training, a bracket or a user's code may answer Ctrl-C with a result so far, which must not be stored."""
     handler, pressed = signal.getsignal(signal.SIGINT), []
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
@@ -71,7 +71,7 @@ def _insisting_on_ctrl_c() -> Iterator[None]:
 
 def in_this_process(jobs: list[Job]) -> Finished:
     for job in jobs:
-        with _insisting_on_ctrl_c():
+        with _reraising_ctrl_c():
             record, agent = execute(job)
         yield job, record, agent
 

@@ -21,7 +21,7 @@ from freshma_cli.commands.options import (
     Steps,
     Tuning,
 )
-from freshma_cli.display.output import print_figures, print_json, print_lines, print_table, say
+from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
 
 _STYLES = ("text", "markdown", "latex")
 
@@ -54,19 +54,19 @@ def train(
     # Whoever pressed Ctrl-C does not want to wait for baselines.
     comparison = against_optimum(problem) if agent.interrupted else agents.compare(problem, bracket=bracket)
     comparison = comparison.with_entrant(agent.algorithm, agent, progress=True)
-    figures = {**agent.problem.to_json(), **agent.summary(), "agent": str(path), **_standing(comparison)}
-    print_figures(figures, problem.env_id, as_json)
+    metrics = {**agent.problem.to_json(), **agent.summary(), "agent": str(path), **_beside_best_rule(comparison)}
+    print_metrics(metrics, problem.env_id, as_json)
     if agent.interrupted:
         raise typer.Exit(INTERRUPTED)
 
 
-def _standing(comparison: Any) -> dict[str, Any]:
-    """The figures of the last row, and those of the best rule beside them."""
-    figures = {name: value for name, value in comparison.policies[-1].items() if name != "name"}
+def _beside_best_rule(comparison: Any) -> dict[str, Any]:
+    """The metrics of the last row, and those of the best rule beside them."""
+    metrics = {name: value for name, value in comparison.policies[-1].items() if name != "name"}
     rule: dict[str, Any] = next((row for row in comparison.baselines if row["name"] == comparison.best_rule), {})
     names = {"name": "", "average_cost": "_cost", "gap": "_gap", "gap_range": "_gap_range"}
-    figures |= {f"best_rule{ending}": rule.get(name) for name, ending in names.items()}
-    return {**figures, "bracket": comparison.to_json()["bracket"], "notes": comparison.notes}
+    metrics |= {f"best_rule{ending}": rule.get(name) for name, ending in names.items()}
+    return {**metrics, "bracket": comparison.to_json()["bracket"], "notes": comparison.notes}
 
 
 def compare(
@@ -92,7 +92,7 @@ def compare(
     It solves or brackets the model, tunes the rules, trains the agents, and saves pictures and a report.
     """
     import freshma_agents as agents
-    from freshma_agents.figure_tables import figure_table, key_to, table_of
+    from freshma_agents.figure_tables import legend_of, metric_table, table_of
     from freshma_agents.learners.settings import check_algorithm
     from freshma_agents.learners.training import LARGEST_SEED
     from freshma_agents.studies.records import COMPARISON_FILE
@@ -114,10 +114,10 @@ def compare(
     interrupted = False
     with output_folder(out, problem.env_id, files, overwrite) as folder:
         named = (name for name in policy or [] if name != "optimal" and not (bracket and name == "bracket"))
-        entrants = {name: options.policy_from(name, problem) for name in named}
+        policies = {name: options.policy_from(name, problem) for name in named}
         say(f"Solving {problem.env_id} and tuning its rules ...")
         # Before training, so that a model or policy that cannot be evaluated fails at once.
-        comparison = agents.compare(problem, entrants, bracket=bracket, progress=True)
+        comparison = agents.compare(problem, policies, bracket=bracket, progress=True)
         for name, changes in settings.items():
             agent = agents.train(problem, name, seed=seed, steps=steps, settings=changes, progress=True)
             folder = save_somewhere(folder, functools.partial(_save_agent, agent, overwrite))
@@ -129,8 +129,8 @@ def compare(
     if as_json:
         print_json({**comparison.to_json(), "out": str(saved[0].parent)})
     elif style == "text":
-        print_table(figure_table(comparison.policies), problem.env_id)
-        print_lines([*key_to(comparison.policies), *comparison.notes, where])
+        print_table(metric_table(comparison.policies), problem.env_id)
+        print_lines([*legend_of(comparison.policies), *comparison.notes, where])
     else:
         print(table_of(comparison.policies, comparison.notes, style))
         say(where)

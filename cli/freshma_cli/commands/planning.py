@@ -7,7 +7,7 @@ import typer
 
 from freshma_cli.commands import options
 from freshma_cli.commands.options import Assignments, EnvId, Json, Overwrite, Policy, Seed
-from freshma_cli.display.output import print_figures, print_json, print_lines, print_table, say
+from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
 
 
 def solve(
@@ -36,21 +36,21 @@ def solve(
         "max_sweeps": max_sweeps,
     }
     solution = planners.solve(problem, discount=discount, solver=solver, **stopping)
-    figures = {**problem.to_json(), **solution.to_json(), "notes": problem.notes_on_optimum()}
+    metrics = {**problem.to_json(), **solution.to_json(), "notes": problem.notes_on_optimum()}
     if discount is not None:
         from freshma_agents.comparison import gap_of
 
-        figures["gap"] = gap_of(solution.average_cost, planners.solve(problem, **stopping).average_cost)
-        figures["notes"].append("The bounds are on the discounted cost; gap is what the discount costs on average.")
+        metrics["gap"] = gap_of(solution.average_cost, planners.solve(problem, **stopping).average_cost)
+        metrics["notes"].append("The bounds are on the discounted cost; gap is what the discount costs on average.")
     if out is not None:
         from freshma_cli.display import style
         from freshma_cli.display.policy_plot import policy_pictures
         from freshma_planners.analyses.diagnosis import policy_map
 
-        figures["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
+        metrics["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
         maps = {"optimal": policy_map(solution.policy.problem, solution.policy, solution)}
         style.save(policy_pictures(maps, problem.env_id), out, "policy", overwrite)
-    print_figures(figures, f"{problem.env_id}: optimum", as_json)
+    print_metrics(metrics, f"{problem.env_id}: optimum", as_json)
 
 
 def bracket(
@@ -71,7 +71,7 @@ def bracket(
     problem = options.problem_from(env_id, assignments)
     limits: dict[str, Any] = {"width": width, "seconds": seconds, "gigabytes": gigabytes}
     found = planners.bracket(problem, seed=seed, progress=True, **{k: v for k, v in limits.items() if v is not None})
-    print_figures({**problem.to_json(), **found.to_json()}, f"{problem.env_id}: bracket", as_json)
+    print_metrics({**problem.to_json(), **found.to_json()}, f"{problem.env_id}: bracket", as_json)
     if found.stopped == "interrupted":
         raise typer.Exit(options.INTERRUPTED)
 
@@ -93,13 +93,13 @@ def evaluate(
 
     problem = options.problem_from(env_id, assignments)
     if policy == "optimal" and not sample:
-        figures = {**planners.Evaluation.to_json(planners.solve(problem)), "notes": problem.notes_on_optimum()}
+        metrics = {**planners.Evaluation.to_json(planners.solve(problem)), "notes": problem.notes_on_optimum()}
     else:
         chosen = options.policy_from(policy, problem)
-        figures = planners.evaluate(problem, chosen, steps=steps, seed=seed, deterministic=not sample).to_json()
-    if figures["exact"] and steps is not None:
-        say("Warning: --steps is not used, since the figures are exact.")
-    print_figures({**problem.to_json(), "policy": policy, **figures}, problem.env_id, as_json)
+        metrics = planners.evaluate(problem, chosen, steps=steps, seed=seed, deterministic=not sample).to_json()
+    if metrics["exact"] and steps is not None:
+        say("Warning: --steps is not used, since the metrics are exact.")
+    print_metrics({**problem.to_json(), "policy": policy, **metrics}, problem.env_id, as_json)
 
 
 def explain(
@@ -122,14 +122,14 @@ def explain(
         check_writable(file_in(out, "policy"), overwrite)
     chosen = policy if policy == "optimal" else options.policy_from(policy, problem)
     explanation = planners.explain(problem, chosen, lines=lines)
-    figures = explanation.to_json()
+    metrics = explanation.to_json()
     if out is not None:
-        figures["saved_policy"] = str(explanation.policy.save(out, overwrite=overwrite))
+        metrics["saved_policy"] = str(explanation.policy.save(out, overwrite=overwrite))
     if as_json:
-        print_json(figures)
+        print_json(metrics)
         return
-    print_table(explanation_rows(figures), f"{problem.env_id}: {policy}")
-    print_lines([explanation_verdict(figures), *([f"Saved {figures['saved_policy']}"] if out else [])])
+    print_table(explanation_rows(metrics), f"{problem.env_id}: {policy}")
+    print_lines([explanation_verdict(metrics), *([f"Saved {metrics['saved_policy']}"] if out else [])])
 
 
 def simulate(
@@ -145,7 +145,7 @@ def simulate(
 ) -> None:
     """Run a policy on a network of separate nodes.
 
-    The chain's figures for the same policy stand beside the simulated ones.
+    The chain's metrics for the same policy stand beside the simulated ones.
     """
     import freshma_planners as planners
     from freshma_env.errors import FreshmaError
@@ -165,7 +165,7 @@ def simulate(
         print_json({**result.to_json(), "policy": policy})
         return
     chain = result.chain or {}
-    rows = [["figure", "simulated", "95% interval", "chain"]]
+    rows = [["metric", "simulated", "95% interval", "chain"]]
     for name, value in result.figures.items():
         interval = "{:.5g} to {:.5g}".format(*result.intervals[name]) if name in result.intervals else ""
         rows.append([name, f"{value:.5g}", interval, f"{chain[name]:.5g}" if name in chain else ""])
@@ -184,4 +184,4 @@ def analyze(
     from freshma_planners.analyses.mean_field import BufferedCrowd
 
     values = options.values_for(FD if analysis == "fd-bandwidth" else BufferedCrowd, assignments)
-    print_figures(planners.analyze(analysis, **values), analysis, as_json)
+    print_metrics(planners.analyze(analysis, **values), analysis, as_json)

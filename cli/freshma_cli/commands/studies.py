@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -10,19 +10,44 @@ from freshma_cli.commands import options
 from freshma_cli.commands.options import ALGORITHMS, Json, Overwrite, Scheduler, Steps, Workers
 from freshma_cli.display.output import print_json, print_lines, print_table, say
 
+if TYPE_CHECKING:
+    from freshma_agents import Study
+
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Repeat the runs that are stored as failed.")]
+CodeVersions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--code-version",
+        metavar="[NAME=]LABEL",
+        help="Runs of your own algorithm or model are reused only under the same label. Default: a new label.",
+    ),
+]
 
 
-def _running(workers: int | None, scheduler: str | None, retry_failed: bool) -> dict[str, Any]:
+def _code_version(typed: list[str] | None) -> str | dict[str, str] | None:
+    from freshma_env.errors import FreshmaError
+
+    pairs = [text.split("=", 1) if "=" in text else ["", text] for text in typed or []]
+    labels = {name.strip(): label for name, label in pairs}
+    if len(labels) < len(pairs) or ("" in labels and len(labels) > 1):
+        raise FreshmaError("Give --code-version once with a label, or once for each name as NAME=LABEL.")
+    return labels.get("", labels or None)
+
+
+def _running(
+    workers: int | None, scheduler: str | None, retry_failed: bool, code_version: list[str] | None
+) -> dict[str, Any]:
     from freshma_planners.chains.threads import core_count
 
     # So that module:function finds the user's file here, as `python -m` would.
     sys.path.append(str(Path.cwd()))
     workers = core_count() if workers is None else workers
-    return {"workers": workers, "scheduler": scheduler, "retry_failed": retry_failed, "progress": True}
+    how = {"workers": workers, "scheduler": scheduler, "retry_failed": retry_failed, "progress": True}
+    return {**how, "code_version": _code_version(code_version)}
 
 
-def _show(study: Any, as_json: bool) -> None:
+def _show(study: "Study", as_json: bool) -> None:
+    from freshma_agents.studies.reuse import as_flags
     from freshma_cli.display import tables
 
     summary = study.to_json()
@@ -31,7 +56,10 @@ def _show(study: Any, as_json: bool) -> None:
     else:
         for table in (*tables.result_tables(summary), *tables.overall_tables(summary)):
             print_table(table)
-        print_lines([*tables.key_lines(summary), f"{summary['runs']} runs in {study.out}, {study.ran} of them new."])
+        counts = f"{summary['runs']} runs in {study.out}, {study.ran} of them new and {study.reused} reused."
+        print_lines([*tables.legend_lines(summary), counts])
+        if study.code_version is not None:
+            print(f"To reuse them while your code is unchanged: {as_flags(study.code_version)}")
         print(f"For a page: freshma report {study.out}")
     for line in tables.failure_lines(summary):
         say(f"Failed: {line}")
@@ -51,9 +79,10 @@ def benchmark(
     ] = None,
     seeds: Annotated[int, options.whole("How many seeds, from 0 up.")] = 5,
     steps: Steps = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Runs stored here are not repeated.")] = Path(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where runs are stored and reused.")] = Path(
         "runs/benchmark"
     ),
+    code_version: CodeVersions = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     retry_failed: RetryFailed = False,
@@ -62,13 +91,14 @@ def benchmark(
     """Train algorithms on the fixed tasks, over several seeds."""
     import freshma_agents as agents
 
-    running = _running(workers, scheduler, retry_failed)
+    running = _running(workers, scheduler, retry_failed, code_version)
     _show(agents.benchmark(out, algo or ("ppo", "q-learning"), task, seeds=seeds, steps=steps, **running), as_json)
 
 
 def sweep(
     file: Annotated[Path, typer.Argument(metavar="FILE.toml")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: FILE-results.")] = None,
+    code_version: CodeVersions = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     retry_failed: RetryFailed = False,
@@ -78,7 +108,9 @@ def sweep(
     """Run a grid of parameters, algorithms and seeds. The same command resumes."""
     import freshma_agents as agents
 
-    _show(agents.sweep(file, out, max_runs=max_runs, **_running(workers, scheduler, retry_failed)), as_json)
+    _show(
+        agents.sweep(file, out, max_runs=max_runs, **_running(workers, scheduler, retry_failed, code_version)), as_json
+    )
 
 
 def report(
@@ -91,9 +123,9 @@ def report(
 
     Its plots are also saved as PNG and PDF, in a folder beside it.
     """
-    from freshma_agents.studies.doubts import warn_of_doubts
     from freshma_agents.studies.records import read_folder
     from freshma_agents.studies.results import write_csv
+    from freshma_agents.studies.run_warnings import warn_about_runs
     from freshma_agents.studies.study import add_baselines
     from freshma_cli.display.report import Plots, is_report, write_report
     from freshma_env.files import check_writable
@@ -108,7 +140,7 @@ def report(
     write_report(records, path, replace, folder, Plots(plots, overwrite))
     if out is None:
         write_csv(records, folder)
-    warn_of_doubts(records)
+    warn_about_runs(records)
     if as_json:
         print_json({"report": str(path), "runs": len(records), "plots": str(plots) if plots.is_dir() else None})
     else:
@@ -117,7 +149,7 @@ def report(
 
 def figures(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("figures"),
-    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Draw this figure; repeat for more.")] = None,
+    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Draw this plot; repeat for more.")] = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="Few points, small caps and short runs: a smoke test.")
     ] = False,

@@ -28,7 +28,7 @@ def _span(widths: Sequence[int]) -> int:
 
 
 def _widths(columns: Rows, width: int, text: Sequence[bool]) -> list[int]:
-    """Headings wrap first, then text, and figures such as "1.2 ± 0.1" last, in each case the widest first."""
+    """Headings wrap first, then text, and numbers such as "1.2 ± 0.1" last, in each case the widest first."""
     widths = [max(map(len, column)) for column in columns]
     words = [max(map(_longest_word, column)) for column in columns]
     bodies = [max([word, *map(len, column[1:])]) for word, column in zip(words, columns, strict=True)]

@@ -8,16 +8,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from freshma_agents.figure_tables import key_to, marked
-from freshma_agents.studies.identity import Record, labels_of, variant_of
+from freshma_agents.figure_tables import legend_of, marked
+from freshma_agents.studies.labels import labels_of, title_of, variant_of
+from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import (
     by_algorithm,
     done,
     flags_of,
     interquartile_mean,
     interval_kind,
-    title_of,
-    yardstick_of,
+    reference_of,
 )
 from freshma_cli.display.style import plain, series_style, use_log_scale
 
@@ -25,11 +25,11 @@ _SMALLEST_GAP = 1e-4
 _BASELINE_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 3)))
 
 
-def _draw_runs(axes: Any, runs: list[Record], curve: str, floor: float, style: dict[str, Any]) -> Any:
-    length = min(len(run[curve]) for run in runs)
-    points = np.array([run[curve][:length] for run in runs], float)
+def _draw_runs(axes: Any, curves: list[list[Any]], floor: float, style: dict[str, Any]) -> Any:
+    length = min(map(len, curves))
+    points = np.array([curve[:length] for curve in curves], float)
     steps, means = points[:, :, 0].mean(axis=0), [interquartile_mean(values) for values in points[:, :, 1].T]
-    if len(runs) > 1:
+    if len(curves) > 1:
         low, high = np.maximum(np.array([interval for _, interval in means]), floor).T
         if length > 1:
             axes.fill_between(steps, low, high, color=style["color"], alpha=0.2, linewidth=0)
@@ -38,12 +38,12 @@ def _draw_runs(axes: Any, runs: list[Record], curve: str, floor: float, style: d
     return axes.plot(steps, np.maximum([mean for mean, _ in means], floor), **{**style, "linestyle": "-"})[0]
 
 
-def _baselines(record: Record, figure: str, floor: float) -> dict[str, float]:
+def _baselines(record: Record, metric: str, floor: float) -> dict[str, float]:
     """The best rule comes first, so that it is drawn however many rules there are."""
-    rows = [row for row in record["baselines"] if row["name"] != "optimal" and row[figure] is not None]
-    rows.sort(key=lambda row: (row["name"] != record.get("best_rule"), row[figure]))
+    rows = [row for row in record["baselines"] if row["name"] != "optimal" and row[metric] is not None]
+    rows.sort(key=lambda row: (row["name"] != record.get("best_rule"), row[metric]))
     words = {record.get("best_rule"): "best rule: ", "bracket": "policy of the "}
-    return {marked(words.get(row["name"], "") + row["name"], row): max(row[figure], floor) for row in rows}
+    return {marked(words.get(row["name"], "") + row["name"], row): max(row[metric], floor) for row in rows}
 
 
 def learning_curves(records: list[Record]) -> Figure | None:
@@ -52,15 +52,16 @@ def learning_curves(records: list[Record]) -> Figure | None:
     if not groups:
         return None
     first, figure = groups[0][0], Figure(figsize=(9, 3.9), layout="constrained")
-    has_optimum = yardstick_of(first) == "optimum"
-    curve, name, floor = ("curve", "gap", _SMALLEST_GAP) if has_optimum else ("costs", "average_cost", -np.inf)
-    axes, key = figure.subplots(), {}
+    has_optimum = reference_of(first) == "optimum"
+    name, floor = ("gap", _SMALLEST_GAP) if has_optimum else ("average_cost", -np.inf)
+    axes, legend = figure.subplots(), {}
     for number, (runs, label) in enumerate(zip(groups, labels_of(variant_of(runs[0]) for runs in groups), strict=True)):
         seeds = f"\n{len(runs)} seeds, {interval_kind(runs)}" if len(runs) > 1 else ""
-        line = _draw_runs(axes, runs, curve, floor, series_style(number))
-        key[line] = textwrap.fill(marked(label, flags_of(runs)), 36) + seeds
+        curves = [run["curve"] if has_optimum else run["costs"] for run in runs]
+        line = _draw_runs(axes, curves, floor, series_style(number))
+        legend[line] = textwrap.fill(marked(label, flags_of(runs)), 36) + seeds
     for (label, level), dashes in zip(_baselines(first, name, floor).items(), _BASELINE_DASHES, strict=False):
-        key[axes.axhline(level, color="#444444", linestyle=dashes, linewidth=1)] = label
+        legend[axes.axhline(level, color="#444444", linestyle=dashes, linewidth=1)] = label
     kind = "exact" if all(runs[0]["figures"]["exact"] for runs in groups) else "simulated"
     axes.set(xlabel="environment steps", xlim=(0, None))
     if has_optimum:
@@ -71,14 +72,16 @@ def learning_curves(records: list[Record]) -> Figure | None:
     else:
         if (ends := first.get("bracket")) and ends["upper_bound"] is not None:
             band = axes.axhspan(ends["lower_bound"], ends["upper_bound"], color="#bbbbbb", alpha=0.6, linewidth=0.5)
-            key[band] = "the best possible lies here"
+            legend[band] = "the best possible lies here"
         axes.set(ylabel=f"{kind} average cost")
         if 0 < 10 * axes.dataLim.y0 < axes.dataLim.y1:
             use_log_scale(axes, "y")
-    for line in key_to([*map(flags_of, groups), *(row for row in first["baselines"] if row["name"] != "optimal")]):
-        key[Line2D([], [], linestyle="")] = textwrap.fill(line, 36)
+    for line in legend_of([*map(flags_of, groups), *(row for row in first["baselines"] if row["name"] != "optimal")]):
+        legend[Line2D([], [], linestyle="")] = textwrap.fill(line, 36)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(alpha=0.25)
     figure.suptitle(plain(textwrap.fill(f"Learning on {title_of(first)}", 95)), x=0.01, ha="left")
-    figure.legend(list(key), list(map(plain, key.values())), loc="outside right center", frameon=False, fontsize=9)
+    figure.legend(
+        list(legend), list(map(plain, legend.values())), loc="outside right center", frameon=False, fontsize=9
+    )
     return figure

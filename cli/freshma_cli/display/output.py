@@ -67,8 +67,12 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             with _plain_warnings():
                 function(*arguments, **options)
         except FreshmaError as error:
-            say(f"Error: {error}")
+            say("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]))
             raise typer.Exit(2) from None
+        except KeyboardInterrupt as interrupt:
+            for note in getattr(interrupt, "__notes__", []):
+                say(note)
+            raise
 
     return run
 
@@ -97,7 +101,7 @@ def print_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: It
 
 
 def _shown(name: str, value: Any) -> str:
-    from freshma_agents.figure_tables import format_figure, format_gaps
+    from freshma_agents.figure_tables import format_gaps, format_metric
 
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -106,20 +110,20 @@ def _shown(name: str, value: Any) -> str:
     if name.endswith("gap_range"):
         return format_gaps(*value)
     if name == "width":
-        return format_figure("gap", value)
+        return format_metric("gap", value)
     if isinstance(value, float):
-        return format_figure(name, value) if name.endswith(("seconds", "gap")) else f"{value:.8g}"
+        return format_metric(name, value) if name.endswith(("seconds", "gap")) else f"{value:.8g}"
     return str(value)
 
 
-def print_figures(figures: Mapping[str, Any], title: str, as_json: bool) -> None:
-    """One flat result, with any `intervals` beside their figures and any `notes` below."""
+def print_metrics(metrics: Mapping[str, Any], title: str, as_json: bool) -> None:
+    """One flat result, with any `intervals` beside their metrics and any `notes` below."""
     if as_json:
-        print_json(figures)
+        print_json(metrics)
         return
-    intervals = figures.get("intervals", {})
-    rows = [["figure", "value", *(["95% interval"] if intervals else [])]]
-    for name, value in figures.items():
+    intervals = metrics.get("intervals", {})
+    rows = [["metric", "value", *(["95% interval"] if intervals else [])]]
+    for name, value in metrics.items():
         nested = isinstance(value, dict | list | tuple) and not name.endswith("gap_range")
         # Between equal ends a range only repeats the gap.
         nested |= name.endswith("gap_range") and len(set(value or ())) < 2
@@ -127,4 +131,4 @@ def print_figures(figures: Mapping[str, Any], title: str, as_json: bool) -> None
             interval = ["{:.6g} to {:.6g}".format(*intervals[name]) if name in intervals else ""]
             rows.append([name, _shown(name, value), *(interval if intervals else [])])
     print_table(rows, title)
-    print_lines(figures.get("notes", []))
+    print_lines(metrics.get("notes", []))

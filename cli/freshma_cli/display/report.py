@@ -10,11 +10,13 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from freshma_agents.figure_tables import figure_table, in_words, key_to
-from freshma_agents.studies.doubts import doubts_about
+from freshma_agents.figure_tables import in_words, legend_of, metric_table
 from freshma_agents.studies.explanations import explanations_of
-from freshma_agents.studies.identity import Record, digest, labels_of, variant_of
-from freshma_agents.studies.summary import by_algorithm, by_problem, done, figure_values, summarise, title_of
+from freshma_agents.studies.identity import digest
+from freshma_agents.studies.labels import labels_of, title_of, variant_of
+from freshma_agents.studies.run_warnings import warnings_about
+from freshma_agents.studies.schema import Record
+from freshma_agents.studies.summary import by_algorithm, by_problem, done, metric_values, summarise
 from freshma_cli.display import style, tables
 from freshma_cli.display.learning_plot import learning_curves
 from freshma_cli.display.policy_plot import policy_pictures
@@ -30,19 +32,19 @@ _MOST_EXPLAINED = 12
 PICTURES = [f"{name}.{kind}" for name in ("learning_curve", "policies") for kind in style.KINDS]
 
 
-def _typical_runs(records: list[Record]) -> dict[str, Record]:
+def _median_runs(records: list[Record]) -> dict[str, Record]:
     """By label: for each algorithm that is not a baseline, the run with the median cost."""
     shown = {"bracket", "best-rule", *(row["name"] for row in records[0]["baselines"])}
     groups = by_algorithm(record for record in records if record["method"]["target"] not in shown)
-    ranked = [sorted(runs, key=lambda run: figure_values([run], "average_cost")[0]) for runs in groups]
-    typical = [runs[len(runs) // 2] for runs in ranked]
-    labelled = zip(labels_of(map(variant_of, typical)), typical, strict=True)
+    ranked = [sorted(runs, key=lambda run: metric_values([run], "average_cost")[0]) for runs in groups]
+    medians = [runs[len(runs) // 2] for runs in ranked]
+    labelled = zip(labels_of(map(variant_of, medians)), medians, strict=True)
     return {label + ("" if run["seed"] is None else f", seed {run['seed']}"): run for label, run in labelled}
 
 
 def _policy_figure(records: list[Record]) -> Figure | None:
     maps = {}
-    for label, run in _typical_runs(records).items():
+    for label, run in _median_runs(records).items():
         for name, picture in run["maps"].items():
             maps[name if name == "optimal" else label] = picture
     maps = maps or next(({"optimal": run["maps"]["optimal"]} for run in records if run["maps"]), {})
@@ -77,11 +79,11 @@ class Plots:
 def _loss_rows(run: Record) -> list[list[str]]:
     rows = [["state", "its action", "optimal action", "frequency", "advantage lost", "share of the gap"]]
     for entry in run["worst_states"]:
-        chance = entry["action_probability"]
+        probability = entry["action_probability"]
         rows.append(
             [
                 ", ".join(f"{name}={value}" for name, value in entry["state"].items()) or "empty",
-                entry["action"] + (f" ({chance:.2g} of the time)" if chance < 0.995 else ""),
+                entry["action"] + (f" ({probability:.2g} of the time)" if probability < 0.995 else ""),
                 entry["optimal_action"],
                 f"{entry['frequency']:.3g}",
                 f"{entry['advantage_lost']:.3g}",
@@ -92,30 +94,30 @@ def _loss_rows(run: Record) -> list[list[str]]:
 
 
 def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[str, Any]:
-    first, typical = records[0], _typical_runs(records)
+    first, medians = records[0], _median_runs(records)
     rows = list(first["baselines"])
-    for label, run in typical.items():
-        training = {name: run[name] for name in ("steps", "seconds") if run["seed"] is not None}
+    for label, run in medians.items():
+        training = {} if run["seed"] is None else {"steps": run["steps"], "seconds": run["seconds"]}
         rows.append({**run["figures"], **training, "name": label})
     values = {**first["parameters"], "observation": first["observation"]}
     untuned = ["The rules here are not tuned, so a better one may exist."] * ("best_rule" not in first)
-    own = (f"{run['algorithm']}: {note}" for run in typical.values() for note in run.get("own_notes", []))
+    own = (f"{run['algorithm']}: {note}" for run in medians.values() for note in run.get("own_notes", []))
     traps = tuple(trap_in_words(run["figures"]["trap"]) for run in records if run["figures"].get("trap"))
     notes = [note for note in dict.fromkeys([*first["notes"], *own]) if not note.endswith(traps)]
     return {
         "title": title_of(first),
         "parameters": ", ".join(f"{name}={value}" for name, value in values.items()),
-        "table": figure_table(rows),
-        "notes": [*key_to(rows), *notes, *untuned],
-        "doubts": doubts_about(records),
+        "table": metric_table(rows),
+        "notes": [*legend_of(rows), *notes, *untuned],
+        "warnings": warnings_about(records),
         "several_seeds": any(len(runs) > 1 for runs in by_algorithm(records)),
         "curves": plots.add(learning_curves(records), f"learning {title_of(first)}"),
         "policies": plots.add(_policy_figure(records), f"policies {title_of(first)}"),
         "explanations": [
             (label, tables.explanation_rows(lines), tables.explanation_verdict(lines))
-            for label, lines in explanations_of(first, typical, folder).items()
+            for label, lines in explanations_of(first, medians, folder).items()
         ],
-        "losses": [(label, _loss_rows(run)) for label, run in typical.items() if run["worst_states"]],
+        "losses": [(label, _loss_rows(run)) for label, run in medians.items() if run["worst_states"]],
     }
 
 
@@ -129,7 +131,7 @@ def write_report(
     """`folder` holds the runs' agents."""
     summary, problems, plots = summarise(records), by_problem(done(records)), plots or Plots(None, False)
     slices = slices_of(records)
-    # In turns, so that the limit leaves no parameter out.
+    # One slice of each parameter in turn, so that the limit on plots leaves no parameter out.
     drawn = [id(part) for turn in itertools.zip_longest(*slices) for part in turn if part][:_MOST_CURVES]
     curves = {
         f"{part.title}: by {in_words(part.parameter)}": part for group in slices for part in group if id(part) in drawn
@@ -144,11 +146,11 @@ def write_report(
     content = page.render(
         results=tables.result_tables(summary) if len(records) > 1 or not problems else [],
         overall=tables.overall_tables(summary),
-        key=tables.key_lines(summary),
+        legend=tables.legend_lines(summary),
         failures=tables.failure_lines(summary),
         curves={title: plots.add(sweep_curves(part), f"curves {title}") for title, part in curves.items()},
         curves_left_out=sum(map(len, slices)) - len(drawn),
         sections=sections,
-        left_out={title_of(runs[0]): doubts_about(runs) for runs in problems[_MOST_SECTIONS:]},
+        left_out={title_of(runs[0]): warnings_about(runs) for runs in problems[_MOST_SECTIONS:]},
     )
     return write_atomically(path, content, overwrite)

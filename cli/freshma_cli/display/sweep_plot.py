@@ -1,4 +1,4 @@
-"""Each figure against each parameter that a sweep varies, with a line for each algorithm."""
+"""Each metric against each parameter that a sweep varies, with a line for each algorithm."""
 
 import dataclasses
 import math
@@ -11,19 +11,21 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from freshma_agents.figure_tables import figure_names, in_words, marked
-from freshma_agents.studies.identity import Record, group_by, labels_of
+from freshma_agents.figure_tables import in_words, marked, metric_names
+from freshma_agents.studies.identity import group_by
+from freshma_agents.studies.labels import labels_of
+from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import (
     RANGE,
     by_problem,
     done,
-    figure_values,
     flags_of,
     interquartile_mean,
     interval_kind,
     main_baselines,
+    metric_values,
+    reference_of,
     series_of,
-    yardstick_of,
 )
 from freshma_cli.display.style import CROSS, plain, series_style, use_log_scale
 
@@ -76,9 +78,9 @@ def _lines(runs: list[Record]) -> dict[str, list[list[Record]]]:
 
 def _point(runs: list[Record], name: str) -> tuple[float, float, float]:
     """The value, and the ends of its spread over the seeds or else of its own interval."""
-    if any(name not in run["figures"] for run in runs) or (name == "gap" and yardstick_of(runs[0]) != "optimum"):
+    if any(name not in run["figures"] for run in runs) or (name == "gap" and reference_of(runs[0]) != "optimum"):
         return math.nan, math.nan, math.nan
-    value, spread = interquartile_mean(figure_values(runs, name))
+    value, spread = interquartile_mean(metric_values(runs, name))
     low, high = np.array(spread or (runs[0]["figures"].get("intervals") or {}).get(name) or (value, value), float)
     return (value, low, high) if math.isfinite(value) else (math.nan,) * 3
 
@@ -118,7 +120,7 @@ def _signs(lines: dict[str, list[list[Record]]]) -> list[Any]:
     shown = [
         (kinds, {"color": "#444444", "linestyle": "", "marker": "|", "markersize": 12}, bars),
         (any(flags_of(runs)["caveats"] for runs in points), CROSS, "loses packets, or ages are capped"),
-        (not all(flags_of(runs)["converged"] for runs in points), _RING, "not converged or not settled"),
+        (not all(flags_of(runs)["converged"] for runs in points), _RING, "not converged"),
         (any(flags_of(runs)["exploring_starts"] for runs in points), {"linestyle": ""}, "† with exploring starts"),
     ]
     return [Line2D([], [], **style, label=label) for used, style, label in shown if used]
@@ -129,8 +131,8 @@ def sweep_curves(part: Slice) -> Figure:
     values = [problem["varied"][part.parameter] for problem in problems]
     numeric = all(isinstance(value, int | float) for value in values)
     places = {str(value): value if numeric else place for place, value in enumerate(values)}
-    names = list(dict.fromkeys(name for run in part.runs for name in figure_names(run["figures"])))
-    names += ["gap"] * any(yardstick_of(problem) == "optimum" for problem in problems)
+    names = list(dict.fromkeys(name for run in part.runs for name in metric_names(run["figures"])))
+    names += ["gap"] * any(reference_of(problem) == "optimum" for problem in problems)
     columns = 2 if len(names) in (2, 4) else min(len(names), 3)
     rows = -(-len(names) // columns)
     figure = Figure(figsize=(3.3 * columns + 3, 2.6 * rows + 0.6), layout="constrained")
@@ -138,20 +140,22 @@ def sweep_curves(part: Slice) -> Figure:
     styles |= {
         label: series_style(number) for number, label in enumerate([each for each in lines if each not in styles])
     }
-    key: list[Any] = [Line2D([], [], **style, label=plain(textwrap.fill(name, 34))) for name, style in styles.items()]
+    legend: list[Any] = [
+        Line2D([], [], **style, label=plain(textwrap.fill(name, 34))) for name, style in styles.items()
+    ]
     for number, name in enumerate(names):
         axes, drawn = figure.add_subplot(rows, columns, number + 1), [np.empty(0)]
         for label, points in lines.items():
             xs = np.array([places[str(runs[0]["varied"][part.parameter])] for runs in points])
             drawn.append(_draw_line(axes, xs, points, name, styles[label]))
-        bracketed = [problem for problem in problems if yardstick_of(problem) == "bracket"]
+        bracketed = [problem for problem in problems if reference_of(problem) == "bracket"]
         if name == "average_cost" and bracketed:
             xs = np.array([places[str(problem["varied"][part.parameter])] for problem in bracketed])
             ends = np.array(
-                [[each["bracket"][end] for each in bracketed] for end in ("lower_bound", "upper_bound")], float
+                [[(each["bracket"] or {})[end] for each in bracketed] for end in ("lower_bound", "upper_bound")], float
             )
             axes.vlines(xs, *ends, color="#aaaaaa", linewidth=9, zorder=0)
-            key.append(Patch(color="#aaaaaa", label="the best possible lies here"))
+            legend.append(Patch(color="#aaaaaa", label="the best possible lies here"))
         _scale(axes, name, np.concatenate(drawn))
         axes.set(
             xlabel=plain(in_words(part.parameter)), ylabel=plain(in_words(name) + " to the optimum" * (name == "gap"))
@@ -167,5 +171,7 @@ def sweep_curves(part: Slice) -> Figure:
         axes.grid(alpha=0.25)
     title = f"{part.title}: by {in_words(part.parameter)}"
     figure.suptitle(plain(textwrap.fill(title, 30 + 33 * columns)), x=0.01, ha="left")
-    figure.legend(handles=[*key, *_signs(lines)], loc="outside right center", frameon=False, fontsize=9, handlelength=3)
+    figure.legend(
+        handles=[*legend, *_signs(lines)], loc="outside right center", frameon=False, fontsize=9, handlelength=3
+    )
     return figure

@@ -1,19 +1,19 @@
 """The summary of a benchmark or sweep as rows of text, for the terminal and the report alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from freshma_agents.figure_tables import format_cost, format_figure, format_gaps, key_to, marked
-from freshma_agents.studies.identity import group_by, labels_of
-from freshma_agents.studies.summary import BOOTSTRAP, RANGE, title_of
+from freshma_agents.figure_tables import Row, format_cost, format_gaps, format_metric, legend_of, marked
+from freshma_agents.studies.identity import group_by
+from freshma_agents.studies.labels import labels_of, title_of
+from freshma_agents.studies.summary import BOOTSTRAP, RANGE
 
-Row = dict[str, Any]
 Table = list[list[str]]
 _NOTHING = "–"
 
 
 def _shown(name: str, value: float | None) -> str:
-    return _NOTHING if value is None else format_figure(name, value)
+    return _NOTHING if value is None else format_metric(name, value)
 
 
 def _gaps(ends: Any) -> str:
@@ -28,7 +28,7 @@ def _spread_column(rows: list[Row], key: str, name: str) -> tuple[str, Callable[
         if not row.get(key):
             return _NOTHING
         word = "range " if len(kinds) > 1 and row["interval_kind"] == RANGE else ""
-        return word + " to ".join(format_figure(name, end) for end in row[key])
+        return word + " to ".join(format_metric(name, end) for end in row[key])
 
     return "95% interval" if BOOTSTRAP in kinds else "range of seeds", cell
 
@@ -48,7 +48,7 @@ def _as_result(baseline: Row, best_rule: str | None) -> Row:
 def _heading(row: Row) -> str:
     facts = [f"best rule {row['best_rule']}"] if row.get("best_rule") else []
     if row.get("yardstick") == "bracket":
-        ends = (format_figure("average_cost", row["bracket"][end]) for end in ("lower_bound", "upper_bound"))
+        ends = (format_metric("average_cost", row["bracket"][end]) for end in ("lower_bound", "upper_bound"))
         facts.insert(0, "best possible {} to {}".format(*ends))
     return title_of(row) + (f" ({'; '.join(facts)})" if facts else "")
 
@@ -96,11 +96,11 @@ def _labelled(rows: list[Row]) -> list[Row]:
     return [{**row, "label": label} for row, label in zip(rows, labels_of(rows), strict=True)]
 
 
-def _problems(summary: dict[str, Any]) -> list[list[Row]]:
+def _problems(summary: Mapping[str, Any]) -> list[list[Row]]:
     return [_labelled(rows) for rows in group_by(summary["results"], title_of)]
 
 
-def result_tables(summary: dict[str, Any]) -> list[Table]:
+def result_tables(summary: Mapping[str, Any]) -> list[Table]:
     """One for the problems with an optimum and one for the others. A row of one cell names a problem."""
     kinds = group_by(_problems(summary), _has_optimum)
     return [_result_table(problems, _has_optimum(problems[0])) for problems in kinds]
@@ -110,7 +110,7 @@ def _has_optimum(rows: Any) -> bool:
     return all(row.get("yardstick", "optimum") == "optimum" for row in rows)
 
 
-def overall_tables(summary: dict[str, Any]) -> list[Table]:
+def overall_tables(summary: Mapping[str, Any]) -> list[Table]:
     """Empty unless some learner ran on several problems."""
     tables = []
     for group in group_by(summary["overall"], lambda row: row["yardstick"]):
@@ -126,9 +126,9 @@ def overall_tables(summary: dict[str, Any]) -> list[Table]:
     return tables
 
 
-def key_lines(summary: dict[str, Any]) -> list[str]:
+def legend_lines(summary: Mapping[str, Any]) -> list[str]:
     rows = summary["results"]
-    lines = key_to([*rows, *(baseline for row in rows for baseline in row.get("baselines", []))])
+    lines = legend_of([*rows, *(baseline for row in rows for baseline in row.get("baselines", []))])
     if simulated := [row["algorithm"] for row in rows if row.get("yardstick") == "optimum" and not row["exact"]]:
         lines.append(f"Simulated, not exact: {', '.join(dict.fromkeys(simulated))}.")
     if not _has_optimum(rows):
@@ -144,11 +144,11 @@ def explanation_rows(explanation: dict[str, Any]) -> Table:
 
 
 def explanation_verdict(explanation: dict[str, Any]) -> str:
-    cost, gap, theirs = (format_figure(name, explanation[name]) for name in ("average_cost", "gap", "explained_cost"))
-    doubt = "" if explanation["converged"] else " These figures did not converge."
-    return f"As a policy these lines cost {cost}, a gap of {gap}. The policy that they describe costs {theirs}.{doubt}"
+    cost, gap, theirs = (format_metric(name, explanation[name]) for name in ("average_cost", "gap", "explained_cost"))
+    caveat = "" if explanation["converged"] else " These results did not converge."
+    return f"As a policy these lines cost {cost}, a gap of {gap}. The policy that they describe costs {theirs}.{caveat}"
 
 
-def failure_lines(summary: dict[str, Any]) -> list[str]:
+def failure_lines(summary: Mapping[str, Any]) -> list[str]:
     rows = (row for rows in _problems(summary) for row in rows)
     return [f"{title_of(row)}, {row['label']}: {error}" for row in rows for error in row["errors"]]

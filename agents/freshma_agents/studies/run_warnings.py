@@ -1,27 +1,29 @@
-"""What a reader of runs must be told: losses, capped ages, unsettled figures, traps, and the runs' own warnings."""
+"""What a reader of runs must be told: losses, capped ages, lack of convergence, traps, and the runs' own warnings."""
 
 import warnings
 
-from freshma_agents.studies.identity import Record
-from freshma_agents.studies.summary import by_problem, done, main_baselines, title_of
+from freshma_agents.studies.labels import title_of
+from freshma_agents.studies.schema import Record
+from freshma_agents.studies.summary import by_problem, done, main_baselines
 from freshma_env.errors import FreshmaWarning
 from freshma_planners.evaluation.trap_report import trap_in_words
 
 _MOST_WARNINGS = 12
-_UNSETTLED = "the figures did not converge or settle, so they may be off by more than they show."
+_NOT_CONVERGED = "the results did not converge, so they may be off by more than they show."
 
 
-def doubts_about(records: list[Record]) -> list[str]:
-    """A sentence for each kind of doubt on one problem, with the figures of the first policy that it concerns."""
+def warnings_about(records: list[Record]) -> list[str]:
+    """A sentence for each kind of warning on one problem, with the numbers of the first policy that it concerns."""
     rows = [*main_baselines(records[0]), *({**run["figures"], "name": run["algorithm"]} for run in records)]
     kinds: dict[str, dict[str, str]] = {}
     for row in rows:
-        for caveat in [*row.get("caveats", []), *([] if row["converged"] else [_UNSETTLED])]:
+        for caveat in [*row.get("caveats", []), *([] if row["converged"] else [_NOT_CONVERGED])]:
+            # Caveats that differ only in their numbers are of one kind.
             kind = "".join(filter(str.isalpha, caveat))
             kinds.setdefault(kind, {}).setdefault(row["name"], caveat)
     lines = []
     for (name, caveat), *others in (list(concerned.items()) for concerned in kinds.values()):
-        also = f" The like holds under {', '.join(name for name, _ in others)}." if others else ""
+        also = f" The same holds under {', '.join(name for name, _ in others)}." if others else ""
         lines.append(f"Under {name}, {caveat}{also}")
     for run in records:
         if trap := run["figures"].get("trap"):
@@ -31,8 +33,8 @@ def doubts_about(records: list[Record]) -> list[str]:
     return [*lines, *dict.fromkeys(own)]
 
 
-def warn_of_doubts(records: list[Record]) -> None:
-    lines = [f"{title_of(runs[0])}: {line}" for runs in by_problem(done(records)) for line in doubts_about(runs)]
+def warn_about_runs(records: list[Record]) -> None:
+    lines = [f"{title_of(runs[0])}: {line}" for runs in by_problem(done(records)) for line in warnings_about(runs)]
     if len(lines) > _MOST_WARNINGS:
         lines[_MOST_WARNINGS:] = [f"There are {len(lines) - _MOST_WARNINGS} more such warnings, in the report."]
     for line in lines:

@@ -1,0 +1,107 @@
+"""The records of a folder of results, as they stand in its JSON files. An infinite number is stored as null."""
+
+from typing import Any, Literal, TypedDict
+
+from freshma_agents.figure_tables import Row
+
+OWN = "own"
+"""The `target` of an algorithm that a user wrote."""
+FORMAT_VERSION = 2
+
+
+class Budget(TypedDict):
+    """What was asked for: the training steps, and the changes to a learner's default settings."""
+
+    steps: int | None
+    settings: dict[str, Any]
+
+
+class Method(TypedDict):
+    """What ran: a learner with all its `settings`, a rule, or `OWN` with the version of its `code`."""
+
+    target: str
+    code: str | None
+    settings: dict[str, Any] | None
+
+
+class ModelDetails(TypedDict, total=False):
+    """What sets a problem apart besides its parameters. Only a user's model has a version of its `code`."""
+
+    code: str
+    max_states: int
+
+
+class Variant(TypedDict):
+    """What tables show to tell apart the runs that share an algorithm's name."""
+
+    algorithm: str
+    target: str
+    code: str | None
+    budget: Budget
+    edition: str | None
+
+
+class Record(TypedDict, total=False):
+    """One run, or the baselines that all runs on a problem share. A job starts it, and its result completes it."""
+
+    format_version: int
+    freshma_version: str
+
+    # The problem.
+    env_id: str
+    parameters: dict[str, Any]
+    observation: str
+    model: ModelDetails
+    varied: dict[str, Any]
+    """The values that tell this problem from the others in its folder."""
+
+    # The run.
+    algorithm: str
+    method: Method
+    budget: Budget
+    default_steps: int | None
+    seed: int | None
+    position: int
+    """Its place in the study that made it."""
+    compared: bool
+    """Whether it is a row of `compare`, and not a run of a study."""
+
+    # The outcome.
+    status: Literal["done", "failed"]
+    error: str
+    warnings: list[str]
+    steps: int | None
+    seconds: float | None
+    settings: dict[str, Any] | None
+    figures: Row
+    """The average cost, the model's metrics and the gaps."""
+    own_notes: list[str]
+    costs: list[Any]
+    """(steps, average cost) at each checkpoint."""
+    curve: list[Any]
+    """(steps, gap) at each checkpoint."""
+    maps: dict[str, dict[str, Any]]
+    worst_states: list[dict[str, Any]]
+    explanation: dict[str, Any] | None
+    agent: str
+
+    # The problem's baselines.
+    baselines: list[Row]
+    best_rule: str | None
+    bracket: dict[str, Any] | None
+    notes: list[str]
+    optimal_explanation: dict[str, Any] | None
+
+    # Added on loading.
+    edition: str | None
+    """Words for what else sets it apart: earlier default settings, or one of several versions of a user's model."""
+    release_edition: str
+    """The edition that it shares with all runs of its release, whether or not its settings are still the defaults."""
+    interrupted: bool
+
+
+class Summary(TypedDict):
+    """docs/sweeps.md lists the keys of the rows."""
+
+    results: list[Row]
+    overall: list[Row]
