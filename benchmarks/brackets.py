@@ -57,7 +57,7 @@ def faults_of(name):
         f"wider than {case.widest:.0%}": found.width <= case.widest,
         f"over {case.seconds} s": found.seconds <= case.seconds,
         "over 4 GB": peak_bytes() <= MOST_BYTES,
-        "its policy's run has not settled": found.evaluation.converged,
+        "its policy's run has not converged": found.evaluation.converged,
         "its policy beats its lower bound": found.lower_bound <= high + (high - low) / 2,
     }
     for task in BRACKETED_TASKS:

@@ -39,14 +39,16 @@ def main():
         metric = "peak_aoii" if "peak_aoii" in result.chain else "average_aoii"
         show(f"{name}, {policy}, {values}", result.chain[metric], result, metric)
     for nodes, rate in [(20, 0.2), (100, 0.1), (100, 0.2), (500, 0.2), (20, 0.4), (100, 0.4)]:
-        crowd = {"num_nodes": nodes, "arrival_rate": rate}
-        result = simulate_network({**crowd, "buffer": "newest", "transmission_limit": 0}, slots=SLOTS)
-        show(f"mean-field-aoii, {crowd}", analyze("mean-field-aoii", **crowd)["average_aoii"], result, "average_aoii")
+        network = {"num_nodes": nodes, "arrival_rate": rate}
+        result = simulate_network({**network, "buffer": "newest", "transmission_limit": 0}, slots=SLOTS)
+        show(
+            f"mean-field-aoii, {network}", analyze("mean-field-aoii", **network)["average_aoii"], result, "average_aoii"
+        )
     for nodes, rate in [(5, 0.2), (20, 0.2), (100, 0.2), (20, 0.25), (100, 0.25)]:
-        crowd = {"num_nodes": nodes, "arrival_rate": rate}
-        result = simulate_network({**crowd, "transmission_limit": 0}, slots=SLOTS)
-        predicted = analyze("mean-field-peak-aoii", **crowd)["peak_aoii"]
-        show(f"mean-field-peak-aoii, {crowd}", predicted, result, "packet_delay")
+        network = {"num_nodes": nodes, "arrival_rate": rate}
+        result = simulate_network({**network, "transmission_limit": 0}, slots=SLOTS)
+        predicted = analyze("mean-field-peak-aoii", **network)["peak_aoii"]
+        show(f"mean-field-peak-aoii, {network}", predicted, result, "packet_delay")
 
 
 if __name__ == "__main__":

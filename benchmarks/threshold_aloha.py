@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 import freshma
-from freshma_env.simulator.measuring import figures_of
+from freshma_env.simulator.measuring import metrics_of
 from freshma_env.simulator.network import Network
 from freshma_env.simulator.running import Controller, Run
 
@@ -28,11 +28,11 @@ def after_a_gentle_start(values, seed):
     scheme = Network(**values)
     run = Run(scheme, Controller(), seed)
     for factor in (2, 0.5):
-        run.net.scalars["crowd"] *= factor
+        run.net.scalars["inverse_probability"] *= factor
         run.advance(100 * scheme.num_nodes)
     start = run.totals()
     run.advance(SLOTS)
-    return figures_of(scheme, None, run.totals() - start)
+    return metrics_of(scheme, None, run.totals() - start)
 
 
 def equilibria(threshold, rate):

@@ -16,29 +16,32 @@ from freshma_env.problem import problem_of
 from freshma_env.stepping.batch import Batch
 from freshma_env.tasks import RECEIVER_TASKS
 from freshma_planners import NoBracketError, bracket, evaluate, simulate, solve
-from freshma_planners.brackets.beliefs.hidden_chain import HiddenChain
-from freshma_planners.brackets.beliefs.mixtures import MOST_PARTS, mix
-from freshma_planners.brackets.beliefs.narrowing import Narrowing
-from freshma_planners.brackets.beliefs.tracking import BELIEF, BeliefPolicy, steady_charge
+from freshma_planners.brackets.beliefs.interpolation import MOST_PARTS, interpolate
+from freshma_planners.brackets.beliefs.observation_model import receiver_observations
+from freshma_planners.brackets.beliefs.pomdp import POMDP
+from freshma_planners.brackets.beliefs.refinement import Refinement
+from freshma_planners.brackets.beliefs.tracking import BELIEF, BeliefPolicy, control_variate
 from freshma_planners.brackets.bracketing import with_listed_bound
 from freshma_planners.brackets.measuring import measure
 from freshma_planners.brackets.relaxation.pricing import relax
 from freshma_planners.brackets.search import Search
 from freshma_planners.kernel import space_of
 from strategies import PARAMETERS
-from support import ALOHA, POLLING, TD, XD
+from support import ALOHA, POLLING, ROOT, TD, XD
 
 SMALL_XD = {"observation": "receiver", "num_nodes": 2, "arrival_rate": 0.25, "max_interval": 1, "max_packets": 10}
 PLAIN_AGES = {"updates": "always", "reservation": False, "packet_size": 1}
 
 
-def narrowed(env_id, parameters, rounds):
+def refined(env_id, parameters, rounds):
     problem = problem_of(env_id, {**parameters, "observation": "receiver"})
     best = solve(problem, tolerance=1e-9)
-    narrowing = Narrowing(HiddenChain(problem, space_of(problem), 10**7), best.values, lambda: None)
+    space = space_of(problem)
+    pomdp = POMDP(problem, space, receiver_observations(problem, space, 10**7), 10**7)
+    refinement = Refinement(pomdp, best.values, lambda: None)
     for _ in range(rounds):
-        narrowing.step()
-    return problem, best, narrowing
+        refinement.step()
+    return problem, best, refinement
 
 
 def could_reach(result):
@@ -46,9 +49,9 @@ def could_reach(result):
     return (2 * result.intervals["average_cost"][1] - result.average_cost) * (1 + 1e-3)
 
 
-def run_plans(narrowing, steps):
-    charge = steady_charge(narrowing.planner, narrowing.informed_optimum)
-    return measure(BeliefPolicy(narrowing.planner), steps, 60, 0, lambda: None, charge)
+def run_policy(refinement, steps):
+    controlled_cost = control_variate(refinement.solver, refinement.mdp_optimum)
+    return measure(BeliefPolicy(refinement.solver), steps, 60, 0, lambda: None, controlled_cost)
 
 
 @pytest.fixture(scope="module")
@@ -63,9 +66,20 @@ def test_both_ends_are_the_optimum_of_a_small_observed_model():
 
 
 def test_a_receiver_cannot_beat_round_robin_on_two_equal_nodes():
-    narrowing = narrowed(POLLING, {}, 6)[2]
-    assert narrowing.lower_bound == pytest.approx(1.145229, abs=1e-5)
-    assert run_plans(narrowing, 20_000).average_cost == pytest.approx(1.145229, abs=1e-4)
+    refinement = refined(POLLING, {}, 6)[2]
+    assert refinement.lower_bound == pytest.approx(1.145229, abs=1e-5)
+    assert run_policy(refinement, 20_000).average_cost == pytest.approx(1.145229, abs=1e-4)
+
+
+@pytest.mark.parametrize("rounds", [0, 4])
+def test_the_grid_bound_holds_for_any_values(rounds):
+    # Round robin costs a receiver 1.145229. Far from the fixed point, only the least entry of T v − v stays under it.
+    mdp = refined(POLLING, {}, rounds)[2].mdp
+    solved, generator = mdp.values, np.random.default_rng(0)
+    for kept in (0.0, 0.5, 1.0, 2.0):
+        for noise in (0.0, 0.01, 1.0):
+            mdp.values = kept * solved + noise * generator.normal(size=len(solved))
+            assert mdp.lower_bound() <= 1.14523
 
 
 def test_the_small_xd_bracket_overlaps_an_independent_one(small_xd):
@@ -76,8 +90,8 @@ def test_the_small_xd_bracket_overlaps_an_independent_one(small_xd):
 
 
 def test_the_default_xd_bracket_overlaps_an_independent_one():
-    narrowing = narrowed(XD, {"max_interval": 1}, 3)[2]
-    assert 1.9 < narrowing.lower_bound <= 2.47 and could_reach(run_plans(narrowing, 20_000)) >= 2.3237
+    refinement = refined(XD, {"max_interval": 1}, 3)[2]
+    assert 1.9 < refinement.lower_bound <= 2.47 and could_reach(run_policy(refinement, 20_000)) >= 2.3237
 
 
 @pytest.mark.parametrize(
@@ -100,6 +114,13 @@ def test_the_policy_costs_what_the_bracket_says_after_pickling_and_on_separate_n
     assert nodes.average_cost == pytest.approx(plain.average_cost, rel=0.2)
 
 
+def test_a_belief_policy_that_an_earlier_release_pickled_still_runs():
+    policy = pickle.loads((ROOT / "tests" / "samples" / "belief-policy.pickle").read_bytes())
+    result = evaluate(policy.problem, policy, steps=50_000)
+    # The cost that the release simulated for it, where a random policy costs 1.15.
+    assert result.average_cost == pytest.approx(1.003, rel=0.05)
+
+
 def test_the_policy_takes_single_and_impossible_observations(small_xd):
     env, policy, state = gymnasium.make(XD, **SMALL_XD), small_xd.policy, None
     env.observation_space.seed(0)
@@ -115,16 +136,16 @@ def test_the_policy_takes_single_and_impossible_observations(small_xd):
 @pytest.mark.parametrize("env_id", [XD, POLLING, ALOHA])
 @settings(max_examples=5)
 @given(data=st.data())
-def test_no_policy_beats_a_receivers_bound_which_is_above_the_informed_optimum(env_id, data):
-    problem, best, narrowing = narrowed(env_id, data.draw(PARAMETERS[env_id]), 3)
-    bounds = [narrowing.lower_bound, *([relax(problem, 1e6).lower_bound] if env_id == POLLING else [])]
-    assert narrowing.lower_bound >= best.average_cost * (1 - 1e-7)
+def test_no_policy_beats_a_receivers_bound_which_is_above_the_fully_observed_optimum(env_id, data):
+    problem, best, refinement = refined(env_id, data.draw(PARAMETERS[env_id]), 3)
+    bounds = [refinement.lower_bound, *([relax(problem, 1e6).lower_bound] if env_id == POLLING else [])]
+    assert refinement.lower_bound >= best.average_cost * (1 - 1e-7)
     network = np.random.default_rng(0).normal(
         size=(len(problem.stepped_model.feature_names()), problem.model.num_actions)
     )
     others = ["random", *problem.stepped_model.rules(), lambda seen: (seen @ network).argmax(axis=1)]
     results = [evaluate(problem, policy, vectorized=True, steps=20_000) for policy in others]
-    for result in (run_plans(narrowing, 30_000), *results):
+    for result in (run_policy(refinement, 30_000), *results):
         assert max(bounds) <= could_reach(result)
 
 
@@ -137,34 +158,34 @@ def test_no_policy_beats_a_receivers_bound_which_is_above_the_informed_optimum(e
     ],
 )
 def test_the_tracked_belief_is_the_law_of_the_true_state(env_id, parameters):
-    problem, _, narrowing = narrowed(env_id, parameters, 2)
-    chain, policy, batch = narrowing.chain, BeliefPolicy(narrowing.planner), Batch(problem.stepped_model, 4000)
+    problem, _, refinement = refined(env_id, parameters, 2)
+    pomdp, policy, batch = refinement.pomdp, BeliefPolicy(refinement.solver), Batch(problem.stepped_model, 4000)
     batch.seed(np.random.default_rng(0))
     actions, memory = policy.predict(batch.restart()[0])
     for _ in range(25):
         actions, memory = policy.predict(batch.step(actions)[0], memory)
-    truth = chain.space.index_of(batch.states[:, MEMORY : problem.stepped_model.hidden_end])
+    truth = pomdp.space.index_of(batch.states[:, MEMORY : problem.stepped_model.hidden_end])
     beliefs = memory[:, BELIEF:]
-    assert (narrowing.planner.plans.group[memory[:, 0].astype(int)] == chain.group_of[truth]).all()
+    assert (refinement.solver.vectors.group[memory[:, 0].astype(int)] == pomdp.group_of[truth]).all()
     # The two are equal in the mean only if the beliefs are calibrated.
-    given_to_truth = beliefs[np.arange(len(truth)), chain.place_of[truth]]
+    given_to_truth = beliefs[np.arange(len(truth)), pomdp.index_in_group[truth]]
     assert given_to_truth.min() > 1e-6
     assert given_to_truth.mean() == pytest.approx((beliefs**2).sum(axis=1).mean(), abs=0.015)
 
 
-def test_every_mixture_fits_into_its_posterior():
-    narrowing = narrowed(XD, SMALL_XD, 5)[2]
-    mdp, chain = narrowing.mdp, narrowing.chain
-    nodes, actions = np.divmod(np.flatnonzero(np.diff(mdp.weights.indptr)), chain.num_actions)
-    following = chain.over_rows(mdp.beliefs[nodes], actions)
-    for stage in chain.space.stages:
+def test_every_interpolation_fits_into_its_posterior():
+    refinement = refined(XD, SMALL_XD, 5)[2]
+    mdp, pomdp = refinement.mdp, refinement.pomdp
+    nodes, actions = np.divmod(np.flatnonzero(np.diff(mdp.weights.indptr)), pomdp.num_actions)
+    following = pomdp.over_rows(mdp.beliefs[nodes], actions)
+    for stage in pomdp.space.stages:
         following = following @ stage
     assert len(nodes) > 500
-    assert (following - mdp.weights[nodes * chain.num_actions + actions] @ mdp.beliefs).min() >= 0
+    assert (following - mdp.weights[nodes * pomdp.num_actions + actions] @ mdp.beliefs).min() >= 0
 
 
 @given(st.integers(0, 10**6))
-def test_a_mixture_is_as_good_as_scipys(seed):
+def test_an_interpolation_is_as_good_as_scipys(seed):
     generator = np.random.default_rng(seed)
     size, count = generator.integers(2, 12), generator.integers(1, 40)
     beliefs = generator.random((count + 1, size)) * (generator.random((count + 1, size)) < 0.8) + np.eye(1, size)
@@ -172,7 +193,7 @@ def test_a_mixture_is_as_good_as_scipys(seed):
     target, kept, gains = beliefs[:1], beliefs[1:], generator.random(count, np.float32)
     arrays = [(m.indptr.astype(np.int64), m.indices, m.data) for m in map(sparse.csr_array, (target, kept))]
     parts, weights = np.zeros((1, MOST_PARTS), np.int32), np.zeros((1, MOST_PARTS))
-    mix(arrays[0], np.array([1e-7]), arrays[1], np.ascontiguousarray(kept.T, np.float32), gains, parts, weights)
+    interpolate(arrays[0], np.array([1e-7]), arrays[1], np.ascontiguousarray(kept.T, np.float32), gains, parts, weights)
     assert (weights >= 0).all() and (weights @ kept[parts[0]] <= target).all()
     best = -optimize.linprog(-gains, A_ub=kept.T, b_ub=target[0]).fun
     assert weights[0] @ gains[parts[0]] == pytest.approx(best, abs=2e-3)

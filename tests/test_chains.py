@@ -94,7 +94,7 @@ def policy_chain(space, table):
 def test_optimal_and_random_policies_are_cleared_without_solving_for_a_time(monkeypatch, env_id):
     problem = problem_of(env_id, SMALL[env_id])
     space, actions = space_of(problem), problem.model.num_actions
-    monkeypatch.delattr(traps, "_fall")
+    monkeypatch.delattr(traps, "_hitting_time")
     for table in (np.asarray(solve(problem).policy), np.full((space.num_states, actions), 1 / actions)):
         assert trap_of(*policy_chain(space, table)) is None
 

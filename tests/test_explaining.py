@@ -11,18 +11,22 @@ from freshma_planners.analyses.explaining import explain
 from support import ALOHA, POLLING, SMALL, TD, XD
 
 
+def read(line, model, states):
+    """Where a line holds and the action that it names, for someone who has only the text."""
+    quantities, holds = model.summaries(states), np.ones(len(states), bool)
+    conditions, choice = re.fullmatch(r"(?:if (.*) then|always) (.*)", line).groups()
+    for condition in conditions.split(" and ") if conditions else ():
+        least, name, sign, value = re.fullmatch(r"(?:(-?\d+) ≤ )?(.*) ([=≤≥]) (-?\d+)", condition).groups()
+        holds &= {"=": np.equal, "≤": np.less_equal, "≥": np.greater_equal}[sign](quantities[name], int(value))
+        holds &= least is None or quantities[name] >= int(least)
+    return holds, model.spoken_actions(states)[choice]
+
+
 def follow(lines, model, states):
-    """The actions of someone who has only the text."""
-    quantities, choices = model.summaries(states), model.spoken_actions(states)
     actions, matches = np.zeros(len(states), int), np.zeros(len(states), int)
     for line in lines:
-        conditions, choice = re.fullmatch(r"(?:if (.*) then|always) (.*)", line).groups()
-        holds = np.ones(len(states), bool)
-        for condition in conditions.split(" and ") if conditions else ():
-            least, name, sign, value = re.fullmatch(r"(?:(-?\d+) ≤ )?(.*) ([=≤≥]) (-?\d+)", condition).groups()
-            holds &= {"=": np.equal, "≤": np.less_equal, "≥": np.greater_equal}[sign](quantities[name], int(value))
-            holds &= least is None or quantities[name] >= int(least)
-        actions, matches = np.where(holds, choices[choice], actions), matches + holds
+        holds, action = read(line, model, states)
+        actions, matches = np.where(holds, action, actions), matches + holds
     assert (matches == 1).all()
     return actions
 
@@ -36,6 +40,16 @@ def test_the_text_of_sixteen_lines_comes_within_half_a_percent_of_the_optimum(ta
     assert len(result.lines) <= 16 and sum(result.shares) == approx(1)
     assert (result.average_cost, result.gap) == approx((cost, cost / task.optimum - 1), abs=2e-6)
     assert result.gap < 0.005
+
+
+@pytest.mark.parametrize("env_id", ["freshma/FD-Short-v0", "freshma/TD-Aloha-v0"])
+def test_each_line_has_its_own_share_and_the_most_used_is_first(env_id):
+    result, kernel = explain(env_id), build_kernel(env_id)
+    free, model = kernel.masks.sum(axis=1) > 1, problem_of(env_id).model
+    visits = evaluate(env_id, result.policy).occupancy[free]
+    shares = [visits[read(line, model, kernel.states[free])[0]].sum() / visits.sum() for line in result.lines]
+    assert len(shares) > 2 and result.shares == approx(shares, abs=1e-6)
+    assert result.shares == sorted(result.shares, reverse=True)
 
 
 def test_a_poor_policy_is_described_and_not_improved(tmp_path):

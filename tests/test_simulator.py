@@ -10,7 +10,7 @@ from freshma_env.models.node_slot import BUSY, DELIVERED, ERASED, is_sending
 from freshma_env.models.receiver import MEMORY, SILENCE
 from freshma_env.models.resolvers import NO_RESERVATION_SLOT
 from freshma_env.problem import problem_of
-from freshma_env.simulator import memory
+from freshma_env.simulator import state
 from freshma_env.simulator.running import COUNTERS
 from freshma_env.simulator.stepped import SteppedNetwork
 from freshma_planners import analyze, build_kernel, evaluate, simulate, simulate_network, solve
@@ -74,10 +74,10 @@ def test_runs_a_receivers_policy(env_id, rule):
         (XD, {**SMALL[XD], "cost": "packets", "max_reserved": 1}),
     ],
 )
-def test_single_steps_make_the_chains_moves_at_its_costs(env_id, parameters):
+def test_single_steps_make_the_chains_transitions_at_its_costs(env_id, parameters):
     problem = problem_of(env_id, parameters)
     network, kernel = SteppedNetwork(problem, 0), build_kernel(problem)
-    numbers = {tuple(state): number for number, state in enumerate(kernel.states.tolist())}
+    numbers = {tuple(row): number for number, row in enumerate(kernel.states.tolist())}
     actions = np.random.default_rng(0).integers(kernel.num_actions, size=5000)
     costs, reached = np.transpose([(network.step(action), numbers[tuple(network.state)]) for action in actions])
     path = np.concatenate([[0], reached]).astype(int)
@@ -122,15 +122,15 @@ def test_a_networks_threshold_and_fixed_probability_are_the_chains_rule():
     assert close_to(result, "average_cost", evaluate(ALOHA, "threshold:4", **values).average_cost)
 
 
-def test_long_spells_cost_their_sum_of_powers():
+def test_long_stale_periods_cost_their_sum_of_powers():
     values = {"num_nodes": 500, "packet_size": 1, "updates": "always", "age_exponents": 1.5}
     result = simulate_network({**values, "access": "tdma"}, slots=64_000)
     assert result.average_cost == approx(np.mean(np.arange(1, 501) ** 1.5), rel=1e-9)
 
 
-def test_a_policy_that_is_asked_acts_as_the_built_in_rule_even_when_its_answers_overflow(monkeypatch):
+def test_a_policy_in_python_acts_as_the_built_in_rule_even_when_its_cache_overflows(monkeypatch):
     own = simulate(XD, "reserve-first", slots=20_000, with_chain=False)
-    monkeypatch.setattr(memory, "ANSWER_SLOTS", 64)
+    monkeypatch.setattr(state, "CACHE_SIZE", 64)
     assert simulate(XD, "threshold:0,1", slots=20_000, with_chain=False).figures == approx(own.figures)
 
 
@@ -197,8 +197,8 @@ def test_intervals_cover_the_truth_about_as_often_as_promised():
     assert 88 <= covered < 100
 
 
-def test_an_unstable_network_says_that_it_has_not_settled():
-    with pytest.warns(FreshmaWarning, match="not settled"):
+def test_an_unstable_network_says_that_it_has_not_converged():
+    with pytest.warns(FreshmaWarning, match="not converged"):
         assert not simulate_network({"arrival_rate": 0.5}, slots=100_000).run["settled"]
 
 

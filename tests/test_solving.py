@@ -12,7 +12,7 @@ from scipy import optimize, sparse
 from freshma_env import FreshmaWarning
 from freshma_env.problem import problem_of
 from freshma_planners import build_kernel, evaluate, solve
-from freshma_planners.chains import gauss_seidel as moves
+from freshma_planners.chains import gauss_seidel
 from freshma_planners.optimum import solving
 from strategies import PARAMETERS
 from support import FD, POLLING, SMALL, TD, TREE, XD, python
@@ -79,8 +79,8 @@ def test_a_cost_outside_the_bounds_is_shown_and_not_called_converged(monkeypatch
     right, honest = solve(XD, **SMALL[XD]), solving.evaluate_table
 
     def skewed(*arguments):
-        figures = honest(*arguments)
-        return dataclasses.replace(figures, average_cost=figures.average_cost + error)
+        evaluation = honest(*arguments)
+        return dataclasses.replace(evaluation, average_cost=evaluation.average_cost + error)
 
     monkeypatch.setattr(solving, "evaluate_table", skewed)
     with pytest.warns(FreshmaWarning, match="outside the solver's bounds"):
@@ -97,20 +97,20 @@ def test_a_tolerance_below_rounding_ends_promptly_as_not_converged():
 @pytest.mark.parametrize("step", [1e6, np.nan, 0.0])
 def test_plain_sweeps_rescue_a_broken_accelerator_on_a_periodic_chain(monkeypatch, step):
     expected = solve(TD, **SMALL[TD])
-    honest = moves.Moves.correction
+    honest = gauss_seidel.OffDiagonal.correction
 
-    def broken(self, rows, change, damping, accuracy):
+    def broken(self, rows, residual, damping, accuracy):
         # Only the solver's steps: the evaluation has almost no damping.
         noise = np.random.default_rng(0).normal(size=len(rows))
-        return (step * noise, 1) if damping > 1e-13 else honest(self, rows, change, damping, accuracy)
+        return (step * noise, 1) if damping > 1e-13 else honest(self, rows, residual, damping, accuracy)
 
-    monkeypatch.setattr(moves.Moves, "correction", broken)
+    monkeypatch.setattr(gauss_seidel.OffDiagonal, "correction", broken)
     result = solve(TD, **SMALL[TD])
     assert result.converged and result.sweeps > expected.sweeps
     assert result.average_cost == approx(expected.average_cost, abs=1e-6)
 
 
-def test_converges_when_a_rare_move_decides_the_long_run():
+def test_converges_when_a_rare_transition_decides_the_long_run():
     # Two nodes that collide once collide for ever in a tree that cannot split, and the system fills up.
     jammed = {"num_nodes": 2, "arrival_rate": 0.01, "packet_size": 1, "max_packets": 2, "max_interval": 1}
     with pytest.warns(FreshmaWarning, match="raise max_depth"):

@@ -1,29 +1,29 @@
-"""Ages, from the time at which each node fell behind. A spell lasts from then until its update is delivered."""
+"""Ages, from the time at which each node became stale. It stays stale until its update is delivered."""
 
 from typing import Any
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
-from freshma_env.simulator.memory import FD, Memory
 from freshma_env.simulator.reference import by_reference, routine
+from freshma_env.simulator.state import FD, NetworkState
 
 _SUMMED_TERMS = 64
 
 
 @routine
-def age_of(net: Memory, s: Any, node: int) -> int:
+def age_of(net: NetworkState, s: Any, node: int) -> int:
     return 0 if net.stale_since[node] < 0 else min(int(s.now - net.stale_since[node]) + 1, s.max_age)
 
 
 @routine
-def spell_sums(net: Memory, s: Any, node: int, until: float) -> tuple[float, float, float]:
-    """The node's age, its cost and its time at the cap, each summed over its spell so far."""
+def age_sums(net: NetworkState, s: Any, node: int, until: float) -> tuple[float, float, float]:
+    """The node's age, its cost and its time at the cap, each summed since it became stale."""
     length, slotted, k = until - net.stale_since[node], s.multiplexing != FD, net.age_exponents[node]
     cap = float(s.max_age)
     rising = min(length, cap)
     cost = age = rising * (rising + slotted) / 2 + (length - rising) * cap
     if k != 1:
-        # Term by term at first, and then by Euler and Maclaurin's midpoint series, which is good to six digits.
+        # Term by term at first, and then by the Euler-Maclaurin midpoint formula, which is good to six digits.
         summed = min(int(rising), _SUMMED_TERMS)
         cost = (length - rising) * cap**k
         for slot in range(summed):
@@ -34,13 +34,13 @@ def spell_sums(net: Memory, s: Any, node: int, until: float) -> tuple[float, flo
 
 
 @jit(**OPTIONS)
-def open_spell_sums(memory: Memory) -> tuple[float, float, float]:
-    """`spell_sums` over all the nodes that are behind now."""
-    net = by_reference(memory)
+def open_age_sums(state: NetworkState) -> tuple[float, float, float]:
+    """`age_sums` over all the nodes that are stale now."""
+    net = by_reference(state)
     s = net.scalars[0]
     ages = costs = capped = 0.0
     for node in range(s.nodes):
         if net.stale_since[node] >= 0:
-            sums = spell_sums(net, s, node, s.now)
+            sums = age_sums(net, s, node, s.now)
             ages, costs, capped = ages + sums[0], costs + sums[1], capped + sums[2]
     return ages, costs, capped

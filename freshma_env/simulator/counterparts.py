@@ -19,9 +19,9 @@ from freshma_env.models.td import TD
 from freshma_env.models.tree_splitting import TreeSplitting
 from freshma_env.models.xd import XD
 from freshma_env.problem import Problem
-from freshma_env.simulator import memory
+from freshma_env.simulator import state
 from freshma_env.simulator.network import Network
-from freshma_env.simulator.running import Controller
+from freshma_env.simulator.running import Controller, Decide
 
 # TD's chain has no nodes; with this many, two queued packets almost never share one.
 _TD_NODES = 100_000
@@ -29,11 +29,13 @@ _OWN_RULES = ("transmit-first", "reserve-first", "fixed", "round-robin", "aloha"
 
 
 def _fixed_sending(model: Model, rule: str | None) -> dict[str, Any]:
-    """The network's own parameters for one of Aloha's fixed-probability rules, which then needs no asking."""
+    """The parameters with which the network runs one of Aloha's fixed-probability rules by itself."""
     if not isinstance(model, Aloha) or rule not in ("fixed-probability", *model.fixed_variants()):
         return {}
-    threshold, crowd = map(int, rule.partition(":")[2].split(",")) if ":" in rule else (1, model.num_nodes)
-    return {"age_threshold": threshold, "sending_probability": 1 / crowd}
+    threshold, inverse_probability = (
+        map(int, rule.partition(":")[2].split(",")) if ":" in rule else (1, model.num_nodes)
+    )
+    return {"age_threshold": threshold, "sending_probability": 1 / inverse_probability}
 
 
 def network_of(problem: Problem, rule: str | None) -> Network:
@@ -68,36 +70,36 @@ def network_of(problem: Problem, rule: str | None) -> Network:
         return Network(**{**values, **own[type(model)]()})
 
 
-def outside_control(problem: Problem) -> Controller:
-    """How to show the network as the problem's states, and what its actions mean."""
+def external_controller(problem: Problem) -> Controller:
+    """How to express the network as the problem's states, and what its actions mean."""
     model = problem.model
     view: Any = problem.stepped_model
     scalars: dict[str, float] = {"as_receiver": not problem.fully_observed}
-    arrays: dict[str, np.ndarray] = {"shown": np.zeros(len(view.fields()), np.int32)}
-    frame_odds = None
+    arrays: dict[str, np.ndarray] = {"chain_state": np.zeros(len(view.fields()), np.int32)}
+    frame_probabilities = None
     if not problem.fully_observed:
-        arrays["heard"] = np.zeros(MEMORY, np.int32)
+        arrays["feedback"] = np.zeros(MEMORY, np.int32)
         scalars["longest_wait"] = view.longest_wait if isinstance(model, Polling) else 0
     if isinstance(model, XD):
         scalars |= {"packet_units": model.packet_units, "counts_work": model.cost == "work"}
         scalars["price"] = model.reservation_price
     if isinstance(model, FD):
         arrays["choices"], scalars["step_length"] = model.choices, model.step_length
-        frame_odds = model.step_length / model.frame_lengths
+        frame_probabilities = model.step_length / model.frame_lengths
     if isinstance(model, TreeSplitting):
         arrays["choices"] = np.array(model.split_probabilities)
-    control = memory.SHOW_AGES if isinstance(model, PerNode) else memory.SHOW_QUEUES
-    return Controller(control, None, scalars, arrays, model.num_actions, frame_odds)
+    control = state.POLICY_ON_AGES if isinstance(model, PerNode) else state.POLICY_ON_QUEUES
+    return Controller(control, None, scalars, arrays, model.num_actions, frame_probabilities)
 
 
-def controller_of(problem: Problem, rule: str | None, decider: Callable[[], Any]) -> Controller:
-    """The standard rules run inside the simulator; any other policy is asked through `decider()`."""
+def controller_of(problem: Problem, rule: str | None, decider: Callable[[], Decide]) -> Controller:
+    """The standard rules run inside the simulator; any other policy is called through `decider()`."""
     rules = problem.stepped_model.rules()
     if (rule in _OWN_RULES and rule in rules) or _fixed_sending(problem.model, rule):
         return Controller()
     if rule == "oldest-first" and rule in rules:
-        return Controller(memory.OLDEST_FIRST)
-    return dataclasses.replace(outside_control(problem), decide=decider())
+        return Controller(state.OLDEST_FIRST)
+    return dataclasses.replace(external_controller(problem), decide=decider())
 
 
 def average_cost(problem: Problem, per_slot: Figures) -> float:

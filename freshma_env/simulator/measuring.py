@@ -1,4 +1,4 @@
-"""Run a network, and turn its counters into figures with confidence intervals."""
+"""Run a network, and turn its counters into metrics with confidence intervals."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from freshma_env.errors import FreshmaWarning
 from freshma_env.intervals import BATCHES, Figures, estimate
 from freshma_env.modeling.parameters import check_integer
-from freshma_env.simulator import memory
+from freshma_env.simulator import state
 from freshma_env.simulator.network import Network
 from freshma_env.simulator.running import COUNTERS, Controller, Run
 
@@ -22,26 +22,26 @@ def _percentile(histogram: np.ndarray, percent: int) -> float:
     if not histogram.any():
         return math.inf
     place = int(np.searchsorted(histogram.cumsum(), histogram.sum() * percent / 100))
-    beyond = place - memory.LINEAR_DELAY * memory.BINS_PER_SLOT
-    return place / memory.BINS_PER_SLOT if beyond < 0 else memory.LINEAR_DELAY * memory.DELAY_RATIO**beyond
+    beyond = place - state.LINEAR_DELAY * state.BINS_PER_SLOT
+    return place / state.BINS_PER_SLOT if beyond < 0 else state.LINEAR_DELAY * state.DELAY_RATIO**beyond
 
 
-def figures_of(network: Network, average_cost: Callable[[Figures], float] | None, totals: np.ndarray) -> Figures:
-    """The figures of a stretch of time, from the difference of a run's totals."""
+def metrics_of(network: Network, average_cost: Callable[[Figures], float] | None, totals: np.ndarray) -> Figures:
+    """The metrics of a stretch of time, from the difference of a run's totals."""
     sums = dict(zip(COUNTERS, totals[: len(COUNTERS)].tolist(), strict=True))
     # A few steps of FD may run no frame.
     slots, delivered = sums["now"] or math.nan, sums["delivered"]
     delay, node_slots = sums["delay_sum"] / delivered if delivered else math.inf, slots * network.num_nodes
     if network.buffer == "newest":
-        figures = {"average_aoii": sums["age_sum"] / node_slots, "age_cap_share": sums["capped_sum"] / node_slots}
-        figures["packet_delay"] = delay
+        metrics = {"average_aoii": sums["age_sum"] / node_slots, "age_cap_share": sums["capped_sum"] / node_slots}
+        metrics["packet_delay"] = delay
     else:
         # The paper's XD counts the unsent part of each packet, where its other schemes count whole ones.
         counts_work = network.multiplexing == "xd" and network.reservation and delivered
         peak = sums["work"] / delivered if counts_work else delay
-        figures = {"peak_aoii": peak, "packet_delay": delay, "loss_rate": sums["lost"] / max(sums["offered"], 1)}
-    figures["throughput"] = delivered / slots
-    figures |= {f"delay_p{percent}": _percentile(totals[len(COUNTERS) :], percent) for percent in PERCENTILES}
+        metrics = {"peak_aoii": peak, "packet_delay": delay, "loss_rate": sums["lost"] / max(sums["offered"], 1)}
+    metrics["throughput"] = delivered / slots
+    metrics |= {f"delay_p{percent}": _percentile(totals[len(COUNTERS) :], percent) for percent in PERCENTILES}
     per_slot = {
         "work": sums["work"] / slots,
         "packets": sums["delay_sum"] / slots,
@@ -49,9 +49,9 @@ def figures_of(network: Network, average_cost: Callable[[Figures], float] | None
         "age_cost": sums["cost_sum"] / node_slots,
     }
     if average_cost is not None:
-        return {"average_cost": average_cost(per_slot), **figures}
+        return {"average_cost": average_cost(per_slot), **metrics}
     plain = network.cost_weights == network.age_exponents == 1
-    return figures if plain else {"average_cost": per_slot["age_cost"], **figures}
+    return metrics if plain else {"average_cost": per_slot["age_cost"], **metrics}
 
 
 def measure(
@@ -62,7 +62,7 @@ def measure(
     controller: Controller | None = None,
     average_cost: Callable[[Figures], float] | None = None,
 ) -> tuple[Figures, dict[str, tuple[float, float]], dict[str, Any]]:
-    """The figures, their 95% intervals, and the run's settings."""
+    """The metrics, their 95% intervals, and the run's settings."""
     slots, seed = check_integer("slots", slots, 10 * BATCHES, 10**13), check_integer("seed", seed)
     warmup = None if warmup is None else check_integer("warmup", warmup, 0, 10**13)
     run = Run(network, controller or Controller(), seed)
@@ -71,10 +71,10 @@ def measure(
         run.advance(more)
         return run.totals()[None]
 
-    result = estimate(advance, functools.partial(figures_of, network, average_cost), run.watched, slots, warmup=warmup)
+    result = estimate(advance, functools.partial(metrics_of, network, average_cost), run.watched, slots, warmup=warmup)
     if not result.settled:
         warnings.warn(
-            "The run has not settled, so its intervals are too narrow. Raise slots, or lower arrival_rate if the "
+            "The run has not converged, so its intervals are too narrow. Raise slots, or lower arrival_rate if the "
             "queues grow without bound.",
             FreshmaWarning,
             stacklevel=3,

@@ -71,7 +71,7 @@ class Network(Parameters):
     reservation: bool = switch(None, "false makes polling into tdma, and aloha into direct-aloha")
     age_threshold: int = integer(1, "aloha: the age from which a node sends (θ)", most=UNLIMITED)
     sending_probability: float | None = real(
-        None, "aloha: a node's chance to send; default 1/n among n that may", least=1e-9, most=1
+        None, "aloha: a node's probability of sending; default 1/n among n that may", least=1e-9, most=1
     )
 
     def __post_init__(self) -> None:
@@ -115,5 +115,5 @@ class Network(Parameters):
             if applies:
                 raise FreshmaError(f"{message}.")
 
-    def caveats(self, figures: Mapping[str, float]) -> list[str]:
-        return [*loss_caveats(("max_packets", "the queue limits"), figures), *sources.age_cap_caveats(self, figures)]
+    def caveats(self, metrics: Mapping[str, float]) -> list[str]:
+        return [*loss_caveats(("max_packets", "the queue limits"), metrics), *sources.age_cap_caveats(self, metrics)]

@@ -1,12 +1,12 @@
-"""A packet's life: arrival, the request that it triggers, and delivery. `s` is `net.scalars[0]`."""
+"""A packet's life: arrival, the request that it triggers, and delivery."""
 
 import math
 from typing import Any
 
 from freshma_env.modeling.draws import uniform
-from freshma_env.simulator.ages import spell_sums
-from freshma_env.simulator.memory import BINS_PER_SLOT, DELAY_BINS, DELAY_RATIO, FD, LINEAR_DELAY, Memory
+from freshma_env.simulator.ages import age_sums
 from freshma_env.simulator.reference import routine
+from freshma_env.simulator.state import BINS_PER_SLOT, DELAY_BINS, DELAY_RATIO, FD, LINEAR_DELAY, NetworkState
 
 
 @routine
@@ -19,8 +19,8 @@ def first_above(limits: Any, number: float) -> int:
 
 
 @routine
-def _trigger(net: Memory, s: Any, node: int) -> None:
-    """Open a request if enough packets are beyond the reach of the node's open ones."""
+def _trigger(net: NetworkState, s: Any, node: int) -> None:
+    """Open a request if the node has enough packets that its open requests do not cover."""
     uncovered = net.buffered[node] - net.requests[node] * s.max_batch
     if uncovered < s.threshold or (s.one_request and net.requests[node] > 0):
         return
@@ -34,7 +34,7 @@ def _trigger(net: Memory, s: Any, node: int) -> None:
 
 
 @routine
-def _release(net: Memory, s: Any, packet: int) -> int:
+def _release(net: NetworkState, s: Any, packet: int) -> int:
     """Return a packet to the pool, and give the one behind it."""
     behind = net.next_packet[packet]
     net.next_packet[packet], s.free_packet = s.free_packet, packet
@@ -43,7 +43,7 @@ def _release(net: Memory, s: Any, packet: int) -> int:
 
 
 @routine
-def lose_request(net: Memory, s: Any, node: int) -> None:
+def lose_request(net: NetworkState, s: Any, node: int) -> None:
     """A request that finds no room takes the node's latest packets with it."""
     net.requests[node] -= 1
     net.buffered[node] -= s.threshold
@@ -56,7 +56,7 @@ def lose_request(net: Memory, s: Any, node: int) -> None:
 
 
 @routine
-def refuse_last_request(net: Memory, s: Any) -> None:
+def refuse_last_request(net: NetworkState, s: Any) -> None:
     s.contending -= 1
     node = net.reservation_queue[s.contending]
     net.contending_requests[node] -= 1
@@ -68,7 +68,7 @@ def refuse_last_request(net: Memory, s: Any) -> None:
 
 
 @routine
-def _arrive(net: Memory, s: Any, node: int, time: float) -> None:
+def _arrive(net: NetworkState, s: Any, node: int, time: float) -> None:
     s.offered += 1
     if s.newest:
         if net.stale_since[node] < 0:
@@ -97,7 +97,7 @@ def _arrive(net: Memory, s: Any, node: int, time: float) -> None:
 
 
 @routine
-def pass_time(net: Memory, s: Any, duration: float) -> None:
+def pass_time(net: NetworkState, s: Any, duration: float) -> None:
     """Let packets arrive. In a slotted scheme they count as arriving at the slot's end."""
     rate = net.rates[s.burst]
     s.now += duration
@@ -116,7 +116,7 @@ def pass_time(net: Memory, s: Any, duration: float) -> None:
 
 
 @routine
-def start_next_sender(net: Memory, s: Any) -> None:
+def start_next_sender(net: NetworkState, s: Any) -> None:
     """If nobody sends, the head of the transmission queue closes its batch."""
     if s.sending > 0 or s.reserved == 0:
         return
@@ -132,9 +132,9 @@ def start_next_sender(net: Memory, s: Any) -> None:
 
 
 @routine
-def deliver(net: Memory, s: Any, time: float) -> None:
+def deliver(net: NetworkState, s: Any, time: float) -> None:
     """End a packet's transmission."""
-    s.erased = s.lossy and uniform(net.stream) >= net.delivery_odds[s.sender]
+    s.erased = s.lossy and uniform(net.stream) >= net.delivery_probabilities[s.sender]
     if s.erased:
         # The node holds no other packet, so this one is its whole buffer again.
         net.oldest[s.sender] = net.newest[s.sender] = s.batch
@@ -153,7 +153,7 @@ def deliver(net: Memory, s: Any, time: float) -> None:
         beyond = int(math.log(delay / LINEAR_DELAY) / math.log(DELAY_RATIO))
         net.delays[min(LINEAR_DELAY * BINS_PER_SLOT + beyond, DELAY_BINS - 1)] += 1
     if s.newest:
-        age, cost, capped = spell_sums(net, s, s.sender, time)
+        age, cost, capped = age_sums(net, s, s.sender, time)
         s.age_sum += age
         s.cost_sum += cost
         s.capped_sum += capped

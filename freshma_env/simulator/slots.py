@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from freshma_env.simulator.memory import NO_SLOT, SHOW_AGES, SHOW_QUEUES, XD, Memory
 from freshma_env.simulator.packets import deliver, lose_request, pass_time, refuse_last_request, start_next_sender
 from freshma_env.simulator.reference import routine
 from freshma_env.simulator.reserving import contend, grant
+from freshma_env.simulator.state import NO_SLOT, POLICY_ON_AGES, POLICY_ON_QUEUES, XD, NetworkState
 
 
 @routine
@@ -16,10 +16,10 @@ def has_choice(s: Any) -> bool:
 
 
 @routine
-def xd_slot(net: Memory, s: Any, action: int) -> None:
+def xd_slot(net: NetworkState, s: Any, action: int) -> None:
     if has_choice(s):
         own_choice = s.sending == 0 or (s.reserve_first and s.contending > 0)
-        s.interval = action if s.control == SHOW_QUEUES else int(own_choice or s.control == SHOW_AGES)
+        s.interval = action if s.control == POLICY_ON_QUEUES else int(own_choice or s.control == POLICY_ON_AGES)
 
     slot_units = s.packet_units // s.packet_size
     if s.sending > 0:
@@ -42,9 +42,9 @@ def xd_slot(net: Memory, s: Any, action: int) -> None:
 
 
 @routine
-def td_slot(net: Memory, s: Any, action: int) -> None:
+def td_slot(net: NetworkState, s: Any, action: int) -> None:
     if s.slot == 0:
-        s.blocks = action if s.control == SHOW_QUEUES else s.data_blocks
+        s.blocks = action if s.control == POLICY_ON_QUEUES else s.data_blocks
     into_data = s.slot - (s.frame_slots - s.blocks * s.packet_size)
     if into_data < 0:
         if s.reserved + (s.sending > 0) < s.transmission_limit:
@@ -59,9 +59,9 @@ def td_slot(net: Memory, s: Any, action: int) -> None:
 
 
 @routine
-def fd_frame(net: Memory, s: Any, action: int) -> None:
+def fd_frame(net: NetworkState, s: Any, action: int) -> None:
     """In continuous time. Reservation slots follow one another across the frames' borders."""
-    share = net.choices[action] if s.control == SHOW_QUEUES else s.bandwidth
+    share = net.choices[action] if s.control == POLICY_ON_QUEUES else s.bandwidth
     start_next_sender(net, s)
     left = s.threshold * s.packet_size / (1 - share)
     while left > 1e-9:
@@ -84,7 +84,7 @@ def fd_frame(net: Memory, s: Any, action: int) -> None:
 
 
 @routine
-def direct_slot(net: Memory, s: Any, action: int) -> None:
+def direct_slot(net: NetworkState, s: Any, action: int) -> None:
     """TDMA and direct Aloha: the packet itself is the signal, so a failure wastes a packet's time."""
     s.outcome = NO_SLOT
     if s.slot == 0:

@@ -1,4 +1,4 @@
-"""An environment's network, one step at a time, for policies that cannot be asked once for each state."""
+"""An environment's network, one step at a time, for policies that are not a function of the state."""
 
 import functools
 import operator
@@ -11,7 +11,7 @@ from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem
 from freshma_env.simulator import counterparts
 from freshma_env.simulator.loops import step_once
-from freshma_env.simulator.measuring import figures_of
+from freshma_env.simulator.measuring import metrics_of
 from freshma_env.simulator.running import Run, machine_code
 from freshma_env.stepping.batch import outside_the_space
 
@@ -21,11 +21,11 @@ class SteppedNetwork:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._network = counterparts.network_of(problem, None)
-        self._run = Run(self._network, counterparts.outside_control(problem), check_integer("seed", seed))
+        self._run = Run(self._network, counterparts.external_controller(problem), check_integer("seed", seed))
         self._average_cost = functools.partial(counterparts.average_cost, problem)
         self._num_actions = problem.model.num_actions
         self._step = machine_code(step_once, self._run.net, 0, *self._run.scheme)
-        self.state = self._run.net.shown
+        self.state = self._run.net.chain_state
         """Shape (fields,): the state as counted from the nodes. Each step overwrites it."""
         self.watched = self._run.watched
 
@@ -43,5 +43,5 @@ class SteppedNetwork:
         return self._run.totals()
 
     def figures(self, totals: np.ndarray) -> Figures:
-        """The figures between two calls of `totals`, from their difference."""
-        return figures_of(self._network, self._average_cost, totals)
+        """The metrics between two calls of `totals`, from their difference."""
+        return metrics_of(self._network, self._average_cost, totals)

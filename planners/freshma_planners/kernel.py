@@ -18,11 +18,16 @@ def space_of(problem: Problem) -> StateSpace:
     return explore_cached(problem.model, problem.max_states)
 
 
+def row_states(space: StateSpace) -> np.ndarray:
+    """The state of each row. A row is a state with one of its allowed actions."""
+    return np.repeat(np.arange(space.num_states, dtype=np.int32), np.diff(space.first_row))
+
+
 def rows_of(space: StateSpace, actions: np.ndarray | int) -> np.ndarray:
     """Each state's row under these actions. A forbidden action gets the row of the lowest allowed one."""
     rows, counts = space.first_row[:-1].copy(), np.diff(space.first_row)
     matches = np.flatnonzero(space.row_action == (np.repeat(actions, counts) if np.ndim(actions) else actions))
-    rows[np.repeat(np.arange(space.num_states, dtype=np.int32), counts)[matches]] = matches
+    rows[row_states(space)[matches]] = matches
     return rows
 
 
@@ -33,8 +38,8 @@ def row_weights(space: StateSpace, table: np.ndarray) -> sparse.csr_array:
     if table.ndim == 1:
         weights[rows_of(space, table)] = 1.0
     else:
-        for action, odds in enumerate(table.T):
-            weights[rows_of(space, action)] += odds
+        for action, probabilities in enumerate(table.T):
+            weights[rows_of(space, action)] += probabilities
     entries = (weights, np.arange(count, dtype=np.int32), space.first_row.copy())
     matrix = sparse.csr_array(entries, shape=(space.num_states, count))
     matrix.eliminate_zeros()
@@ -47,10 +52,20 @@ def chain_of(space: StateSpace, weights: sparse.csr_array) -> sparse.csr_array:
 
 
 class Kernel:
-    """The MDP as NumPy and SciPy arrays, over the reachable states. State 0 is the empty one.
+    """The MDP as NumPy and SciPy arrays, over the reachable states. `build_kernel` makes one.
 
-    The numbering is that of `observation="index"` and of policy tables. A forbidden action has the
-    transitions and cost of the lowest allowed one, as in the environment.
+    State 0 is the empty one, and the numbering is that of `observation="index"` and of policy tables. A forbidden
+    action has the transitions and cost of the lowest allowed one, as in the environment.
+
+    Attributes:
+        num_states: The number of reachable states.
+        num_actions: The number of actions.
+        fields: The names of the integers that make up a state.
+        states: Shape (states, fields): those integers.
+        transitions: For each action, a sparse (states, states) matrix of transition probabilities.
+        costs: Shape (states, actions): the expected cost of one step.
+        masks: Shape (states, actions): True where the action is allowed.
+        features: Shape (states, features): each state's default observation.
     """
 
     def __init__(self, space: StateSpace) -> None:
@@ -88,5 +103,24 @@ class Kernel:
 
 
 def build_kernel(env: Source, **parameters: Any) -> Kernel:
-    """The kernel of an environment, or of an ID with parameters."""
+    """List a model's reachable states, with their transition probabilities and costs.
+
+    Args:
+        env: An environment, or its ID.
+        **parameters: With an ID: the model's parameters and `max_states`.
+
+    Returns:
+        A `Kernel`, with `transitions`, `costs`, `masks` and `states`.
+
+    Raises:
+        ModelTooLargeError: If the model is past the size limit.
+
+    Example:
+        >>> import freshma
+        >>> kernel = freshma.build_kernel("freshma/Polling-v0")
+        >>> kernel.costs.shape == (kernel.num_states, kernel.num_actions)
+        True
+        >>> round(float(kernel.transitions[0][[0]].sum()), 9)
+        1.0
+    """
     return Kernel(space_of(problem_of(env, parameters)))

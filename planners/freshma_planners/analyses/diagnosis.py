@@ -18,7 +18,7 @@ _TIE = 1e-4
 
 
 def advantages(space: StateSpace, solution: Solution) -> np.ndarray:
-    """For each state and allowed action, how much more it costs than the best one."""
+    """Q − V for each row: how much more each allowed action costs than its state's best one."""
     with Bellman(space) as bellman:
         row_values = bellman.costs + bellman.expected(solution.values)
     return row_values - np.repeat(np.minimum.reduceat(row_values, space.first_row[:-1]), np.diff(space.first_row))
@@ -65,7 +65,7 @@ def worst_states(
 ) -> list[dict[str, Any]]:
     """The states with the largest `loss`: how often the policy is there, times the advantage that it loses.
 
-    Over all states, these losses add up to the policy's cost minus the optimum.
+    By the performance difference lemma, the losses of all states add up to the policy's cost minus the optimum.
     """
     space = space_of(problem)
     weights = row_weights(space, tabulate(problem, policy))

@@ -1,7 +1,9 @@
 """A policy as a few if-then lines, with the exact cost of following those.
 
-Each state counts by how often it is visited, and each choice in it by how far its value is from that of the
-policy's own action. The lines may lead to states that the policy avoids, so those are added, and they are fitted again.
+This is policy extraction into a decision tree, in the manner of VIPER. Each state counts by how often it is visited,
+and each choice by how far its Q-value is from that of the policy's own action. The lines may lead to states that the
+policy avoids, so those are added and the lines are fitted again, as in DAgger. Exact occupancies replace the sampled
+trajectories of both.
 """
 
 import dataclasses
@@ -24,28 +26,36 @@ from freshma_planners.policies.table_policy import TablePolicy
 
 _ROUNDS, _FITTED_STATES, _FIXED_ACTIONS = 10, 10_000, 32
 # As shares of the optimal cost: what a line must save, and a difference that ends the search.
-_LINE_PRICE, _CLOSE_ENOUGH = 1e-5, 1e-4
+_LINE_PENALTY, _CLOSE_ENOUGH = 1e-5, 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Explanation:
+    """A policy as if-then lines, and what following them costs. `print` shows the lines and their cost.
+
+    Attributes:
+        lines: The lines, the most used first. Exactly one of them holds in each state that offers a choice.
+        shares: Each line's fraction of the decisions, when the lines are followed.
+        policy: The lines as a table, to evaluate or save.
+        average_cost: The exact long-run average cost of following the lines.
+        gap: How far that cost is above the optimum; 0.01 is 1%.
+        explained_cost: The average cost of the policy that was explained.
+        converged: Whether the solver and both evaluations converged.
+    """
+
     lines: list[str]
-    """Exactly one of them holds in each state that offers a choice. The most used is first."""
     shares: list[float]
-    """Each line's share of the decisions, when the lines are followed."""
     policy: TablePolicy
-    """The lines as a policy."""
     average_cost: float
     gap: float
-    """Of the lines, to the optimum."""
     explained_cost: float
-    """The average cost of the policy that was explained."""
     converged: bool
 
     def __str__(self) -> str:
         return "\n".join([*self.lines, f"These lines cost {self.average_cost:.5g}, {self.gap:.2%} above the optimum."])
 
     def to_json(self) -> dict[str, Any]:
+        """The problem and every attribute except `policy`, as plain data."""
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "policy"}
         return {**self.policy.problem.to_json(), **own}
 
@@ -68,17 +78,18 @@ class _Decisions:
         self.names = [name for name, values in summaries.items() if values.min() < values.max()] or [*summaries][:1]
         self.quantities = np.column_stack([summaries[name].astype(np.float32) for name in self.names])
 
-        spoken = problem.model.spoken_actions(states)
+        described = problem.model.spoken_actions(states)
         uses = np.bincount(space.row_action[self._rows], minlength=problem.model.num_actions)
         likeliest = np.argsort(-uses, kind="stable")[:_FIXED_ACTIONS]
         self.choices = {
             words: np.broadcast_to(action, len(states))
-            for words, action in spoken.items()
+            for words, action in described.items()
             if np.ndim(action) or action in likeliest
         }
         self._advantages = advantages(space, best)
-        # Another action of equal value still describes an agent less well. For the optimum, it is as good.
-        self._unlike = _CLOSE_ENOUGH * abs(best.average_cost) * (self._advantages[self._rows].max() > 0)
+        # A small loss for any other action, so that the lines follow an agent even where actions tie. The optimum
+        # needs none: an action of equal value is optimal too.
+        self._mismatch_loss = _CLOSE_ENOUGH * abs(best.average_cost) * (self._advantages[self._rows].max() > 0)
 
     def losses(self, chosen: np.ndarray) -> np.ndarray:
         """Shape (chosen, choices): how far each choice is from the policy's in these decisions."""
@@ -86,7 +97,7 @@ class _Decisions:
         rows = self.space.first_row[self.numbers[chosen], None] + masks * (masks.cumsum(axis=1) - 1)
         rows = np.take_along_axis(rows, np.column_stack([actions[chosen] for actions in self.choices.values()]), 1)
         own = self._rows[chosen, None]
-        return np.abs(self._advantages[rows] - self._advantages[own]) + self._unlike * (rows != own)
+        return np.abs(self._advantages[rows] - self._advantages[own]) + self._mismatch_loss * (rows != own)
 
     def table(self, lines: list[Line]) -> np.ndarray:
         table, choices = np.zeros(self.space.num_states, np.int64), list(self.choices.values())
@@ -104,14 +115,15 @@ def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int)
     for seed in range(_ROUNDS):
         chosen = np.argsort(-weights, kind="stable")[:_FITTED_STATES]
         losses = weights[chosen, None] * decisions.losses(chosen)
-        expected, lines = fit_lines(decisions.quantities[chosen], losses, most, _LINE_PRICE * scale, seed)
+        expected, lines = fit_lines(decisions.quantities[chosen], losses, most, _LINE_PENALTY * scale, seed)
         result = next((result for _, known, result in tried if known == lines), None)
         result = result or evaluate_table(decisions.space, decisions.table(lines), best.values)
         miss = abs(result.average_cost - given.average_cost)
-        tried.append((miss + _LINE_PRICE * scale * len(lines), lines, result))
+        tried.append((miss + _LINE_PENALTY * scale * len(lines), lines, result))
         if miss <= _CLOSE_ENOUGH * scale:
             break
-        # Enough of a trap to steer the next lines clear of it, and not so much that they care for nothing else.
+        # Add the states that these lines visit, with a weight that falls as their cost grows. Otherwise one costly
+        # trap would outweigh all other states in the next fit.
         assert result.occupancy is not None
         weights += min(1.0, 2 * (expected + _CLOSE_ENOUGH * scale) / miss) * result.occupancy[decisions.numbers]
         weights *= given.occupancy[decisions.numbers].sum() / weights.sum()
@@ -119,9 +131,22 @@ def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int)
 
 
 def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: Any) -> Explanation:
-    """Describe a policy by at most `lines` if-then lines, and score those exactly.
+    """Describe a policy by a few if-then lines, and score those lines exactly.
 
-    `policy` is "optimal", or anything that `evaluate` scores exactly.
+    Args:
+        env: A fully observed environment within the size limit, or its ID.
+        policy: "optimal", or anything that `evaluate` scores exactly. Of a random policy, the lines describe the
+            likeliest actions.
+        lines: The most lines to use, from 1 to 256.
+        **parameters: With an ID: the model's parameters and `max_states`.
+
+    Returns:
+        An `Explanation`, with the `lines`, their `average_cost` and their `gap` to the optimum.
+
+    Example:
+        >>> import freshma
+        >>> freshma.explain("freshma/Polling-v0", "round-robin", num_nodes=3, max_age=4).lines
+        ['always poll the next node in turn']
     """
     problem, lines = problem_of(env, parameters), check_integer("lines", lines, 1, 256)
     if not problem.fully_observed:

@@ -1,4 +1,8 @@
-"""Fit a few if-then lines to what each choice would lose in each state."""
+"""Fit a few if-then lines, the leaves of a decision tree, to the loss of each choice in each state.
+
+This is cost-sensitive classification. CART splits by impurity and not by loss, so several trees are grown too large,
+and each is then pruned to its subtree of least loss by dynamic programming.
+"""
 
 import dataclasses
 import math
@@ -7,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-# A library's tree splits by impurity, not by loss. So several are grown too large, and cut back by loss.
+# Before pruning, a tree has this many leaves for each line that is wanted.
 _GROWTH = 6
 
 
@@ -45,7 +49,9 @@ Fit = tuple[float, list[Line]]
 """Lines that cover each state once, and their summed loss."""
 
 
-def _cut_back(tree: Any, node_losses: np.ndarray, node: int, limits: dict[int, Any], most: int) -> dict[int, Fit]:
+def _prune(
+    tree: Any, node_losses: np.ndarray, node: int, limits: dict[int, tuple[float, float]], most: int
+) -> dict[int, Fit]:
     """For each number of lines up to `most`, the best that the tree's splits under `node` allow."""
     losses = node_losses[node]
     # The first of the choices that tie but for rounding.
@@ -55,8 +61,8 @@ def _cut_back(tree: Any, node_losses: np.ndarray, node: int, limits: dict[int, A
         return fits
     column, split = int(tree.feature[node]), math.floor(tree.threshold[node])
     least, greatest = limits.get(column, (-math.inf, math.inf))
-    below = _cut_back(tree, node_losses, tree.children_left[node], {**limits, column: (least, split)}, most - 1)
-    above = _cut_back(tree, node_losses, tree.children_right[node], {**limits, column: (split + 1, greatest)}, most - 1)
+    below = _prune(tree, node_losses, tree.children_left[node], {**limits, column: (least, split)}, most - 1)
+    above = _prune(tree, node_losses, tree.children_right[node], {**limits, column: (split + 1, greatest)}, most - 1)
     for low_loss, low_lines in below.values():
         for high_loss, high_lines in above.values():
             count = len(low_lines) + len(high_lines)
@@ -68,25 +74,25 @@ def _cut_back(tree: Any, node_losses: np.ndarray, node: int, limits: dict[int, A
 def _grown_trees(quantities: np.ndarray, losses: np.ndarray, leaves: int, seed: int) -> Iterator[Any]:
     from sklearn.tree import DecisionTreeClassifier
 
-    # Where choices tie, the one that is best overall; a state weighs what the other choices would lose there.
+    # A state's label is its best choice, or among ties the best one overall. Its weight is what other choices lose.
     favourites = np.argsort(losses.sum(axis=0), kind="stable")
     ranked = losses[:, favourites] - losses.min(axis=1, keepdims=True)
     labels = ranked.argmin(axis=1)
     least_loss = np.where(ranked > 0, ranked, ranked.max(axis=1, keepdims=True)).min(axis=1)
-    for stakes in (ranked.mean(axis=1), least_loss, ranked[:, 0] + least_loss):
-        for criterion, share in (("gini", None), ("entropy", None), ("gini", 0.5), ("entropy", 0.5)):
+    for weights in (ranked.mean(axis=1), least_loss, ranked[:, 0] + least_loss):
+        for criterion, feature_fraction in (("gini", None), ("entropy", None), ("gini", 0.5), ("entropy", 0.5)):
             tree = DecisionTreeClassifier(
-                criterion=criterion, max_leaf_nodes=leaves, max_features=share, random_state=seed
+                criterion=criterion, max_leaf_nodes=leaves, max_features=feature_fraction, random_state=seed
             )
-            yield tree.fit(quantities, labels, stakes / stakes.max() if stakes.any() else None)
+            yield tree.fit(quantities, labels, weights / weights.max() if weights.any() else None)
 
 
-def fit_lines(quantities: np.ndarray, losses: np.ndarray, most: int, line_price: float, seed: int) -> Fit:
-    """At most `most` lines with a small summed loss, each of which saves `line_price` or more.
+def fit_lines(quantities: np.ndarray, losses: np.ndarray, most: int, line_penalty: float, seed: int) -> Fit:
+    """At most `most` lines with a small summed loss, each of which saves `line_penalty` or more.
 
     `quantities` has shape (states, quantities) and holds integers; `losses` has shape (states, choices).
     """
     fits: list[Fit] = []
     for tree in _grown_trees(quantities, losses, _GROWTH * most, seed):
-        fits += _cut_back(tree.tree_, tree.decision_path(quantities).T @ losses, 0, {}, most).values()
-    return min(fits, key=lambda fit: fit[0] + line_price * len(fit[1]))
+        fits += _prune(tree.tree_, tree.decision_path(quantities).T @ losses, 0, {}, most).values()
+    return min(fits, key=lambda fit: fit[0] + line_penalty * len(fit[1]))

@@ -13,7 +13,7 @@ from freshma_env.tasks import BRACKETED_TASKS
 from freshma_planners.brackets import methods
 from freshma_planners.brackets.relaxation.pricing import can_relax
 from freshma_planners.brackets.result import Bracket, NoBracketError
-from freshma_planners.brackets.search import LimitReached, Search
+from freshma_planners.brackets.search import LimitReached, Search, StopReason
 from freshma_planners.evaluation.scoring import warn_of_caveats, why_too_large
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.solving import solve
@@ -33,7 +33,7 @@ def _exact(problem: Problem) -> Bracket:
     )
 
 
-def _run(problem: Problem, search: Search, is_small: bool) -> str:
+def _run(problem: Problem, search: Search, is_small: bool) -> StopReason:
     """Returns why it stopped."""
     try:
         if can_relax(problem):
@@ -43,30 +43,33 @@ def _run(problem: Problem, search: Search, is_small: bool) -> str:
                 return "converged" if is_close else "time"
         methods.by_beliefs(problem, space_of(problem), search)
     except LimitReached as limit:
-        return limit.args[0]
+        return limit.reason
     except KeyboardInterrupt:
         if search.best is None:
             raise
     return "interrupted"
 
 
-def _result(problem: Problem, search: Search, stopped: str) -> Bracket:
+def _result(problem: Problem, search: Search, stopped: StopReason) -> Bracket:
     assert search.best is not None
     (policy, evaluation), lower, upper = search.best, search.lower_bound, search.upper_bound
-    notes, doubts = search.notes, []
+    notes, cautions = search.notes, []
     if isinstance(policy, str):
         notes.append(f"Its policy is the rule {policy}: no better one was found within the limits.")
     if problem.fully_observed and problem.model.parameters()["updates"] == "poisson":
         notes.append("With every age in view the relaxation is loose, since it ignores the wait for the channel.")
     if not evaluation.converged:
-        doubts.append("The run of its policy has not settled, so the upper end may be too low. Raise seconds.")
-    # Where the policy is optimal, one interval in forty ends just under the truth. A cycle cut short can too.
+        cautions.append("The run of its policy has not converged, so the upper end may be too low. Raise seconds.")
+    # If the policy is optimal, one 95% interval in forty ends just under the lower bound. So can a periodic run that
+    # stops within a period. Only a larger shortfall is suspect.
     if lower - upper <= 2 * (upper - evaluation.average_cost) + 1e-3 * lower:
         upper = max(upper, lower)
     else:
-        doubts.append("Its policy's run came out under the lower bound. Raise seconds, and report it if that stays so.")
-    for doubt in doubts:
-        warnings.warn(f"The bracket of {problem.env_id} is in doubt. {doubt}", FreshmaWarning, stacklevel=3)
+        cautions.append(
+            "Its policy's run came out under the lower bound. Raise seconds, and report it if that stays so."
+        )
+    for caution in cautions:
+        warnings.warn(f"The bracket of {problem.env_id} is in doubt. {caution}", FreshmaWarning, stacklevel=3)
     warn_of_caveats(problem.model.caveats(evaluation.metrics), "the bracket's policy")
     return Bracket(
         problem=problem,
@@ -77,7 +80,7 @@ def _result(problem: Problem, search: Search, stopped: str) -> Bracket:
         evaluation=evaluation,
         stopped=stopped,
         seconds=search.elapsed,
-        notes=(*notes, *doubts),
+        notes=(*notes, *cautions),
     )
 
 
@@ -91,11 +94,31 @@ def bracket(
     progress: bool = False,
     **parameters: Any,
 ) -> Bracket:
-    """Enclose the least long-run cost that a policy can reach on an environment, or on an ID with parameters.
+    """Bound the least long-run average cost, also where the state is hidden or the model is too large to solve.
 
-    It narrows until the upper end is within `width` of the lower (0.01 is 1%), about `seconds` have passed, its
-    arrays would pass `gigabytes`, or Ctrl-C is pressed. Both ends hold whenever it stops; it never stops before it
-    has both. A fully observed model within `max_states` is solved exactly, whatever the limits.
+    The bounds narrow until a limit is reached or Ctrl-C is pressed. Both hold whenever it stops, and it never stops
+    before it has both. A fully observed model within `max_states` is solved exactly, whatever the limits.
+
+    Args:
+        env: An environment, or its ID.
+        width: Stop when the upper bound is this close to the lower; 0.01 is 1%.
+        seconds: Stop after about this long.
+        gigabytes: Stop before the beliefs' arrays would take more memory.
+        seed: For the simulation that gives the upper bound.
+        progress: Show a progress bar.
+        **parameters: With an ID: the model's parameters, `observation` and `max_states`.
+
+    Returns:
+        A `Bracket`, with `lower_bound`, `upper_bound` and the `policy` that reaches the upper bound.
+
+    Raises:
+        NoBracketError: If no method applies to the problem.
+
+    Example:
+        >>> import freshma
+        >>> found = freshma.bracket("freshma/Polling-v0")
+        >>> found.method, round(found.lower_bound, 3), round(found.upper_bound, 3)
+        ('exact', 1.017, 1.017)
     """
     problem = problem_of(env, parameters)
     width, seconds = check_real("width", width, least=0), check_real("seconds", seconds, above=0)

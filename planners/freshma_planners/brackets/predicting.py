@@ -1,4 +1,4 @@
-"""What the brackets' policies share: Stable-Baselines3's way of being asked."""
+"""The base class of the brackets' policies, which have Stable-Baselines3's `predict`."""
 
 from typing import Any
 
@@ -16,22 +16,22 @@ class Policy:
         self.problem = problem
         self._num_features = len(problem.stepped_model.feature_names())
 
-    def _act(self, seen: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _act(self, observations: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Any]:
         raise NotImplementedError
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, Any]:
         """The action for one observation, or for each of a batch; and the state to pass back in the next step."""
-        seen = np.ascontiguousarray(observation, np.float32)
-        if seen.ndim > 2 or seen.shape[-1] != self._num_features or not np.isfinite(seen).all():
+        observations = np.ascontiguousarray(observation, np.float32)
+        if observations.ndim > 2 or observations.shape[-1] != self._num_features or not np.isfinite(observations).all():
             raise FreshmaError(
                 f"This policy takes the {self._num_features} finite features that {self.problem.env_id} shows with "
-                f"observation={self.problem.observation!r}, or a batch of them, and got the shape {seen.shape}."
+                f"observation={self.problem.observation!r}, or a batch of them, and got the shape {observations.shape}."
             )
-        batch = seen.reshape(-1, self._num_features)
+        batch = observations.reshape(-1, self._num_features)
         starting = np.full(len(batch), state is None)
         if episode_start is not None:
             starting |= np.asarray(episode_start, bool)
         actions, state = self._act(batch, state, starting)
-        return actions.reshape(seen.shape[:-1]), state
+        return actions.reshape(observations.shape[:-1]), state

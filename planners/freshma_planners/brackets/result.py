@@ -5,29 +5,42 @@ from typing import Any
 
 from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
-from freshma_planners.brackets.search import width_of
+from freshma_planners.brackets.search import StopReason, width_of
 from freshma_planners.evaluation.scoring import Evaluation
 
 
 class NoBracketError(FreshmaError):
-    """No method brackets this problem. Its policies can still be evaluated, and compared with each other."""
+    """No method of `bracket` applies to this problem.
+
+    The message says why. The problem's policies can still be evaluated, and compared with each other.
+    """
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Bracket:
-    """No policy that sees only the environment's observations costs less than `lower_bound` in the long run."""
+    """Bounds on the least long-run average cost of any policy that sees only the environment's observations.
+
+    Attributes:
+        problem: The model and its observation.
+        lower_bound: A proven bound: no such policy costs less.
+        upper_bound: The cost of `policy`, or the top of its 95% interval if the cost was simulated.
+        method: What gave the lower bound: "exact", "beliefs" (a grid bound on the POMDP) or "relaxation" (a
+            Lagrangian relaxation).
+        policy: The best policy found, which `evaluate` takes: a table, an object with `predict`, or a rule's name.
+        evaluation: That policy's cost and metrics.
+        stopped: Why the search ended: "converged" if the method can do no better, or else "width", "time", "memory"
+            or "interrupted".
+        seconds: The time that it took.
+        notes: What a reader of the bounds should know, in sentences.
+    """
 
     problem: Problem = dataclasses.field(repr=False)
     lower_bound: float
     upper_bound: float
-    """The cost of `policy`: the top of its 95% interval, if that was simulated."""
     method: str
-    """One of "exact", "beliefs" or "relaxation"."""
     policy: Any = dataclasses.field(repr=False)
-    """Anything that `evaluate` takes: a table, an object with `predict`, or a rule's name."""
     evaluation: Evaluation = dataclasses.field(repr=False)
-    stopped: str
-    """Why it ended: "converged" if the method can do no better, or else "width", "time", "memory" or "interrupted"."""
+    stopped: StopReason
     seconds: float
     notes: tuple[str, ...] = ()
 
@@ -37,6 +50,7 @@ class Bracket:
         return width_of(self.lower_bound, self.upper_bound)
 
     def to_json(self) -> dict[str, Any]:
+        """The bounds, the method, the evaluation and the notes as plain data, without the policy."""
         own = ("lower_bound", "upper_bound", "width", "method", "stopped", "seconds")
         return {
             **{name: getattr(self, name) for name in own},

@@ -6,16 +6,28 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Literal, NamedTuple
 
+from freshma_planners.brackets.predicting import Policy
 from freshma_planners.evaluation.scoring import Evaluation
+
+StopReason = Literal["converged", "width", "time", "memory", "interrupted"]
 
 
 class LimitReached(Exception):
-    """Its argument is what `Bracket.stopped` says."""
+    def __init__(self, reason: StopReason) -> None:
+        super().__init__(reason)
+        self.reason = reason
 
 
-def top_of(evaluation: Evaluation) -> float:
+class Incumbent(NamedTuple):
+    """The best policy so far, or the name of the best rule."""
+
+    policy: Policy | str
+    evaluation: Evaluation
+
+
+def upper_end_of(evaluation: Evaluation) -> float:
     return evaluation.average_cost if evaluation.intervals is None else evaluation.intervals["average_cost"][1]
 
 
@@ -31,7 +43,7 @@ class Search:
     def __init__(self, width: float, seconds: float, gigabytes: float, seed: int, show: Callable[..., None]) -> None:
         self.width, self.seconds, self.bytes, self.seed, self._show = width, seconds, gigabytes * 1e9, seed, show
         self.lower_bound, self.method = 0.0, ""
-        self.best: tuple[Any, Evaluation] | None = None
+        self.best: Incumbent | None = None
         self.notes: list[str] = []
         self._started, self._interrupted = time.perf_counter(), False
 
@@ -45,18 +57,18 @@ class Search:
 
     @property
     def upper_bound(self) -> float:
-        return math.inf if self.best is None else top_of(self.best[1])
+        return math.inf if self.best is None else upper_end_of(self.best.evaluation)
 
     def raise_lower(self, bound: float, method: str) -> None:
         if bound > self.lower_bound or not self.method:
             self.lower_bound, self.method = max(bound, 0.0), method
         self.show()
 
-    def offer(self, policy: Any, evaluation: Evaluation) -> None:
-        """A run that has not settled counts only while none has, and a later one of those replaces an earlier."""
-        settled = self.best is not None and self.best[1].converged
-        if not settled or (evaluation.converged and top_of(evaluation) < self.upper_bound):
-            self.best = (policy, evaluation)
+    def offer(self, policy: Policy | str, evaluation: Evaluation) -> None:
+        """Keep the policy if it lowers the upper bound. Until some run has converged, the latest one is kept."""
+        converged = self.best is not None and self.best.evaluation.converged
+        if not converged or (evaluation.converged and upper_end_of(evaluation) < self.upper_bound):
+            self.best = Incumbent(policy, evaluation)
         self.show()
 
     def show(self) -> None:
@@ -67,7 +79,9 @@ class Search:
             raise LimitReached("interrupted")
 
     def is_narrow(self, width: float) -> bool:
-        return bool(self.best and self.best[1].converged and width_of(self.lower_bound, self.upper_bound) <= width)
+        return bool(
+            self.best and self.best.evaluation.converged and width_of(self.lower_bound, self.upper_bound) <= width
+        )
 
     def check_width(self) -> None:
         if self.is_narrow(self.width):

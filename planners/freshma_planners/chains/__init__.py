@@ -1,1 +1,1 @@
-"""The long run of a Markov chain, and the sparse numerics behind it."""
+"""A Markov chain's limiting distribution and its traps, and the sparse numerics behind them."""

@@ -1,8 +1,9 @@
-"""The stationary distribution of an irreducible chain, without a single subtraction.
+"""The stationary distribution of an irreducible chain, by Grassmann-Taksar-Heyman (GTH) elimination.
 
-It stays exact when parts of the chain exchange probability as rarely as once in 10³⁰ steps, where every
-iterative method is blind. Only the states with a backward move, the cut, can close a cycle. The chain
-watched on those alone is small and dense, and is solved by Grassmann-Taksar-Heyman elimination.
+GTH never subtracts, so it stays accurate when parts of the chain exchange probability as rarely as once in 10³⁰ steps,
+which no iterative method can detect. It needs a dense matrix, so here it runs on a censored chain only. Every cycle
+passes through a state with a transition to a lower number. Those states are the cut, a feedback vertex set, and the
+chain censored to them is small. One forward pass then gives the probabilities of all the other states.
 """
 
 import functools
@@ -12,8 +13,8 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.simd import LANES, add_scaled
 from freshma_env.compiling.specialising import OPTIONS
-from freshma_planners.chains.gauss_seidel import Moves
-from freshma_planners.chains.threads import side_by_side, thread_count
+from freshma_planners.chains.gauss_seidel import OffDiagonal
+from freshma_planners.chains.threads import in_parallel, thread_count
 
 # The dense matrix then takes 290 MB and up to a minute.
 LARGEST_CUT = 6000
@@ -22,50 +23,50 @@ QUICK_CUT = 1500
 
 
 @jit(fastmath={"contract"}, **OPTIONS)
-def _watch_cut(
+def _censor(
     starts: np.ndarray,
     columns: np.ndarray,
-    odds: np.ndarray,
-    leaving: np.ndarray,
+    probabilities: np.ndarray,
+    exit_probabilities: np.ndarray,
     numbers: np.ndarray,
     blocks: np.ndarray,
     mass: np.ndarray,
     touched: np.ndarray,
-    watched: np.ndarray,
+    censored: np.ndarray,
 ) -> None:
-    """Fill in the chance that each state of the cut is the next one entered after each other one.
+    """Fill in the censored chain: the probability that each state of the cut is the next one entered after each other.
 
-    Each row of `blocks` lists states of the cut, or -1, whose mass moves together, one to a lane.
+    Each row of `blocks` lists states of the cut, or -1, that are handled together, one in each SIMD lane.
     `mass` has a row for each state, and a spare one.
     """
     moving = mass[len(numbers)]
     for block in blocks:
         for lane, state in enumerate(block):
             for entry in range(starts[state], starts[state + 1] if state >= 0 else 0):
-                mass[columns[entry], lane] += odds[entry] / leaving[state]
+                mass[columns[entry], lane] += probabilities[entry] / exit_probabilities[state]
                 touched[columns[entry]] = True
         for state in range(len(numbers)):
             if not touched[state]:
                 continue
-            touched[state], scale = False, 1.0 if numbers[state] >= 0 else 1 / leaving[state]
+            touched[state], scale = False, 1.0 if numbers[state] >= 0 else 1 / exit_probabilities[state]
             for lane in range(len(moving)):
                 moving[lane], mass[state, lane] = mass[state, lane] * scale, 0.0
             if numbers[state] >= 0:
                 for lane, source in enumerate(block):
                     if source >= 0:
-                        watched[numbers[source], numbers[state]] = moving[lane]
+                        censored[numbers[source], numbers[state]] = moving[lane]
                 continue
             for entry in range(starts[state], starts[state + 1]):
                 touched[columns[entry]] = True
-                add_scaled(mass, np.int64(columns[entry]) * LANES, odds[entry], moving)
+                add_scaled(mass, np.int64(columns[entry]) * LANES, probabilities[entry], moving)
 
 
 @jit(fastmath={"reassoc", "contract"}, **OPTIONS)
 def _eliminate(matrix: np.ndarray, exits: np.ndarray, flows: np.ndarray) -> None:
-    """Fill in the flows into the states, up to a factor. Plain loops compile several times faster than slices."""
+    """GTH: fill in the stationary flows, up to a factor. Plain loops compile several times faster than slices."""
     top = size = len(matrix)
     while top > 1:
-        # Four pivots share one pass over the rest, which is bound by memory. The first three go alone.
+        # The update of the remaining rows is limited by memory bandwidth, so four pivots share one pass over them.
         rest = top - 4 if top > 4 else 0
         for last in range(top - 1, max(rest - 1, 0), -1):
             pivot, total = matrix[last], 0.0
@@ -97,22 +98,23 @@ def _eliminate(matrix: np.ndarray, exits: np.ndarray, flows: np.ndarray) -> None
 
 
 @jit(**OPTIONS)
-def _spread(
+def _expand(
     starts: np.ndarray,
     columns: np.ndarray,
-    odds: np.ndarray,
-    leaving: np.ndarray,
+    probabilities: np.ndarray,
+    exit_probabilities: np.ndarray,
     numbers: np.ndarray,
     flows: np.ndarray,
     entering: np.ndarray,
     visits: np.ndarray,
 ) -> None:
+    """Fill in every state's visits from the flows through the cut."""
     for in_cut in (True, False):
         for state in range(len(numbers)):
             if (numbers[state] >= 0) == in_cut:
-                visits[state] = (flows[numbers[state]] if in_cut else entering[state]) / leaving[state]
+                visits[state] = (flows[numbers[state]] if in_cut else entering[state]) / exit_probabilities[state]
                 for entry in range(starts[state], starts[state + 1]):
-                    entering[columns[entry]] += visits[state] * odds[entry]
+                    entering[columns[entry]] += visits[state] * probabilities[entry]
 
 
 def _aligned_rows(count: int) -> np.ndarray:
@@ -121,25 +123,31 @@ def _aligned_rows(count: int) -> np.ndarray:
     return room[-room.ctypes.data % 64 // 8 :][: count * LANES].reshape(count, LANES)
 
 
-def stationary_by_elimination(moves: Moves, largest_cut: int = LARGEST_CUT) -> np.ndarray | None:
+def stationary_by_elimination(transitions: OffDiagonal, largest_cut: int = LARGEST_CUT) -> np.ndarray | None:
     """None if the chain is too large for this method."""
-    lowest = np.minimum.reduceat(moves.columns, moves.starts[:-1])
+    lowest = np.minimum.reduceat(transitions.columns, transitions.starts[:-1])
     cut, numbers = np.flatnonzero(lowest < np.arange(len(lowest))), np.full(len(lowest), -1)
     cut_size, numbers[cut] = len(cut), np.arange(len(cut))
-    if cut_size > largest_cut or cut_size * len(moves.odds) > 2e11 or len(numbers) > 1e6:
+    if cut_size > largest_cut or cut_size * len(transitions.probabilities) > 2e11 or len(numbers) > 1e6:
         return None
-    arrays = (moves.starts, moves.columns, moves.odds, moves.leaving, numbers)
-    # States that fall back to the same place pass through the same states, so few lanes run empty.
+    arrays = (
+        transitions.starts,
+        transitions.columns,
+        transitions.probabilities,
+        transitions.exit_probabilities,
+        numbers,
+    )
+    # States with the same lowest successor reach much the same states, so a block of them wastes few lanes.
     cut = cut[np.argsort(lowest[cut], kind="stable")]
     blocks = np.append(cut, np.full(-cut_size % LANES, -1)).reshape(-1, LANES)
-    watched = np.zeros((cut_size, cut_size))
+    censored = np.zeros((cut_size, cut_size))
 
-    def watch(own_blocks: np.ndarray) -> None:
-        _watch_cut(*arrays, own_blocks.copy(), _aligned_rows(len(numbers) + 1), np.zeros(len(numbers), bool), watched)
+    def censor(own_blocks: np.ndarray) -> None:
+        _censor(*arrays, own_blocks.copy(), _aligned_rows(len(numbers) + 1), np.zeros(len(numbers), bool), censored)
 
     threads = min(thread_count(), len(blocks), 4)
-    side_by_side(*(functools.partial(watch, blocks[part::threads]) for part in range(threads)))
+    in_parallel(*(functools.partial(censor, blocks[part::threads]) for part in range(threads)))
     flows, visits = np.zeros(cut_size), np.zeros(len(numbers))
-    _eliminate(watched, np.ones(cut_size), flows)
-    _spread(*arrays, flows, np.zeros(len(numbers)), visits)
+    _eliminate(censored, np.ones(cut_size), flows)
+    _expand(*arrays, flows, np.zeros(len(numbers)), visits)
     return visits / visits.sum()

@@ -1,6 +1,6 @@
-"""GMRES without restarts.
+"""GMRES without restarts, with modified Gram-Schmidt and Givens rotations.
 
-SciPy's sums through a threaded BLAS, which makes the last bits, and with them ties between actions, depend on
+SciPy's GMRES sums through a threaded BLAS. That makes the last bits, and with them ties between actions, depend on
 the number of threads.
 """
 
@@ -42,8 +42,8 @@ def _extend(basis: list[np.ndarray], new: np.ndarray) -> list[float]:
     return [*column, length]
 
 
-def _rotate(column: list[float], rotations: list[tuple[float, float]], goal: list[float]) -> None:
-    """Givens rotations, which keep the least-squares problem triangular. The goal then ends in its residual."""
+def _rotate(column: list[float], rotations: list[tuple[float, float]], projected: list[float]) -> None:
+    """Givens rotations, which keep the least-squares problem triangular. The last of `projected` is its residual."""
     for row, (cosine, sine) in enumerate(rotations):
         upper, lower = column[row], column[row + 1]
         column[row], column[row + 1] = cosine * upper + sine * lower, cosine * lower - sine * upper
@@ -51,7 +51,7 @@ def _rotate(column: list[float], rotations: list[tuple[float, float]], goal: lis
     radius = math.hypot(upper, lower)
     cosine, sine = (upper / radius, lower / radius) if radius > 0 else (1.0, 0.0)
     rotations.append((cosine, sine))
-    column[-2:], goal[-1:] = [radius], [cosine * goal[-1], -sine * goal[-1]]
+    column[-2:], projected[-1:] = [radius], [cosine * projected[-1], -sine * projected[-1]]
 
 
 def gmres(
@@ -63,17 +63,17 @@ def gmres(
         return np.zeros(len(right)), 0
     most_steps = min(most_steps, len(right), max(int(_MOST_BASIS_BYTES / right.nbytes), 8))
     room = np.empty((most_steps, len(right)))
-    basis, goal, triangle = [right / length], [length], []
+    basis, projected, triangle = [right / length], [length], []
     rotations: list[tuple[float, float]] = []
     for new in room:
         multiply(basis[-1], new)
         triangle.append(_extend(basis, new))
-        _rotate(triangle[-1], rotations, goal)
-        if abs(goal[-1]) <= max(target, 1e-14 * length):
+        _rotate(triangle[-1], rotations, projected)
+        if abs(projected[-1]) <= max(target, 1e-14 * length):
             break
     solution = np.zeros(len(right))
     for step, column in reversed(list(enumerate(triangle))):
-        weight = goal[step] / column[step] if column[step] > 0 else 0.0
-        goal = [entry - weight * above for entry, above in zip(goal, column, strict=False)]
+        weight = projected[step] / column[step] if column[step] > 0 else 0.0
+        projected = [entry - weight * above for entry, above in zip(projected, column, strict=False)]
         _add_multiple(solution, weight, basis[step])
     return solution, len(triangle)

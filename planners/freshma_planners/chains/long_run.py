@@ -1,8 +1,8 @@
-"""The long-run share of time in each state, for any finite chain that starts in state 0.
+"""The limiting distribution of any finite chain that starts in state 0.
 
-The chain is split into its closed classes. Each gets its stationary distribution, weighted by the chance
-of ending in it. An iterative answer is accepted only inside a narrow span bound on the class's cost;
-otherwise elimination takes over.
+It is the Cesàro limit, the long-run fraction of time in each state, so the chain may be periodic or multichain. Each
+closed class gets its stationary distribution, weighted by the probability of absorption in it. An answer from GMRES is
+accepted only if the span of c + P v − v confirms the class's average cost; otherwise GTH elimination takes over.
 """
 
 import copy
@@ -14,143 +14,148 @@ from scipy import sparse
 
 from freshma_planners.chains.classes import UNREACHED, reached_classes, restricted
 from freshma_planners.chains.elimination import QUICK_CUT, stationary_by_elimination
-from freshma_planners.chains.gauss_seidel import Moves
+from freshma_planners.chains.gauss_seidel import OffDiagonal
 from freshma_planners.chains.krylov import dot, gmres
-from freshma_planners.chains.threads import side_by_side
+from freshma_planners.chains.threads import in_parallel
 
 RELATIVE_ERROR = 1e-7
 _SMALL_CLASS, _QUICK_CUT = 500, QUICK_CUT
-_QUICK_ROUNDS, _PATIENT_ROUNDS = 2, 25
+_QUICK_ROUNDS, _MOST_ROUNDS = 2, 25
 
 
 def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The shares, and whether they are certain. `values` is a guess at the relative values, for speed."""
+    """The distribution, and whether it converged. `values` is a guess at the relative values, for speed."""
     labels, closed = reached_classes(chain)
     reached = np.flatnonzero(labels != UNREACHED)
     labels = labels[reached]
 
-    chances, certain = closed.astype(float), True
+    absorption, converged = closed.astype(float), True
     if closed.sum() > 1:
-        chances, certain = _ending_chances(chain, reached, labels, closed)
-    shares = np.zeros(len(costs))
-    shares[reached] = chances[labels]
+        absorption, converged = _absorption_probabilities(chain, reached, labels, closed)
+    distribution = np.zeros(len(costs))
+    distribution[reached] = absorption[labels]
     sizes = np.bincount(labels)
     by_label, ends = reached[np.argsort(labels, kind="stable")], np.cumsum(sizes)
-    classes = [by_label[ends[k] - sizes[k] : ends[k]] for k in np.flatnonzero((chances > 0) & (sizes > 1))]
+    classes = [by_label[ends[k] - sizes[k] : ends[k]] for k in np.flatnonzero((absorption > 0) & (sizes > 1))]
     parts = [restricted(chain, states) for states in classes]
     # The whole chain can take a fifth of a large solve's memory.
     del chain
     for states, part in zip(classes, parts, strict=True):
-        stationary, sure = _stationary(part, costs[states], values[states])
-        shares[states] *= stationary
-        certain &= sure
-    return shares, certain
+        stationary, class_converged = _stationary(part, costs[states], values[states])
+        distribution[states] *= stationary
+        converged &= class_converged
+    return distribution, converged
 
 
 def _stationary(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
-    moves = Moves(chain)
+    transitions = OffDiagonal(chain)
     if len(costs) > _SMALL_CLASS:
-        shares, certain = _iterate(chain, moves, costs, values, _QUICK_ROUNDS)
-        if certain:
-            return shares, True
-    exact = stationary_by_elimination(moves)
-    return _iterate(chain, moves, costs, values, _PATIENT_ROUNDS) if exact is None else (exact, True)
+        distribution, converged = _iterate(chain, transitions, costs, values, _QUICK_ROUNDS)
+        if converged:
+            return distribution, True
+    exact = stationary_by_elimination(transitions)
+    return _iterate(chain, transitions, costs, values, _MOST_ROUNDS) if exact is None else (exact, True)
 
 
 def _iterate(
-    chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int
+    chain: sparse.csr_array, transitions: OffDiagonal, costs: np.ndarray, values: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, bool]:
-    shares, change = side_by_side(lambda: _settle(moves, rounds), lambda: _level(chain, moves, costs, values, rounds))
-    cost = dot(shares, costs)
-    return shares, bool(np.abs(change - cost).max() <= allowed_error(cost))
+    distribution, residual = in_parallel(
+        lambda: _stationary_by_gmres(transitions, rounds),
+        lambda: _poisson_residual(chain, transitions, costs, values, rounds),
+    )
+    cost = dot(distribution, costs)
+    return distribution, bool(np.abs(residual - cost).max() <= allowed_error(cost))
 
 
 def allowed_error(cost: float) -> float:
     return RELATIVE_ERROR * max(abs(cost), 1e-3)
 
 
-def _level(chain: sparse.csr_array, moves: Moves, costs: np.ndarray, values: np.ndarray, rounds: int) -> np.ndarray:
-    """c + P v − v, made as level as possible. The true cost lies in its range, whatever v is."""
+def _poisson_residual(
+    chain: sparse.csr_array, transitions: OffDiagonal, costs: np.ndarray, values: np.ndarray, rounds: int
+) -> np.ndarray:
+    """c + P v − v, with v improved until it is nearly constant. The true cost lies in its range, whatever v is."""
     rows = np.arange(len(costs), dtype=np.uint32)
-    change = costs + chain @ values - values
+    residual = costs + chain @ values - values
     for _ in range(rounds):
-        span, allowed = np.ptp(change), 0.9 * allowed_error(change.min())
+        span, allowed = np.ptp(residual), 0.9 * allowed_error(residual.min())
         if not span > allowed:
             break
-        values = values + moves.correction(rows, change, 1e-14, 0.3 * allowed / span)[0]
-        change = costs + chain @ values - values
-    return change
+        values = values + transitions.correction(rows, residual, 1e-14, 0.3 * allowed / span)[0]
+        residual = costs + chain @ values - values
+    return residual
 
 
-def _settle(moves: Moves, rounds: int) -> np.ndarray:
-    """Find the mass that a sweep leaves unchanged."""
-    visits, mass = np.empty(len(moves.leaving)), np.zeros(len(moves.leaving))
+def _stationary_by_gmres(transitions: OffDiagonal, rounds: int) -> np.ndarray:
+    """The stationary distribution, from the fixed point of a Gauss-Seidel sweep."""
+    visits, mass = np.empty(len(transitions.exit_probabilities)), np.zeros(len(transitions.exit_probabilities))
     mass[0] = 1.0
-    what_leaves = functools.partial(moves.what_leaves, visits)
+    sweep_residual = functools.partial(transitions.sweep_residual, visits)
 
-    moves.push(mass, visits)
+    transitions.forward_sweep(mass, visits)
     imbalance = np.empty(len(mass))
     for _ in range(rounds):
-        what_leaves(mass, imbalance)
+        sweep_residual(mass, imbalance)
         target = 1e-12 * math.sqrt(dot(mass, mass))
         if math.sqrt(dot(imbalance, imbalance)) <= 10 * target:
             break
-        mass = np.maximum(mass - gmres(what_leaves, imbalance, target)[0], 0.0)
-    moves.push(mass, visits)
+        mass = np.maximum(mass - gmres(sweep_residual, imbalance, target)[0], 0.0)
+    transitions.forward_sweep(mass, visits)
     return visits / visits.sum()
 
 
-def _ending_chances(
+def _absorption_probabilities(
     chain: sparse.csr_array, reached: np.ndarray, labels: np.ndarray, closed: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """For each label of the `reached` states, the chance of ending in that class, and whether these are certain."""
+    """For each label of the `reached` states, the probability of absorption in that class; and if they converged."""
     transient = reached[~closed[labels]]
     size, classes = len(transient), int(closed.sum())
     # Each closed class becomes a single state, after the transient ones.
     numbers = np.empty(chain.shape[0], np.int32)
     numbers[reached] = (size + np.cumsum(closed) - 1)[labels]
     numbers[transient] = np.arange(size)
-    # If every class leads back to the start, the classes are visited in proportion to their chances.
-    # They do so through one last state, so that elimination gets one more backward move, not one for each.
-    # Any row will do for these states, as all its moves get one target.
+    # If every class leads back to the start, it is visited in proportion to its probability of absorption.
+    # The classes return through one last state, which adds one state to the cut and not one for each class.
+    # These new states copy the shortest row, whose entries are then all sent to a single target.
     last, shortest = size + classes, reached[np.diff(chain.indptr)[reached].argmin()]
     rows = chain[np.append(transient, np.full(classes + 1, shortest))]
     columns = numbers.take(rows.indices)
     columns[rows.indptr[size] :] = last
     columns[rows.indptr[last] :] = 0
-    returning = Moves(sparse.csr_array((rows.data, columns, rows.indptr), shape=(last + 1,) * 2))
-    trapping = copy.copy(returning)
-    trapping.leaving = np.append(returning.leaving[:size], np.zeros(classes + 1))
+    returning = OffDiagonal(sparse.csr_array((rows.data, columns, rows.indptr), shape=(last + 1,) * 2))
+    absorbing = copy.copy(returning)
+    absorbing.exit_probabilities = np.append(returning.exit_probabilities[:size], np.zeros(classes + 1))
 
-    ended, certain = _follow_mass(trapping, size, 1, 3)
-    if not certain:
+    absorbed, converged = _absorbed_mass(absorbing, size, 1, 3)
+    if not converged:
         exact = stationary_by_elimination(returning, _QUICK_CUT)
         if exact is None:
-            ended, certain = _follow_mass(trapping, size, 200, 10)
-            exact = None if certain else stationary_by_elimination(returning)
+            absorbed, converged = _absorbed_mass(absorbing, size, 200, 10)
+            exact = None if converged else stationary_by_elimination(returning)
         if exact is not None:
-            ended, certain = exact[size:], True
-    chances = np.zeros(len(closed))
-    chances[closed] = ended[:classes] / ended[:classes].sum()
-    return chances, certain and bool(np.isfinite(chances).all())
+            absorbed, converged = exact[size:], True
+    absorption = np.zeros(len(closed))
+    absorption[closed] = absorbed[:classes] / absorbed[:classes].sum()
+    return absorption, converged and bool(np.isfinite(absorption).all())
 
 
-def _follow_mass(trapping: Moves, size: int, rounds: int, sweeps: int) -> tuple[np.ndarray, bool]:
-    """Where mass from state 0 ends, among the traps after the first `size` states; and if that is certain.
+def _absorbed_mass(absorbing: OffDiagonal, size: int, rounds: int, sweeps: int) -> tuple[np.ndarray, bool]:
+    """The mass from state 0 that each absorbing state, after the first `size`, gets; and whether that converged.
 
-    Once no state's mass grows and the leak into the traps is steady, the rest will follow that leak.
+    Once no state's mass grows and the absorbing states gain in steady proportions, the rest is split in those.
     """
-    mass, visits = np.zeros(len(trapping.leaving)), np.empty(len(trapping.leaving))
+    mass, visits = np.zeros(len(absorbing.exit_probabilities)), np.empty(len(absorbing.exit_probabilities))
     mass[0] = 1.0
-    ended = leak = np.zeros(len(mass) - size)
+    absorbed = leak = np.zeros(len(mass) - size)
     for _ in range(rounds):
         before, earlier_leak = mass[:size].copy(), leak
         for _ in range(sweeps):
-            trapping.push(mass, visits)
-        ended, leak = ended + mass[size:], mass[size:] / max(mass[size:].sum(), 1e-300)
+            absorbing.forward_sweep(mass, visits)
+        absorbed, leak = absorbed + mass[size:], mass[size:] / max(mass[size:].sum(), 1e-300)
         mass[size:] = 0.0
         left = mass.sum()
         steady = leak.any() and left * np.abs(leak - earlier_leak).max() < 1e-10
         if left < 1e-13 or (steady and (mass[:size] <= before * (1 + 1e-8) + 1e-280).all()):
-            return ended + left * leak, True
-    return ended + left * leak, False
+            return absorbed + left * leak, True
+    return absorbed + left * leak, False

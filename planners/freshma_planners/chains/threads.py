@@ -22,7 +22,7 @@ def thread_count() -> int:
     return int(wanted)
 
 
-def side_by_side(first: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
+def in_parallel(first: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
     """The results of independent calls."""
     if thread_count() == 1 or not others:
         return [call() for call in (first, *others)]

@@ -1,11 +1,11 @@
-"""Traps: where a chain spends its long run, though a run from state 0 rarely gets there.
+"""Traps: absorbing or metastable sets, where a chain spends its long run though a run from state 0 rarely gets there.
 
-The long-run shares are set against those of a run that lasts about `HORIZON` steps. States that are far more
-common in the long run are suspects. The trap is the closed classes, if the short run mostly stays out of
-them, and otherwise the core of the suspects.
+The limiting distribution is compared with the occupancy of a run that lasts about `HORIZON` steps. States that are far
+more common in the limit are suspects. The trap is the closed classes, if the short run mostly stays out of them, and
+otherwise the most occupied of the suspects.
 
-Sent back to state 0 whenever it enters the trap, the chain has a stationary distribution ν. The mean time
-to fall in is ν(outside) / ν(trap), which needs no subtraction and so keeps its digits at any size.
+Sent back to state 0 whenever it enters the trap, the chain has a stationary distribution ν. The mean hitting time
+is ν(outside) / ν(trap), which needs no subtraction and so keeps its digits at any size.
 """
 
 import dataclasses
@@ -17,13 +17,13 @@ from scipy import sparse
 
 from freshma_planners.chains.classes import UNREACHED, reached_classes, restricted
 from freshma_planners.chains.elimination import QUICK_CUT, stationary_by_elimination
-from freshma_planners.chains.gauss_seidel import Moves
+from freshma_planners.chains.gauss_seidel import OffDiagonal
 from freshma_planners.chains.krylov import dot, gmres
 
 HORIZON = 1000
 """What takes longer than a default episode is rare."""
 _LEAST_EFFECT = 0.05
-# With a way out, a smaller ratio of long-run to early shares is only a queue that fills slowly.
+# In a set that can be left, a smaller ratio of limiting to early occupancy is only a queue that fills slowly.
 _LEAST_CONTRAST = 5
 _CORE = 0.9
 _MOST_SWEEPS = 2000
@@ -36,7 +36,7 @@ class Trap:
     closed: bool
     """Whether there is no way out. If there is, `states` are only the trap's core."""
     share: float
-    """Of the long run."""
+    """The limiting probability of `states`."""
     cost_inside: float
     mean_steps: float
     """From state 0 until one of `states` is first entered."""
@@ -46,47 +46,47 @@ class Trap:
     """False if the last two are only the latest estimates of an iteration."""
 
 
-def find_trap(chain: sparse.csr_array, costs: np.ndarray, shares: np.ndarray) -> Trap | None:
+def find_trap(chain: sparse.csr_array, costs: np.ndarray, limiting: np.ndarray) -> Trap | None:
     """The trap, if it takes over `HORIZON` steps to fall into and moves the average cost by over 5%."""
-    average, early = dot(shares, np.ascontiguousarray(costs)), _early_shares(chain)
-    suspects = np.flatnonzero(shares > 2 * early)
-    effect = np.abs(shares[suspects] * (costs[suspects] - (early * costs).sum())).sum()
+    average, early = dot(limiting, np.ascontiguousarray(costs)), _early_occupancy(chain)
+    suspects = np.flatnonzero(limiting > 2 * early)
+    effect = np.abs(limiting[suspects] * (costs[suspects] - (early * costs).sum())).sum()
     if not effect > _LEAST_EFFECT / 4 * abs(average):
         return None
-    ends = np.flatnonzero(shares)
-    if shares[0] == 0:
+    ends = np.flatnonzero(limiting)
+    if limiting[0] == 0:
         labels, closed_classes = reached_classes(chain)
         ends = np.flatnonzero((labels != UNREACHED) & closed_classes[labels])
     closed = bool(ends[0] > 0 and early[ends].sum() < 0.5)
-    if not closed and shares[suspects].sum() < _LEAST_CONTRAST * early[suspects].sum():
+    if not closed and limiting[suspects].sum() < _LEAST_CONTRAST * early[suspects].sum():
         return None
     states = ends if closed else suspects
-    states = states[np.argsort(-shares[states], kind="stable")]
+    states = states[np.argsort(-limiting[states], kind="stable")]
     if not closed:
-        running = np.cumsum(shares[states])
+        running = np.cumsum(limiting[states])
         states = states[: running.searchsorted(_CORE * running[-1]) + 1]
-    fall = _fall(chain, costs, states)
-    if fall is None:
+    hitting = _hitting_time(chain, costs, states)
+    if hitting is None:
         return None
-    steps, cost_until, certain = fall
+    steps, cost_until, converged = hitting
     if steps <= HORIZON or abs(average - cost_until) <= _LEAST_EFFECT * abs(cost_until):
         return None
-    share = float(shares[states].sum())
-    return Trap(states, closed, share, float((shares * costs)[states].sum()) / share, steps, cost_until, certain)
+    share = float(limiting[states].sum())
+    return Trap(states, closed, share, float((limiting * costs)[states].sum()) / share, steps, cost_until, converged)
 
 
-def _early_shares(chain: sparse.csr_array) -> np.ndarray:
-    """Roughly, the shares of a run that stops with a chance of 1 / HORIZON at each step."""
-    moves = Moves(chain)
-    moves.leaving += 1 / HORIZON
+def _early_occupancy(chain: sparse.csr_array) -> np.ndarray:
+    """Roughly, the occupancy of a run that stops with probability 1 / HORIZON at each step."""
+    transitions = OffDiagonal(chain)
+    transitions.exit_probabilities += 1 / HORIZON
     start, visits = np.zeros((2, chain.shape[0]))
     start[0] = 1.0
-    what_leaves = functools.partial(moves.what_leaves, visits)
+    sweep_residual = functools.partial(transitions.sweep_residual, visits)
 
     mass, missing = np.zeros(len(start)), start.copy()
     for _ in range(10):
-        mass += gmres(what_leaves, missing, 1e-4)[0]
-        what_leaves(mass, missing)
+        mass += gmres(sweep_residual, missing, 1e-4)[0]
+        sweep_residual(mass, missing)
         missing = start - missing
         if np.abs(missing).sum() < 1e-2:
             break
@@ -94,8 +94,8 @@ def _early_shares(chain: sparse.csr_array) -> np.ndarray:
     return visits / visits.sum()
 
 
-def _fall(chain: sparse.csr_array, costs: np.ndarray, trap: np.ndarray) -> tuple[float, float, bool] | None:
-    """The mean time to enter these states, the average cost until then, and whether both are certain.
+def _hitting_time(chain: sparse.csr_array, costs: np.ndarray, trap: np.ndarray) -> tuple[float, float, bool] | None:
+    """The mean hitting time of these states, the average cost until then, and whether both converged.
 
     None if a run may never enter them.
     """
@@ -112,24 +112,24 @@ def _fall(chain: sparse.csr_array, costs: np.ndarray, trap: np.ndarray) -> tuple
     if len(closed) > 1 or labels[-1] == UNREACHED:
         return None
     reached = np.flatnonzero(labels != UNREACHED)
-    visits, certain = _visits(Moves(restricted(returning, reached)))
+    visits, converged = _stationary(OffDiagonal(restricted(returning, reached)))
     steps = float(visits[:-1].sum())
     cost = float((visits[:-1] * costs[outside[reached[:-1]]]).sum()) / steps
-    return steps / float(visits[-1]) if visits[-1] > 0 else math.inf, cost, certain
+    return steps / float(visits[-1]) if visits[-1] > 0 else math.inf, cost, converged
 
 
-def _visits(moves: Moves) -> tuple[np.ndarray, bool]:
+def _stationary(transitions: OffDiagonal) -> tuple[np.ndarray, bool]:
     """The stationary distribution up to a factor, with small entries as accurate as large ones."""
-    if (exact := stationary_by_elimination(moves, QUICK_CUT)) is not None:
+    if (exact := stationary_by_elimination(transitions, QUICK_CUT)) is not None:
         return exact, True
-    mass, visits = np.zeros((2, len(moves.leaving)))
+    mass, visits = np.zeros((2, len(transitions.exit_probabilities)))
     mass[0] = 1.0
     for _ in range(_MOST_SWEEPS):
         before = mass.copy()
-        moves.push(mass, visits)
+        transitions.forward_sweep(mass, visits)
         if (np.abs(mass - before) <= 1e-9 * mass + 1e-280).all():
             return visits, True
-        # Some stays behind, or a periodic chain would never settle.
+        # Damped, or a periodic chain would never converge.
         mass = 0.9 * mass + 0.1 * before
-    exact = stationary_by_elimination(moves)
+    exact = stationary_by_elimination(transitions)
     return (visits, False) if exact is None else (exact, True)

@@ -11,7 +11,7 @@ from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST
-from freshma_planners.chains.gauss_seidel import unsigned
+from freshma_planners.chains.matrices import unsigned
 from freshma_planners.chains.threads import thread_count
 
 # Below this, waking a thread costs more than it saves.
@@ -20,12 +20,18 @@ _ENTRIES_PER_THREAD = 500_000
 
 @jit(fastmath={"contract"}, **OPTIONS)
 def _multiply(
-    low: int, high: int, starts: np.ndarray, columns: np.ndarray, odds: np.ndarray, x: np.ndarray, out: np.ndarray
+    low: int,
+    high: int,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     for row in range(low, high):
         total = 0.0
         for entry in range(starts[row], starts[row + 1]):
-            total += odds[entry] * x[columns[entry]]
+            total += probabilities[entry] * x[columns[entry]]
         out[row] = total
 
 
@@ -38,7 +44,7 @@ def _minimise(
     discount: float,
     expected: np.ndarray,
     values: np.ndarray,
-    change: np.ndarray,
+    residual: np.ndarray,
     rows: np.ndarray,
 ) -> None:
     for state in range(low, high):
@@ -47,7 +53,7 @@ def _minimise(
             value = costs[row] + discount * expected[row]
             if value < best or row == first_row[state]:
                 best, rows[state] = value, row
-        change[state] = best - values[state]
+        residual[state] = best - values[state]
 
 
 class Bellman:
@@ -69,7 +75,7 @@ class Bellman:
     def __exit__(self, *error: object) -> None:
         self._pool.shutdown()
 
-    def _share(self, work: Callable[..., None], starts: np.ndarray, *arguments: Any) -> None:
+    def _split_over_threads(self, work: Callable[..., None], starts: np.ndarray, *arguments: Any) -> None:
         """Run `work` over runs of rows that hold about equally many entries."""
         parts = min(self._threads, int(starts[-1]) // _ENTRIES_PER_THREAD + 1)
         marks = (np.arange(parts) * int(starts[-1]) // parts).astype(starts.dtype)
@@ -82,13 +88,13 @@ class Bellman:
     def expected(self, values: np.ndarray) -> np.ndarray:
         """Each row's expected next value. The array is reused by the next call."""
         for arrays, out in self._stages:
-            self._share(_multiply, *arrays, values, out)
+            self._split_over_threads(_multiply, *arrays, values, out)
             values = out
         return values
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """T v − v, and the row that attains the minimum in each state."""
-        change, rows = np.empty(len(values)), np.empty(len(values), np.uint32)
-        arguments = (self.costs, self.discount, self.expected(values), values, change, rows)
-        self._share(_minimise, self.space.first_row.view(np.uint32), *arguments)
-        return change, rows
+        residual, rows = np.empty(len(values)), np.empty(len(values), np.uint32)
+        arguments = (self.costs, self.discount, self.expected(values), values, residual, rows)
+        self._split_over_threads(_minimise, self.space.first_row.view(np.uint32), *arguments)
+        return residual, rows

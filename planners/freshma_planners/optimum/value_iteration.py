@@ -1,12 +1,13 @@
-"""Relative value iteration with a guarded accelerator.
+"""Relative value iteration, accelerated by inexact policy iteration.
 
-For any values v, the optimal average cost lies between the least and the greatest entry of T v − v, and
-the greedy policy costs no more than the greatest. The iteration stops when that span is small, so however
-v was found, the answer is certified by one exact sweep.
+For any values v, the optimal average cost lies between the least and the greatest entry of the Bellman residual
+T v − v (Odoni's bounds), and the greedy policy costs no more than the greatest. The iteration stops when that span is
+small, so however v was found, one exact sweep certifies the answer.
 
-Between exact sweeps, v takes a damped Newton step (a rough policy evaluation) on a thinned kernel. When
-those stop narrowing the span, the iteration returns to the best v, runs plain sweeps, which never widen it,
-and thins less: a rare move may be what decides the long run.
+It departs from the textbook method between the exact sweeps, where v takes a damped Newton step: a rough evaluation
+of the greedy policy, on a kernel without its smallest probabilities. When those steps stop narrowing the span, the
+iteration returns to the best v and runs plain sweeps, which never widen it. It also lowers the cutoff for the
+probabilities, since a rare transition may be what decides the long run.
 """
 
 import dataclasses
@@ -15,17 +16,18 @@ import math
 import operator
 
 import numpy as np
-from scipy import sparse
 
 from freshma_env.kernel.state_space import StateSpace
-from freshma_planners.chains.gauss_seidel import Moves
+from freshma_planners.chains.gauss_seidel import OffDiagonal
+from freshma_planners.chains.matrices import sparsified
+from freshma_planners.kernel import row_states
 from freshma_planners.optimum.bellman import Bellman
 
-# A plain sweep moves only this far: the same as mixing the kernel with I, which periodic chains need.
+# The aperiodicity transformation: a plain sweep moves only this far, which is the same as mixing the kernel with I.
 STEP_SIZE = 0.9
-_THINNING, _LEAST_THINNING = 5e-5, 1e-16
-# Beyond this, the product of barely thinned stages could fill memory.
-_MOST_ENTRIES_TO_THICKEN = 5_000_000
+_FIRST_CUTOFF, _LEAST_CUTOFF = 5e-5, 1e-16
+# Beyond this, the product of the stages could fill memory if the cutoff were lowered.
+_MOST_ENTRIES_TO_LOWER_CUTOFF = 5_000_000
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
 _ACCURACY = 0.03
 _PATIENCE = 12
@@ -37,7 +39,7 @@ class Iterate:
 
     values: np.ndarray
     rows: np.ndarray
-    change: np.ndarray
+    residual: np.ndarray
     lower: float
     upper: float
 
@@ -47,7 +49,7 @@ class Iterate:
 
 
 @dataclasses.dataclass(frozen=True)
-class Goal:
+class StoppingRule:
     tolerance: float
     relative_tolerance: float = 0.0
 
@@ -56,59 +58,55 @@ class Goal:
         return max(self.tolerance, self.relative_tolerance * iterate.lower)
 
     def aim(self, iterate: Iterate) -> float:
-        """Narrower for costs below 1, so that gaps at light load keep their digits."""
+        """The span to iterate towards: narrower for costs below 1, so that gaps at light load keep their digits."""
         return max(self.tolerance * min(max(iterate.upper, 1e-3), 1.0), self.relative_tolerance * iterate.lower)
 
 
 def certify(bellman: Bellman, values: np.ndarray) -> Iterate:
-    change, rows = bellman(values)
-    lower, upper = float(change.min()), float(change.max())
+    residual, rows = bellman(values)
+    lower, upper = float(residual.min()), float(residual.max())
     rounding = 4 * math.ulp(1.0) * (float(np.abs(values).max()) + abs(upper))
-    return Iterate(values, rows, change, lower - rounding, upper + rounding)
+    return Iterate(values, rows, residual, lower - rounding, upper + rounding)
 
 
-def _thinned(stage: sparse.csr_array, thinning: float) -> sparse.csr_array:
-    thin = stage.copy()
-    thin.data[thin.data < thinning] = 0.0
-    thin.eliminate_zeros()
-    return thin
+def _sparse_transitions(space: StateSpace, cutoff: float) -> OffDiagonal:
+    stages = (sparsified(stage, cutoff) for stage in space.stages)
+    return OffDiagonal(functools.reduce(operator.matmul, stages), row_states(space), cutoff)
 
 
-def _thinned_moves(space: StateSpace, thinning: float) -> Moves:
-    row_state = np.repeat(np.arange(space.num_states, dtype=np.int32), np.diff(space.first_row))
-    stages = (_thinned(stage, thinning) for stage in space.stages)
-    return Moves(functools.reduce(operator.matmul, stages), row_state, thinning)
-
-
-def iterate(space: StateSpace, discount: float, goal: Goal, max_sweeps: int) -> tuple[Iterate, int]:
+def relative_value_iteration(
+    space: StateSpace, discount: float, stopping: StoppingRule, max_sweeps: int
+) -> tuple[Iterate, int]:
     """The iterate with the narrowest span, and the sweeps of any kind that were spent."""
-    thinning, moves = _THINNING, _thinned_moves(space, _THINNING)
-    can_thicken = sum(stage.nnz for stage in space.stages) <= _MOST_ENTRIES_TO_THICKEN
+    cutoff, transitions = _FIRST_CUTOFF, _sparse_transitions(space, _FIRST_CUTOFF)
+    can_lower_cutoff = sum(stage.nnz for stage in space.stages) <= _MOST_ENTRIES_TO_LOWER_CUTOFF
     with Bellman(space, discount) as bellman:
         best = current = certify(bellman, np.zeros(space.num_states))
-        sweeps, setbacks, plain_left, plain_run, damping = 1, 0, 0, 50, _FIRST_DAMPING
-        while best.span > goal.aim(best) and sweeps < max_sweeps:
+        sweeps, stalled_steps, plain_left, plain_run, damping = 1, 0, 0, 50, _FIRST_DAMPING
+        while best.span > stopping.aim(best) and sweeps < max_sweeps:
             # A Newton step may take 42 sweeps, which must fit into what is left.
             if plain_left > 0 or max_sweeps - sweeps < 44:
-                step, plain_left = STEP_SIZE * (current.change - current.change[0]), plain_left - 1
+                step, plain_left = STEP_SIZE * (current.residual - current.residual[0]), plain_left - 1
             else:
                 total_damping = damping + 1 / discount - 1
-                step, spent = moves.correction(current.rows, current.change / discount, total_damping, _ACCURACY)
-                sweeps, setbacks = sweeps + spent, setbacks + 1
+                step, spent = transitions.correction(
+                    current.rows, current.residual / discount, total_damping, _ACCURACY
+                )
+                sweeps, stalled_steps = sweeps + spent, stalled_steps + 1
                 damping = max(damping / 4, _LEAST_DAMPING)
             current, sweeps = certify(bellman, current.values + step), sweeps + 1
             if current.span < 0.9 * best.span:
-                setbacks = 0
+                stalled_steps = 0
             if current.span < best.span:
                 best = current
-            if setbacks > _PATIENCE or not math.isfinite(current.span):
-                if best.span <= goal.allowed(best) or best.span <= _rounding_floor(best):
+            if stalled_steps > _PATIENCE or not math.isfinite(current.span):
+                if best.span <= stopping.allowed(best) or best.span <= _rounding_floor(best):
                     break
-                current, setbacks, damping = best, 0, _FIRST_DAMPING
+                current, stalled_steps, damping = best, 0, _FIRST_DAMPING
                 plain_left, plain_run = plain_run, 2 * plain_run
-                if can_thicken and thinning > _LEAST_THINNING:
-                    thinning *= 1e-4
-                    moves = _thinned_moves(space, thinning)
+                if can_lower_cutoff and cutoff > _LEAST_CUTOFF:
+                    cutoff *= 1e-4
+                    transitions = _sparse_transitions(space, cutoff)
     return best, sweeps
 
 

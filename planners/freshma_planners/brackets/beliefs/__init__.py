@@ -1,1 +1,1 @@
-"""Bracket what a receiver can reach on a small model, from beliefs over the state that it cannot see."""
+"""Bounds on the average cost of a POMDP: what a receiver can reach on a small model whose state it cannot see."""

@@ -1,115 +1,139 @@
-"""The receiver's policy: follow the true belief by Bayes's rule, and act as the plan that is cheapest from it."""
+"""The receiver's policy: a Bayes filter tracks the belief, and the best alpha vector there gives the action."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
-from freshma_env.models.receiver import MEMORY
-from freshma_planners.brackets.beliefs.plans import Outcomes, Planner, Plans, cheapest
+from freshma_planners.brackets.beliefs.alpha_vectors import AlphaVectors, Outcomes, PointBasedSolver, best_vector
 from freshma_planners.brackets.measuring import Charge
 from freshma_planners.brackets.predicting import Policy
 
-# A copy's memory: its plan, the plan that the last one would have gone on with, and then its belief.
-PLAN, FORESEEN, BELIEF = range(3)
+# A copy's memory: its alpha vector, the previous vector's successor for the last signal (or -1), and its belief.
+VECTOR, SUCCESSOR, BELIEF = range(3)
 _NEGLIGIBLE, _FLOOR = 1e-7, 1e-12
 
 
+class _SignalTables(NamedTuple):
+    """What the filter needs to recognise a signal in the environment's observation. See `ObservationModel`."""
+
+    signal_features: np.ndarray
+    group_features: np.ndarray
+    start_group: int
+    has_choice: np.ndarray
+
+
 @jit()
-def _distance(looks: np.ndarray, seen: np.ndarray) -> float:
+def _distance(expected: np.ndarray, observed: np.ndarray) -> float:
     total = 0.0
-    for feature in range(len(seen)):
-        if not np.isnan(looks[feature]):
-            total += abs(looks[feature] - seen[feature])
+    for feature in range(len(observed)):
+        if not np.isnan(expected[feature]):
+            total += abs(expected[feature] - observed[feature])
     return total
 
 
 @jit(fastmath={"nsz", "contract", "reassoc"})
-def _update(outcomes: Outcomes, outcome: int, before: np.ndarray, after: np.ndarray) -> None:
+def _bayes_update(outcomes: Outcomes, outcome: int, before: np.ndarray, after: np.ndarray) -> None:
     """Bayes's rule, into zeros."""
     first, last = outcomes.first_row[outcome], outcomes.first_row[outcome + 1]
     starts = outcomes.starts[first:]
-    for place in range(last - first):
-        # No state is ever ruled out, so one that comes to explain the feedback best is found.
-        mass = max(before[place], np.float32(_FLOOR))
-        for entry in range(starts[place], starts[place + 1]):
-            share = mass * outcomes.odds[entry]
-            after[outcomes.places[entry]] += share
-            if share < _NEGLIGIBLE:
+    for index in range(last - first):
+        # The floor keeps every state possible, so the filter can recover from a wrong belief.
+        mass = max(before[index], np.float32(_FLOOR))
+        for entry in range(starts[index], starts[index + 1]):
+            joint = mass * outcomes.probabilities[entry]
+            after[outcomes.indices[entry]] += joint
+            if joint < _NEGLIGIBLE:
                 break
     total = np.float32(0)
-    for place in range(len(after)):
-        total += after[place]
-    for place in range(len(after)):
-        after[place] /= total
+    for index in range(len(after)):
+        total += after[index]
+    for index in range(len(after)):
+        after[index] /= total
 
 
 @jit()
 def _track(
-    outcomes: Outcomes, plans: Plans, looks: Any, seen: np.ndarray, starting: np.ndarray, old: Any, new: np.ndarray
+    outcomes: Outcomes,
+    vectors: AlphaVectors,
+    tables: _SignalTables,
+    observations: np.ndarray,
+    starting: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
 ) -> None:
-    signal_looks, group_looks, empty_group, choosing = looks
-    for copy in range(len(seen)):
-        plan, group, foreseen = int(old[copy, PLAN]), -1, -1
+    signal_features, group_features, start_group, has_choice = tables
+    for copy in range(len(observations)):
+        vector, group, successor = int(old[copy, VECTOR]), -1, -1
         if starting[copy]:
-            if _distance(group_looks[empty_group], seen[copy]) < 1e-6:
-                group, new[copy, BELIEF] = empty_group, 1.0
+            if _distance(group_features[start_group], observations[copy]) < 1e-6:
+                group, new[copy, BELIEF] = start_group, 1.0
         else:
-            for link in range(plans.first_link[plan], plans.first_link[plan + 1]):
-                outcome = plans.first_outcome[plan] + link - plans.first_link[plan]
-                if _distance(signal_looks[outcomes.signal[outcome]], seen[copy]) < 1e-6:
-                    group, foreseen = outcomes.group[outcome], plans.links[link]
+            for link in range(vectors.first_link[vector], vectors.first_link[vector + 1]):
+                outcome = vectors.first_outcome[vector] + link - vectors.first_link[vector]
+                if _distance(signal_features[outcomes.signal[outcome]], observations[copy]) < 1e-6:
+                    group, successor = outcomes.group[outcome], vectors.links[link]
                     break
-        # An observation that the model cannot explain starts the belief afresh, in the group that looks most like it.
+        # After an observation that the model cannot explain, the belief restarts as uniform over the nearest group.
         lost, nearest = group < 0, np.inf
-        for other in range(len(group_looks) if lost else 0):
-            distance = _distance(group_looks[other], seen[copy])
+        for other in range(len(group_features) if lost else 0):
+            distance = _distance(group_features[other], observations[copy])
             if distance < nearest:
                 group, nearest = other, distance
-        first = plans.first_of_group[group]
-        belief = new[copy, BELIEF : BELIEF + plans.first_value[first + 1] - plans.first_value[first]]
-        if foreseen >= 0:
-            _update(outcomes, outcome, old[copy, BELIEF:], belief)
-        for place in range(len(belief) if lost else 0):
-            belief[place] = 1 / len(belief)
-        new[copy, PLAN] = cheapest(plans, group, belief)[0] if choosing[group] or foreseen < 0 else foreseen
-        new[copy, FORESEEN] = foreseen
+        first = vectors.first_of_group[group]
+        belief = new[copy, BELIEF : BELIEF + vectors.first_value[first + 1] - vectors.first_value[first]]
+        if successor >= 0:
+            _bayes_update(outcomes, outcome, old[copy, BELIEF:], belief)
+        for index in range(len(belief) if lost else 0):
+            belief[index] = 1 / len(belief)
+        new[copy, VECTOR] = best_vector(vectors, group, belief)[0] if has_choice[group] or successor < 0 else successor
+        new[copy, SUCCESSOR] = successor
 
 
 class BeliefPolicy(Policy):
     """It remembers: call `predict` in every step, and pass back the state that it returned."""
 
-    def __init__(self, planner: Planner) -> None:
-        chain = planner.chain
-        super().__init__(chain.problem)
-        self._outcomes, self._plans = planner.outcomes, planner.plans
-        self._looks = (chain.signal_looks, chain.group_looks, chain.group_of[0], chain.group_allows.sum(axis=1) > 1)
-        self.memory_size = BELIEF + int(chain.group_size.max())
+    def __init__(self, solver: PointBasedSolver) -> None:
+        pomdp = solver.pomdp
+        super().__init__(pomdp.problem)
+        self._outcomes, self._vectors = solver.outcomes, solver.vectors
+        self._signal_tables = _SignalTables(
+            pomdp.signal_features, pomdp.group_features, pomdp.group_of[0], pomdp.group_allows.sum(axis=1) > 1
+        )
+        self.memory_size = BELIEF + int(pomdp.group_size.max())
 
-    def _act(self, seen: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        new = np.zeros((len(seen), self.memory_size), np.float32)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_plans" in state:  # Pickled by an earlier release.
+            state["_vectors"] = state.pop("_plans")
+            state["_signal_tables"] = _SignalTables(*state.pop("_looks"))
+        self.__dict__.update(state)
+
+    def _act(
+        self, observations: np.ndarray, state: np.ndarray | None, starting: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        new = np.zeros((len(observations), self.memory_size), np.float32)
         old = new if state is None else np.ascontiguousarray(state, np.float32)
-        if old.shape != new.shape or not 0 <= old[:, PLAN].min() <= old[:, PLAN].max() < len(self._plans.action):
+        if old.shape != new.shape or not 0 <= old[:, VECTOR].min() <= old[:, VECTOR].max() < len(self._vectors.action):
             raise FreshmaError("state must be None, or what this policy's predict last returned for the same copies.")
-        _track(self._outcomes, self._plans, self._looks, seen, starting, old, new)
-        return self._plans.action[new[:, PLAN].astype(np.int64)], new
+        _track(self._outcomes, self._vectors, self._signal_tables, observations, starting, old, new)
+        return self._vectors.action[new[:, VECTOR].astype(np.int64)], new
 
 
-def steady_charge(planner: Planner, informed_optimum: float) -> Charge:
-    """What to count in place of each step's cost, when the planner's present policy is run.
+def control_variate(solver: PointBasedSolver, mdp_optimum: float) -> Charge:
+    """Each step's cost with a control variate, for a run of the solver's present policy.
 
-    The cost is the informed optimum, plus the action's regret, plus a change in value that sums to nothing in the
-    long run. To the regret this adds the mean value of the plan foreseen for the next step, and there takes off the
-    value that came about. That has mean 0 whatever the plans are, and cancels most of the noise.
+    The cost is the fully observed optimum, plus the action's advantage, plus a change in value that sums to nothing in
+    the long run and is left out. The control variate is the expected value of the successor vector in the next step,
+    less the value that it then has. Its mean is 0 whatever the vectors are, and it cancels most of the variance.
     """
-    chain, plans = planner.chain, planner.plans
-    hidden, expected = slice(MEMORY, MEMORY + chain.space.states.shape[1]), planner.backed_up(plans).astype(float)
+    pomdp, vectors = solver.pomdp, solver.vectors
+    expected = solver.backed_up(vectors).astype(float)
 
-    def charge(states: np.ndarray, memory: np.ndarray) -> np.ndarray:
-        places = chain.place_of[chain.space.index_of(states[:, hidden])]
-        plan, foreseen = memory[:, :BELIEF].astype(np.int64).T
-        came_about = plans.values[plans.first_value[np.where(foreseen < 0, plan, foreseen)] + places]
-        return informed_optimum + expected[plans.first_value[plan] + places] - came_about
+    def controlled_cost(states: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        indices = pomdp.index_in_group[pomdp.space.index_of(states[:, pomdp.state_fields])]
+        vector, successor = memory[:, :BELIEF].astype(np.int64).T
+        realised = vectors.values[vectors.first_value[np.where(successor < 0, vector, successor)] + indices]
+        return mdp_optimum + expected[vectors.first_value[vector] + indices] - realised
 
-    return charge
+    return controlled_cost

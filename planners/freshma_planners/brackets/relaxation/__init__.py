@@ -1,1 +1,1 @@
-"""Bracket polling with any number of nodes, by sharing the channel only on average and pricing its slots."""
+"""Polling with any number of nodes as a restless bandit: its Lagrangian relaxation, and Whittle's index policy."""

@@ -1,7 +1,8 @@
-"""The lower bound: the nodes' least costs at one price for the channel, less the price of all of it.
+"""The lower bound by Whittle's Lagrangian relaxation: the nodes need to share the channel only on average.
 
-A real schedule uses at most one slot of the channel in each slot, so at any price μ ≥ 0 its summed cost is at least
-Σ g_i(μ) − μ, where g_i is node i's least average cost with that price. The best μ is where the demand falls to 1.
+A real schedule uses at most one slot of the channel in each slot, so for any Lagrange multiplier μ ≥ 0, the price, its
+summed cost is at least Σ g_i(μ) − μ, where g_i is node i's least average cost with that price. The best μ is where
+the nodes' total usage falls to 1. The bound does not need the nodes to be indexable.
 """
 
 import collections
@@ -42,11 +43,13 @@ def _nodes_of(model: Polling, hidden: bool, longest: int) -> list[Node]:
     return [distinct[node] for node in nodes]
 
 
-def _clearing_price(counts: dict[Node, int]) -> float:
-    prices = np.concatenate([node.schedule.prices for node in counts])
-    given_up = np.concatenate([-count * np.diff(node.schedule.usage, append=0.0) for node, count in counts.items()])
+def _best_multiplier(counts: dict[Node, int]) -> float:
+    prices = np.concatenate([node.threshold_policies.prices for node in counts])
+    usage_drops = np.concatenate(
+        [-count * np.diff(node.threshold_policies.usage, append=0.0) for node, count in counts.items()]
+    )
     order = np.argsort(-prices)
-    over = np.cumsum(given_up[order]) > 1
+    over = np.cumsum(usage_drops[order]) > 1
     return max(float(prices[order[over.argmax()]]), 0.0) if over.any() else 0.0
 
 
@@ -58,7 +61,7 @@ def relax(problem: Problem, most_work: float) -> Relaxation:
     nodes = _nodes_of(model, hidden, int(np.clip(fair_share, 64, LONGEST_HORIZON)))
     while True:
         counts = collections.Counter(nodes)
-        price = _clearing_price(counts)
+        price = _best_multiplier(counts)
         short = [node for node in counts if node.needs_longer_horizon(price)]
         longer = {node: min(2 * node.horizon, LONGEST_HORIZON) for node in short if node.horizon < LONGEST_HORIZON}
         if not longer or sum(longer.get(node, node.horizon) for node in counts) > most_work:

@@ -1,9 +1,9 @@
-"""Single points of the paper's plots: a chain's figure, and a simulation's beside it."""
+"""Single points of the paper's plots: a chain's exact result, and a simulation's beside it."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from freshma_env.modeling.model import TOLERATED_LOSS
 from freshma_planners.evaluation.scoring import Evaluation, evaluate
@@ -16,6 +16,8 @@ NEGLIGIBLE_LOSS = 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class Point:
+    """One row of a plot's CSV file. `low` to `high` is the 95% interval of a simulated `value`."""
+
     panel: str
     series: str
     source: str
@@ -32,6 +34,8 @@ class Point:
 
 @dataclasses.dataclass(frozen=True)
 class Plot:
+    """The labels and points of one plot."""
+
     title: str
     x_label: str
     y_label: str
@@ -42,30 +46,22 @@ class Plot:
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """One result, before it is given a place in a plot."""
+    """A result with its source, before it is given a place in a plot."""
 
-    source: str
-    figures: Mapping[str, Any]
-    intervals: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
-    settled: bool = True
+    source: Literal["chain", "mean field", "simulation"]
+    result: Evaluation | Simulation
 
     def at(self, series: str, x: float, metric: str, panel: str = "", y: float | None = None) -> Point:
-        value, loss = self.figures[metric], self.figures.get("loss_rate", 0.0)
-        mark = "loss" if loss > TOLERATED_LOSS else "" if self.settled else "not settled"
-        low, high = self.intervals.get(metric, (value, value))
+        result = self.result
+        value, loss = getattr(result, metric), getattr(result, "loss_rate", 0.0)
+        converged = result.run["settled"] if isinstance(result, Simulation) else result.converged
+        mark = "loss" if loss > TOLERATED_LOSS else "" if converged else "not settled"
+        low, high = (result.intervals or {}).get(metric, (value, value))
         return Point(panel, series, self.source, x, y, value, low, high, loss, mark)
 
 
-def _of_chain(result: Evaluation) -> Reading:
-    return Reading("chain", result.metrics, settled=result.converged)
-
-
-def _of_simulation(result: Simulation) -> Reading:
-    return Reading("simulation", result.figures, result.intervals, result.run["settled"])
-
-
 class Measurer:
-    """Takes the readings, each simulation with a seed of its own, and reuses XD's between plots."""
+    """Evaluates and simulates the points, each simulation with a seed of its own. It reuses XD's between plots."""
 
     def __init__(self, quick: bool) -> None:
         self.quick = quick
@@ -78,27 +74,33 @@ class Measurer:
 
     @staticmethod
     def _seed(*identity: Any) -> int:
-        """From the point itself, so that a figure is the same whether drawn alone or with the others."""
+        """From the point itself, so that a plot is the same whether drawn alone or with the others."""
         return int.from_bytes(repr(identity).encode()) % 1_000_000_007
 
     def rule(self, env_id: str, rule: str, simulated: bool = True, **parameters: Any) -> list[Reading]:
-        readings = [_of_chain(evaluate(env_id, rule, **parameters))]
+        """A rule's exact result, and its simulation if that is wanted."""
+        readings = [Reading("chain", evaluate(env_id, rule, **parameters))]
         return [*readings, self._simulated(env_id, rule, parameters)] if simulated else readings
 
     def _simulated(self, env_id: str, policy: Any, parameters: Mapping[str, Any]) -> Reading:
         seed = self._seed(env_id, parameters)
-        return _of_simulation(simulate(env_id, policy, slots=self.slots, seed=seed, with_chain=False, **parameters))
+        return Reading(
+            "simulation", simulate(env_id, policy, slots=self.slots, seed=seed, with_chain=False, **parameters)
+        )
 
     def network(self, shorter: int = 1, **parameters: Any) -> Reading:
-        return _of_simulation(simulate_network(parameters, slots=self.slots // shorter, seed=self._seed(parameters)))
+        """A simulation of a scheme that has no chain, `shorter` times shorter than the others."""
+        return Reading(
+            "simulation", simulate_network(parameters, slots=self.slots // shorter, seed=self._seed(parameters))
+        )
 
     def fd(self, simulated: bool = True, **parameters: Any) -> list[Reading]:
         """The fixed rule, with queues long enough to lose nothing much, up to 80."""
         for limit in (6,) if self.quick else (20, 40, 80):
             # The grid of other bandwidths plays no part, and its long frames are slow to enumerate.
             values = {"queue_limit": limit, "bandwidths": (0.1,), **parameters}
-            chain = _of_chain(evaluate("freshma/FD-v0", "fixed", **values))
-            if chain.figures["loss_rate"] < NEGLIGIBLE_LOSS:
+            chain = Reading("chain", evaluate("freshma/FD-v0", "fixed", **values))
+            if chain.result.loss_rate < NEGLIGIBLE_LOSS:
                 break
         return [chain, self._simulated("freshma/FD-v0", "fixed", values)] if simulated else [chain]
 
@@ -119,5 +121,5 @@ class Measurer:
                     break
                 cap = math.ceil(1.3 * cap)
             simulated = self._simulated("freshma/XD-v0", best.policy, {**values, "max_interval": 1})
-            self._xd[nodes, rate, reserved] = [_of_chain(best), simulated]
+            self._xd[nodes, rate, reserved] = [Reading("chain", best), simulated]
         return self._xd[nodes, rate, reserved]

@@ -10,13 +10,13 @@ from freshma_env.simulator.network import MULTIPLEXING, Network
 
 ALOHA, POLLING, TREE, MATRICES = range(4)
 XD, TD, FD, DIRECT = range(4)
-# Who decides: the network's own fixed rule, oldest-first, or a policy that is shown one of the chains' states.
-OWN_RULE, OLDEST_FIRST, SHOW_QUEUES, SHOW_AGES = range(4)
-# What a slot came to, where it has no winner's place in the reservation queue.
-NOBODY, SEVERAL, NO_SLOT = -1, -2, -3
+# Who decides: the network's own fixed rule, oldest-first, or a policy that sees a chain's state of queues or of ages.
+OWN_RULE, OLDEST_FIRST, POLICY_ON_QUEUES, POLICY_ON_AGES = range(4)
+# The outcomes of a slot without a winner. A winner is given as its index in the reservation queue.
+NO_SENDER, SEVERAL_SENDERS, NO_SLOT = -1, -2, -3
 
 MOST_PACKETS = 4_000_000
-ANSWER_SLOTS = 1 << 20
+CACHE_SIZE = 1 << 20
 # Delays are counted in eighths of a slot up to LINEAR_DELAY, and in steps of DELAY_RATIO beyond.
 BINS_PER_SLOT, LINEAR_DELAY, DELAY_RATIO, DELAY_BINS = 8, 1024, 1.002, 20_000
 
@@ -25,23 +25,23 @@ _INTEGERS = """
     access multiplexing control newest one_request reserve_first frame_slots data_blocks packet_units as_receiver
     burst packets free_packet unused_packet contending open_layers resolver_state polled reserved first_reserved
     sender sending sent batch interval elapsed slot blocks
-    offered lost delivered asked longest_wait winner
+    offered lost delivered missed_entry longest_wait winner
     always first_fresh after_fresh lossy least_age outcome erased erasures counts_work
 """
 _REALS = """
     bandwidth arrival_rate now arrival_clock reservation_progress work price_slots delay_sum backlog_sum
-    age_sum cost_sum capped_sum crowd price step_length
+    age_sum cost_sum capped_sum inverse_probability price step_length
 """
 _SCALARS = np.dtype([(name, np.int64) for name in _INTEGERS.split()] + [(name, float) for name in _REALS.split()])
 
 
-class Memory(NamedTuple):
+class NetworkState(NamedTuple):
     scalars: np.ndarray
     stream: np.ndarray
     rates: np.ndarray  # outside and inside a burst
     phase_change: np.ndarray
     node_limits: np.ndarray  # running sums of the nodes' shares of the arrivals
-    delivery_odds: np.ndarray
+    delivery_probabilities: np.ndarray
     cost_weights: np.ndarray
     age_exponents: np.ndarray
     # A buffer is a list of packets, oldest first.
@@ -60,15 +60,15 @@ class Memory(NamedTuple):
     round_starts: np.ndarray
     slot_outcomes: np.ndarray
     delays: np.ndarray
-    # What each action means, what a policy is shown, and the answers that it has given.
+    # For a policy: what each action means, the state in the chain's layout, and a hash table of the policy's actions.
     choices: np.ndarray
-    shown: np.ndarray
-    heard: np.ndarray
+    chain_state: np.ndarray
+    feedback: np.ndarray  # the receiver's memory of the feedback
     known_fresh: np.ndarray  # when the receiver last knew each node to be fresh
     found_stale: np.ndarray  # when it first found it stale after that, or -1
-    answer_keys: np.ndarray
-    answers: np.ndarray
-    answer_odds: np.ndarray
+    cache_keys: np.ndarray
+    cached_actions: np.ndarray
+    cached_distributions: np.ndarray  # cumulative probabilities, for the states where the policy is random
 
 
 def _settings(network: Network) -> dict[str, Any]:
@@ -94,11 +94,11 @@ def _settings(network: Network) -> dict[str, Any]:
         "after_fresh": network.num_nodes * always,
         "lossy": np.min(network.delivery_probability) < 1,
         "least_age": network.age_threshold,
-        "crowd": 1 / network.sending_probability if network.sending_probability else 0,
+        "inverse_probability": 1 / network.sending_probability if network.sending_probability else 0,
     }
 
 
-def new_memory(network: Network, seed: int) -> Memory:
+def initial_state(network: Network, seed: int) -> NetworkState:
     scalars = np.zeros(1, _SCALARS)
     for name, value in _settings(network).items():
         scalars[name] = value
@@ -113,13 +113,13 @@ def new_memory(network: Network, seed: int) -> Memory:
     def integers(count: int) -> np.ndarray:
         return np.zeros(count, np.int64)
 
-    return Memory(
+    return NetworkState(
         scalars=scalars,
         stream=generator.integers(2**64, size=1, dtype=np.uint64),
         rates=np.array([calm_rate, calm_rate * network.burst_factor]) * (network.updates == "poisson"),
         phase_change=np.array([1 / network.burst_gap, 1 / network.burst_length]) * (network.burst_factor > 1),
         node_limits=weights / weights[-1],
-        delivery_odds=for_each_node(network.delivery_probability, nodes),
+        delivery_probabilities=for_each_node(network.delivery_probability, nodes),
         cost_weights=for_each_node(network.cost_weights, nodes),
         age_exponents=for_each_node(network.age_exponents, nodes),
         arrival_time=np.zeros(packets),
@@ -137,11 +137,11 @@ def new_memory(network: Network, seed: int) -> Memory:
         slot_outcomes=np.cumsum(np.hstack([matrices.x0, matrices.x1]), axis=1) if matrices else np.ones((1, 1)),
         delays=integers(DELAY_BINS),
         choices=np.zeros(1),
-        shown=np.zeros(0, np.int32),
-        heard=np.zeros(0, np.int32),
+        chain_state=np.zeros(0, np.int32),
+        feedback=np.zeros(0, np.int32),
         known_fresh=np.zeros(nodes),
         found_stale=np.full(nodes, -1.0),
-        answer_keys=np.zeros(1, np.uint64),
-        answers=integers(1),
-        answer_odds=np.zeros((1, 1)),
+        cache_keys=np.zeros(1, np.uint64),
+        cached_actions=integers(1),
+        cached_distributions=np.zeros((1, 1)),
     )

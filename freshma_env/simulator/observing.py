@@ -1,4 +1,4 @@
-"""Show a policy the network in a chain's terms.
+"""The network as a chain's state, which is what a policy takes.
 
 Only the layout of a chain's state, and the receiver's memory of the feedback, are taken from the models.
 """
@@ -10,12 +10,23 @@ import numpy as np
 from freshma_env.models.receiver import ESTIMATE, ESTIMATE_UNITS, remember
 from freshma_env.models.resolvers import COLLISION, IDLE, NO_RESERVATION_SLOT, SUCCESS
 from freshma_env.simulator.ages import age_of
-from freshma_env.simulator.memory import DIRECT, FD, MATRICES, NOBODY, POLLING, SEVERAL, SHOW_AGES, TD, TREE, Memory
 from freshma_env.simulator.reference import routine
+from freshma_env.simulator.state import (
+    DIRECT,
+    FD,
+    MATRICES,
+    NO_SENDER,
+    POLICY_ON_AGES,
+    POLLING,
+    SEVERAL_SENDERS,
+    TD,
+    TREE,
+    NetworkState,
+)
 
 
 @routine
-def _show_resolver(net: Memory, s: Any, view: np.ndarray) -> None:
+def _observe_resolver(net: NetworkState, s: Any, view: np.ndarray) -> None:
     if s.access == MATRICES:
         view[0] = s.resolver_state
     elif s.access == TREE:
@@ -25,7 +36,7 @@ def _show_resolver(net: Memory, s: Any, view: np.ndarray) -> None:
 
 
 @routine
-def _show_ages(net: Memory, s: Any, view: np.ndarray, whole: bool) -> None:
+def _observe_ages(net: NetworkState, s: Any, view: np.ndarray, whole: bool) -> None:
     direct = s.multiplexing == DIRECT
     view[0] = (s.packet_size - s.slot) % s.packet_size if direct else (s.packet_size - s.sent) * s.sending
     view[1] = s.polled if s.access == POLLING else s.sender * s.sending
@@ -37,8 +48,8 @@ def _show_ages(net: Memory, s: Any, view: np.ndarray, whole: bool) -> None:
     if s.access == TREE:
         view[-1] = s.open_layers
         for layer in range(s.open_layers):
-            for place in range(net.layer_start[layer], net.layer_start[layer + 1]):
-                view[own + net.reservation_queue[place]] = layer + 1
+            for index in range(net.layer_start[layer], net.layer_start[layer + 1]):
+                view[own + net.reservation_queue[index]] = layer + 1
     if s.as_receiver and s.access == POLLING:
         for node in range(s.nodes):
             view[own + node] = min(int(s.now - net.known_fresh[node]), s.longest_wait)
@@ -49,33 +60,33 @@ def _show_ages(net: Memory, s: Any, view: np.ndarray, whole: bool) -> None:
 
 
 @routine
-def show(net: Memory, s: Any, whole: bool) -> None:
-    """Write the state into `net.shown`. Unless `whole`, what a receiver cannot see stays 0."""
-    for field in range(len(net.shown)):
-        net.shown[field] = net.heard[field] if field < len(net.heard) else 0
-    view = net.shown[len(net.heard) :]
-    if s.control == SHOW_AGES:
-        _show_ages(net, s, view, whole)
+def observe(net: NetworkState, s: Any, whole: bool) -> None:
+    """Write the state into `net.chain_state`. Unless `whole`, what a receiver cannot see stays 0."""
+    for field in range(len(net.chain_state)):
+        net.chain_state[field] = net.feedback[field] if field < len(net.feedback) else 0
+    view = net.chain_state[len(net.feedback) :]
+    if s.control == POLICY_ON_AGES:
+        _observe_ages(net, s, view, whole)
     elif s.multiplexing == FD:
         view[0], view[1] = s.contending, s.reserved
     elif s.multiplexing == TD:
         view[0], view[1], view[2], view[3] = s.slot, s.blocks * (s.slot > 0), s.contending, s.reserved + s.sending
-        _show_resolver(net, s, view[4:])
+        _observe_resolver(net, s, view[4:])
     else:
         view[2], view[3], view[4], view[5], view[6] = s.reserved, s.sending, s.sent, s.interval, s.elapsed
         if whole:
             view[0], view[1], view[7] = s.packets - s.sending, s.contending, s.burst
-            _show_resolver(net, s, view[8:])
+            _observe_resolver(net, s, view[8:])
 
 
 @routine
-def listen(net: Memory, s: Any, delivered: bool, erased: bool) -> None:
+def record_feedback(net: NetworkState, s: Any, delivered: bool, erased: bool) -> None:
     """Update a receiver's memory with the slot that has just passed."""
-    failure = IDLE if s.outcome == NOBODY else COLLISION if s.outcome == SEVERAL else NO_RESERVATION_SLOT
-    remember(net.heard, SUCCESS if s.outcome >= 0 else failure, s.arrival_rate, s.nodes)
+    failure = IDLE if s.outcome == NO_SENDER else COLLISION if s.outcome == SEVERAL_SENDERS else NO_RESERVATION_SLOT
+    remember(net.feedback, SUCCESS if s.outcome >= 0 else failure, s.arrival_rate, s.nodes)
     if s.access != POLLING:
-        net.heard[ESTIMATE] = min(net.heard[ESTIMATE] + erased * ESTIMATE_UNITS, s.nodes * ESTIMATE_UNITS)
-    elif s.outcome == NOBODY or delivered or (s.sending > 0 and not s.lossy):
+        net.feedback[ESTIMATE] = min(net.feedback[ESTIMATE] + erased * ESTIMATE_UNITS, s.nodes * ESTIMATE_UNITS)
+    elif s.outcome == NO_SENDER or delivered or (s.sending > 0 and not s.lossy):
         net.known_fresh[s.polled], net.found_stale[s.polled] = s.now - 1, -1.0
     elif s.outcome >= 0 and net.found_stale[s.polled] < 0:
         net.found_stale[s.polled] = s.now - 1

@@ -1,0 +1,84 @@
+"""What a partially observed problem shows of its state, and how that is found for a receiver.
+
+The observability is mixed: part of the state is always visible. The states that agree in that part form a group, so
+a belief is a distribution over one group. The POMDP's observations are called signals here, to tell them from the
+environment's observations, which also hold a memory of older feedback. A signal is the next state's group together
+with the step's feedback.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from freshma_env.kernel.exploring import explore
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.models.hearing import Hearing, inferred_fields, shown_as
+from freshma_env.models.receiver import MEMORY
+from freshma_env.problem import Problem
+from freshma_env.stepping.batch import look_at
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ObservationModel:
+    """The groups and the signals of a problem.
+
+    Attributes:
+        group_of: Each state's group.
+        extended: The space of a model with the same dynamics, whose state also decides the last step's signal.
+        state_of, signal_of: For each of those extended states, the problem's own state and the signal.
+        signal_group: The group that each signal leads to.
+        group_features, signal_features: What the environment's observation shows with each group and each signal.
+            NaN marks a feature that they do not decide.
+        state_fields: Where the problem's state lies among the fields of the model that the environment steps.
+    """
+
+    group_of: np.ndarray
+    extended: StateSpace
+    state_of: np.ndarray
+    signal_of: np.ndarray
+    signal_group: np.ndarray
+    group_features: np.ndarray
+    signal_features: np.ndarray
+    state_fields: slice
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One example of each distinct row, and each row's number among them."""
+    numbers = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        values, codes = np.unique(column, return_inverse=True)
+        examples, numbers = np.unique(numbers * len(values) + codes, return_index=True, return_inverse=True)[1:]
+    return examples, numbers
+
+
+def receiver_observations(problem: Problem, space: StateSpace, most_entries: int) -> ObservationModel:
+    """Raises ModelTooLargeError if the extended model has more than `most_entries` transitions."""
+    view, states = problem.stepped_model, space.states
+    state_fields = slice(MEMORY, MEMORY + states.shape[1])
+    with_blank_memory = np.zeros((len(states), len(view.fields())), np.int32)
+    with_blank_memory[:, state_fields] = states
+    features = look_at(view, with_blank_memory)[0]
+    visible = np.ptp(features, axis=0) > 0
+    known = [np.zeros(len(states)), features[:, visible], states[:, inferred_fields(problem.model)]]
+    examples, group_of = _distinct(np.column_stack(known))
+    group_features = np.where(visible, features[examples], np.nan)
+    del with_blank_memory, features, known
+
+    extended = explore(Hearing.of(problem.model), 8 * space.num_states, most_entries)
+    state_of = space.index_of(extended.states[:, MEMORY:])
+    examples, signal_of = _distinct(np.column_stack([group_of[state_of], extended.states[:, :MEMORY]]))
+    signal_group = group_of[state_of[examples]]
+    signal_features, names = group_features[signal_group], view.feature_names()
+    for name, values in shown_as(extended.states[examples]).items():
+        if name in names:
+            signal_features[:, names.index(name)] = values
+    return ObservationModel(
+        group_of=group_of,
+        extended=extended,
+        state_of=state_of,
+        signal_of=signal_of,
+        signal_group=signal_group,
+        group_features=group_features,
+        signal_features=signal_features,
+        state_fields=state_fields,
+    )
