@@ -36,8 +36,8 @@ def measure(task, algorithm, seed, simulated_steps):
         raise KeyboardInterrupt
     result = freshma.evaluate(task, agent, steps=None if isinstance(BY_ID[task], Task) else simulated_steps)
     margin = 0.0 if result.exact else result.intervals["average_cost"][1] - result.average_cost
-    figures = (round(seconds, 2), round(result.average_cost, 7), round(margin, 7), result.converged)
-    return [algorithm, task, seed, agent.steps, agent.exploring_starts, *figures]
+    results = (round(seconds, 2), round(result.average_cost, 7), round(margin, 7), result.converged)
+    return [algorithm, task, seed, agent.steps, agent.exploring_starts, *results]
 
 
 def table(runs):

@@ -29,7 +29,7 @@ def race(algorithm, seed, optimum):
     settings = settings_for(algorithm, {}, problem)
     learner = make_learner(problem, algorithm, settings, seed, None)
 
-    def carry_on(done):
+    def callback(done):
         if done % STEPS_BETWEEN_SCORES:
             return
         paused = time.process_time()
@@ -39,7 +39,7 @@ def race(algorithm, seed, optimum):
         scoring.append(time.process_time() - paused)
 
     try:
-        learner.learn(default_steps(algorithm, problem), carry_on)
+        learner.learn(default_steps(algorithm, problem), callback)
     except ReachedError as reached:
         return reached.args
     return None

@@ -84,12 +84,12 @@ class Spread(torch.nn.Module):
         return (rows - 0.25) * self.gains
 
 
-def score(sending_odds, slots, seed, observation="local"):
+def score(sending_probability, slots, seed, observation="local"):
     """The average AoII and its 95% margin, over 256 networks after a warm-up."""
     batch, generator = NodeBatch(256, observation=observation, **NETWORK), np.random.default_rng([seed, 1])
     seen, total = batch.reset(seed), 0.0
     for slot in range(-100, slots):
-        seen, rewards = batch.step(generator.random(seen.shape[:2]) < sending_odds(seen))
+        seen, rewards = batch.step(generator.random(seen.shape[:2]) < sending_probability(seen))
         total -= rewards * (slot >= 0) / slots
     return total.mean(), 1.97 * total.std(ddof=1) / np.sqrt(len(total))
 
@@ -128,13 +128,13 @@ def train(steps, seed, observation):
 
 
 def learned(model):
-    def sending_odds(seen):
+    def sending_probability(seen):
         rows = torch.nn.functional.pad(torch.as_tensor(seen), (0, CRITIC_ONLY)).flatten(0, -2)
         with torch.no_grad():
-            odds = model.policy.get_distribution(rows).distribution.probs
-        return odds[:, 1].reshape(seen.shape[:-1]).numpy()
+            probability = model.policy.get_distribution(rows).distribution.probs
+        return probability[:, 1].reshape(seen.shape[:-1]).numpy()
 
-    return sending_odds
+    return sending_probability
 
 
 def pairs(seen):
@@ -156,13 +156,13 @@ def main(steps, seed, observation):
     grid = itertools.product(range(1, NETWORK["max_age"] + 1), np.arange(2, 20) / 20)
     tuned = {setting: score(aloha(*setting), slots // 4, seed=1000)[0] for setting in grid}
     fixed, threshold = min((each for each in tuned if each[0] == 1), key=tuned.get), min(tuned, key=tuned.get)
-    for name, odds in {
+    for name, probability in {
         f"fixed-probability Aloha, p = {fixed[1]}": aloha(*fixed),
         f"age-threshold Aloha, θ = {threshold[0]}, p = {threshold[1]}": aloha(*threshold),
         "shared PPO policy": learned(model),
         **({"shared rule, in pairs": pairs} if observation == "numbered" else {}),
     }.items():
-        mean, margin = score(odds, 4 * slots, 2000, observation)
+        mean, margin = score(probability, 4 * slots, 2000, observation)
         print(f"{name:42} {mean:.3f} ± {margin:.3f}")
     # The tree's chain is large, so it is simulated. A queue lets nodes reserve while another sends.
     for name, queue in {"tree splitting": {"transmission_limit": 0}, "tree splitting with a queue": {}}.items():

@@ -1,4 +1,4 @@
-"""The parts of the learners: pooling, exploring starts, masks, memory and the network for many nodes."""
+"""The parts of the learners: the rollout buffer, exploring starts, masks, memory and the network for many nodes."""
 
 import collections
 import dataclasses
@@ -14,11 +14,11 @@ from sb3_contrib import MaskablePPO
 
 from freshma_agents import load_agent, make_vec_env, train
 from freshma_agents.learners.critic import Critic
+from freshma_agents.learners.exploring_starts import states_to_start_from
 from freshma_agents.learners.layers import NodeScores
-from freshma_agents.learners.networks import NetworkLearner
-from freshma_agents.learners.pooling import MOVE, Rollout, mean_reward, pooled_errors
+from freshma_agents.learners.networks import SB3Trainer
+from freshma_agents.learners.rollout_buffer import TRANSITION, RolloutBuffer, average_reward, sum_td_errors
 from freshma_agents.learners.settings import settings_for
-from freshma_agents.learners.starts import states_to_start_from
 from freshma_env import FreshmaError, FreshmaWarning, Model, compiled, register
 from freshma_env.problem import problem_of
 from freshma_planners import build_kernel, evaluate, solve
@@ -73,10 +73,10 @@ def test_an_agent_keeps_to_the_masks_that_it_is_given(algorithm):
     agent, kernel = train(MENU, algorithm, steps=4096, checkpoints=0), build_kernel(MENU)
     assert evaluate(MENU, agent).average_cost == approx(2.5, abs=0.01)
     masks = np.array([[1, 1, 0], [0, 1, 1]], bool)
-    odds = agent.action_probabilities(kernel.features, masks)
-    assert odds.sum(axis=1) == approx(1) and odds[~masks] == approx(0)
+    probabilities = agent.action_probabilities(kernel.features, masks)
+    assert probabilities.sum(axis=1) == approx(1) and probabilities[~masks] == approx(0)
     assert masks[[0, 1], agent.predict(kernel.features, deterministic=False, action_masks=masks)[0]].all()
-    assert agent.action_probabilities(kernel.features[0], masks[0]) == approx(odds[0])
+    assert agent.action_probabilities(kernel.features[0], masks[0]) == approx(probabilities[0])
 
 
 def test_a_q_learners_deterministic_actions_repeat_and_say_that_they_are_not_what_is_scored():
@@ -85,47 +85,48 @@ def test_a_q_learners_deterministic_actions_repeat_and_say_that_they_are_not_wha
     with pytest.warns(FreshmaWarning, match="deterministic=False"):
         first, again = (agent.predict(kernel.features, action_masks=kernel.masks)[0] for _ in range(2))
     assert np.array_equal(first, again) and kernel.masks[np.arange(len(first)), first].all()
-    odds = agent.action_probabilities(kernel.features, kernel.masks)
-    assert evaluate(agent.problem, odds).average_cost == approx(evaluate(agent.problem, agent).average_cost)
-    doubtful = odds.max(axis=1).argmin()
-    drawn = agent.predict(np.tile(kernel.features[doubtful], (20_000, 1)), deterministic=False)[0]
-    assert odds[doubtful].max() < 0.9
-    assert np.bincount(drawn, minlength=kernel.num_actions) / 20_000 == approx(odds[doubtful], abs=0.025)
+    probabilities = agent.action_probabilities(kernel.features, kernel.masks)
+    assert evaluate(agent.problem, probabilities).average_cost == approx(evaluate(agent.problem, agent).average_cost)
+    rarest = probabilities.max(axis=1).argmin()
+    drawn = agent.predict(np.tile(kernel.features[rarest], (20_000, 1)), deterministic=False)[0]
+    assert probabilities[rarest].max() < 0.9
+    assert np.bincount(drawn, minlength=kernel.num_actions) / 20_000 == approx(probabilities[rarest], abs=0.025)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5), st.integers(2, 9), st.integers(1, 30))
-def test_rollouts_hold_the_moves_that_a_plain_log_finds(seed, copies, steps, most):
-    generator, rollout = np.random.default_rng(seed), Rollout(copies, 2, 3, steps, most)
-    expected, found, open_moves = [], [], {}
+def test_rollouts_hold_the_transitions_that_a_plain_log_finds(seed, copies, steps, most):
+    generator, rollout = np.random.default_rng(seed), RolloutBuffer(copies, 2, 3, steps, most)
+    expected, found, open_transitions = [], [], {}
     for _ in range(40):
         features = generator.integers(3, size=(copies, 2)).astype(np.float32)
         masks, rewards = generator.integers(2, size=(copies, 3), dtype=np.int8), generator.integers(9, size=copies)
         draws = generator.random(copies, np.float32)
         actions = rollout.choose(features, masks, rewards * 1.0, draws, lambda _, on: on / on.sum(1, keepdims=True))
         for copy in range(copies):
-            seen, move = (*features[copy], *masks[copy]), open_moves.get(copy)
-            if move:
-                move[-2:] = move[-2] + rewards[copy], move[-1] + 1
+            seen, transition = (*features[copy], *masks[copy]), open_transitions.get(copy)
+            if transition:
+                transition[-2:] = transition[-2] + rewards[copy], transition[-1] + 1
             if masks[copy].sum() > 1:
                 assert actions[copy] == np.flatnonzero(masks[copy])[int(draws[copy] * masks[copy].sum())]
-                expected += [(copy, *move, seen)] if move else []
-                open_moves[copy] = [seen, actions[copy], 0, 0]
+                expected += [(copy, *transition, seen)] if transition else []
+                open_transitions[copy] = [seen, actions[copy], 0, 0]
         if generator.random() < 0.1:
-            rollout.cut(slice(1))
-            open_moves.pop(0, None)
+            rollout.truncate(slice(1))
+            open_transitions.pop(0, None)
         if rollout.full:
-            known, allowed, _, moves = rollout.contents()
+            known, allowed, _, transitions = rollout.contents()
             rows = [tuple(row) for row in np.hstack([known, allowed])]
             found += [
-                (m["copy"], rows[m["source"]], m["action"], m["reward"], m["steps"], rows[m["target"]]) for m in moves
+                (m["copy"], rows[m["source"]], m["action"], m["reward"], m["steps"], rows[m["target"]])
+                for m in transitions
             ]
             assert len(set(rows)) == len(rows) and found == expected
-            rollout.start_next()
+            rollout.reset()
     assert found == expected[: len(found)]
 
 
 def test_the_first_rollouts_are_short_and_grow_to_the_full_length():
-    rollout, lengths = Rollout(1, 1, 2, 64, 10**4), [0]
+    rollout, lengths = RolloutBuffer(1, 1, 2, 64, 10**4), [0]
     for _ in range(1000):
         rollout.choose(
             np.zeros((1, 1), np.float32),
@@ -136,7 +137,7 @@ def test_the_first_rollouts_are_short_and_grow_to_the_full_length():
         )
         lengths[-1] += 1
         if rollout.full:
-            rollout.start_next()
+            rollout.reset()
             lengths.append(0)
     assert lengths[:8] == [8] * 8 and lengths[:-1] == sorted(lengths[:-1]) and max(lengths) == lengths[-2] == 64
 
@@ -156,19 +157,23 @@ def test_an_actor_whose_critic_saw_the_reward_acts_on_its_view_alone(tmp_path):
     agent = train(env, "actor-critic", steps=20_000, checkpoints=0)
     assert agent.settings["critic_sees_reward"]
     seen = np.random.default_rng(0).random((5, *env.observation_space.shape), np.float32)
-    odds = agent.action_probabilities(seen)
-    assert odds.std() > 0 and np.array_equal(load_agent(agent.save(tmp_path)).action_probabilities(seen), odds)
+    probabilities = agent.action_probabilities(seen)
+    assert probabilities.std() > 0 and np.array_equal(
+        load_agent(agent.save(tmp_path)).action_probabilities(seen), probabilities
+    )
     with pytest.raises(FreshmaError, match="critic_sees_reward needs network='plain'"):
         train(POLLING, "actor-critic", settings={"network": "nodes", "critic_sees_reward": True})
 
 
-def test_pooled_errors_are_sums_of_lambda_returns():
-    # (source, target, action, steps, reward, copy, follows): copy 0 is moved before its third move.
+def test_summed_errors_are_sums_of_lambda_returns():
+    # (source, target, action, steps, reward, copy, follows): copy 0 is moved before its third transition.
     listed = [(0, 1, 1, 2, -3, 0, 0), (1, 1, 0, 1, -1, 1, 0), (1, 0, 0, 1, -2, 0, 1), (0, 0, 1, 1, -6, 0, 0)]
-    moves, values = np.array(listed, MOVE), np.array([0.0, -4.0])
-    assert mean_reward(moves, values, 0) == approx(-12 / 5) and mean_reward(moves, values, 1) == approx(-1)
+    transitions, values = np.array(listed, TRANSITION), np.array([0.0, -4.0])
+    assert average_reward(transitions, values, 0) == approx(-12 / 5) and average_reward(
+        transitions, values, 1
+    ) == approx(-1)
     # With ρ = −2 the single errors are −3, 1, 4 and −4.
-    visits, advantages, errors, sizes = pooled_errors(moves, values, -2.0, (0.5, 1.0), (2, 2, 2))
+    visits, advantages, errors, sizes = sum_td_errors(transitions, values, -2.0, (0.5, 1.0), (2, 2, 2))
     assert visits.tolist() == [[0, 2], [2, 0]] and advantages.tolist() == [[0, -3 + 0.5 * 4 - 4], [5, 0]]
     assert errors.tolist() == [-3 + 4 - 4, 5] and sizes.tolist() == [7, 5]
 
@@ -193,7 +198,7 @@ def test_start_states_are_reachable_also_where_they_cannot_be_listed():
 def test_explorers_are_moved_with_a_truncation_and_left_out_of_the_mean_cost():
     problem = problem_of(XD, {**SMALL[XD], "arrival_rate": 1e-9})
     settings = settings_for("ppo", {"num_envs": 64, "exploring_starts": 0.25, "exploring_steps": 3})
-    envs, ended = NetworkLearner(problem, "ppo", settings, 0, None).env, collections.Counter()
+    envs, ended = SB3Trainer(problem, "ppo", settings, 0, None).env, collections.Counter()
     empty = envs.reset()
     for step in range(1, 7):
         observations, _, dones, infos = envs.step(np.zeros(64, int))

@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from freshma_agents.learners.layers import NodeScores, load_weights, plain_layers, small_network_mode, spread
+from freshma_agents.learners.interfaces import NetworkPolicy
+from freshma_agents.learners.layers import NodeScores, load_weights, plain_layers, scale_features, small_network_mode
+from freshma_agents.learners.settings import ActorCriticSettings
 from freshma_env.modeling.model import Model
 
-_FORBIDDEN = -1e9
+_MASKED_LOGIT = -1e9
 
 
-def layers_for(model: Model, settings: Any, outputs: int, extra_inputs: int = 0) -> nn.Module:
+def make_network(model: Model, settings: ActorCriticSettings, outputs: int, extra_inputs: int = 0) -> nn.Module:
     """A network whose outputs start at zero: a uniform policy, or a flat value."""
     if settings.network == "nodes":
         layers: Any = NodeScores(model, settings.width)
@@ -26,27 +28,26 @@ def layers_for(model: Model, settings: Any, outputs: int, extra_inputs: int = 0)
     return layers
 
 
-class Actor:
-    def __init__(self, model: Model, settings: Any, arrays: Mapping[str, np.ndarray] | None = None) -> None:
-        self.network, self._gain = layers_for(model, settings, model.num_actions), settings.input_gain
-        self._num_features = len(model.feature_names())
+class Actor(NetworkPolicy):
+    def __init__(
+        self, model: Model, settings: ActorCriticSettings, arrays: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        super().__init__(model, make_network(model, settings, model.num_actions))
+        self._gain = settings.input_gain
         if arrays is not None:
             load_weights(self.network, arrays)
 
     def logits(self, features: torch.Tensor, masks: torch.Tensor | None) -> torch.Tensor:
-        """A column after the features is the critic's alone."""
-        scores = self.network(spread(features[:, : self._num_features], self._gain))
-        return scores if masks is None else torch.where(masks, scores, _FORBIDDEN)
+        """`features` may have the last reward as one more column, which only the critic reads."""
+        scores = self.network(scale_features(features[:, : self._num_features], self._gain))
+        return scores if masks is None else torch.where(masks, scores, _MASKED_LOGIT)
 
     def probabilities(self, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         with small_network_mode(), torch.inference_mode():
             allowed = None if masks is None else torch.tensor(masks)
             return self.logits(torch.tensor(observations), allowed).double().softmax(dim=1).numpy()
 
-    def move_towards(self, other: "Actor", share: float) -> None:
+    def polyak_update(self, other: "Actor", rate: float) -> None:
         with torch.no_grad():
             for own, theirs in zip(self.network.parameters(), other.network.parameters(), strict=True):
-                own.lerp_(theirs, share)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {name: weights.numpy() for name, weights in self.network.state_dict().items()}
+                own.lerp_(theirs, rate)

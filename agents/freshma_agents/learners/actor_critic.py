@@ -1,35 +1,49 @@
-"""An actor-critic for the average reward, which learns from pooled observations.
+"""PPO with generalised advantage estimation (GAE), for the average reward.
 
-A move from one choice to the next, over τ steps with total reward R, has the error R − τρ + V(s') − V(s).
-A rollout's errors are summed for each distinct observation and action, so the networks work on thousands of
-rows where the batch took a hundred thousand steps. The actor climbs PPO's clipped objective on those sums,
-and the critic is fitted to its λ-returns. The learner sees observations, masks and rewards, never the kernel.
+A transition from one choice to the next, over τ steps with total reward R, has the TD error R − τρ + V(s') − V(s),
+where ρ is the average reward. With the ratio r = π(a|s) / π_old(a|s) and the advantage A, the actor maximises
+
+    min(r A, clip(r, 1 / (1 + ε), 1 + ε) A) + c H(π(·|s))
+
+and the critic is fitted to λ-returns by least squares. It departs from PPO as follows.
+
+- The lower clip is 1 / (1 + ε), where PPO has 1 − ε, so that the range is symmetric in log r.
+- Nothing is discounted: τρ is subtracted instead.
+- Advantages are summed for each distinct observation and action before they are clipped. The networks then work on
+  thousands of rows where the rollout took a hundred thousand steps.
+- Advantages are centred and scaled for each observation, and not for each minibatch.
+- A minibatch draws observations by a power of their visits, so rare ones weigh more than they do on-policy.
+- The critic learns asinh of the value, and an observation's own TD errors correct its value before GAE.
+- The policy that is returned has a running average of the actor's weights.
+
+The learner sees observations, masks and rewards, never the kernel.
 """
 
 import copy
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 
 from freshma_agents.learners.actor import Actor
 from freshma_agents.learners.critic import Critic
+from freshma_agents.learners.exploring_starts import ExploringStarts
+from freshma_agents.learners.interfaces import Callback
 from freshma_agents.learners.layers import small_network_mode, standardise_nodes
-from freshma_agents.learners.pooling import FIRST_ROLLOUTS, Rollout, mean_reward, pooled_errors
-from freshma_agents.learners.starts import ExploringStarts
+from freshma_agents.learners.rollout_buffer import FIRST_ROLLOUTS, RolloutBuffer, average_reward, sum_td_errors
+from freshma_agents.learners.settings import ActorCriticSettings
 from freshma_env.problem import Problem
 from freshma_env.vector import AccessVectorEnv
 
-# The visits at which an observation's own mean counts for half: in its value, baseline and size of errors.
-_VALUE_PRIOR, _BASELINE_PRIOR, _SIZE_PRIOR = 2, 1, 10
-# Below this many visits an observation is mostly noise, and weighs in proportion to them.
+# Pseudo-counts that shrink an observation's sample means: of its value's correction, its baseline and its error scale.
+_VALUE_PRIOR, _BASELINE_PRIOR, _SCALE_PRIOR = 2, 1, 10
+# Below this many visits an observation's advantages are mostly noise, so its weight grows only linearly with them.
 _FEW_VISITS = 10
-_AVERAGED_PARTS = 5
+# Update n moves the averaged weights by this / n, so they cover about the last fifth of the training.
+_AVERAGING_RATE = 5
 
 
 class ActorCritic:
-    def __init__(self, problem: Problem, settings: Any, seed: int) -> None:
+    def __init__(self, problem: Problem, settings: ActorCriticSettings, seed: int) -> None:
         self.problem = problem.observed_as("features") if problem.fully_observed else problem
         self.settings, self.seed, model = settings, seed, problem.stepped_model
         with torch.random.fork_rng(devices=[]):
@@ -42,100 +56,103 @@ class ActorCritic:
         self.starts = ExploringStarts(self.env, settings, seed)
         self._optimiser = torch.optim.Adam(torch.nn.ModuleList(networks).parameters(), betas=(0.9, 0.99), fused=True)
         self._generator = np.random.default_rng([seed, 1])
-        self._first_moves = np.zeros(2)  # their cost and steps
+        self._first_totals = np.zeros(2)  # the cost and steps of the first rollouts
         self.averaged, self._updates = copy.deepcopy(self.actor), 0
         """The actor's weights over the last part of the training, which are less noisy than the latest."""
 
     def policy(self) -> Actor:
         return self.averaged
 
-    def _odds(self, features: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    def _probabilities(self, features: np.ndarray, masks: np.ndarray) -> np.ndarray:
         with torch.inference_mode():
             return self.actor.logits(torch.from_numpy(features), torch.from_numpy(masks)).softmax(dim=1).numpy()
 
-    def _judge(
-        self, values: np.ndarray, odds: np.ndarray, moves: np.ndarray
+    def _estimate_advantages(
+        self, values: np.ndarray, probabilities: np.ndarray, transitions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each observation's visits and mean return, and each action's advantage times its share of the visits."""
-        settings, sizes_expected = self.settings, np.hypot(values, self.critic.unit)
-        decays = (settings.gae_lambda, settings.critic_lambda)
-        shape = (settings.num_envs, *odds.shape)
+        settings, prior_scales = self.settings, np.hypot(values, self.critic.unit)
+        lambdas = (settings.gae_lambda, settings.critic_lambda)
+        shape = (settings.num_envs, *probabilities.shape)
         for _ in range(settings.sweeps):
-            average = mean_reward(moves, values, self.starts.ordinary.start)
-            taken, advantages, errors, sizes = pooled_errors(moves, values, average, decays, shape)
+            average = average_reward(transitions, values, self.starts.ordinary.start)
+            taken, advantages, errors, scales = sum_td_errors(transitions, values, average, lambdas, shape)
             visits = taken.sum(axis=1)
             returns = values + errors / np.maximum(visits, 1)
-            # Where an observation is common, its own errors mend what the critic got wrong about it.
+            # Where an observation is common, its own errors correct the critic's value of it.
             values = values + errors / (visits + _VALUE_PRIOR)
-        # Errors grow with the value. In units of their own size, an overload's do not drown the others.
-        sizes_expected *= max((sizes / sizes_expected).sum() / len(moves), 1e-12)
-        sizes = (sizes + _SIZE_PRIOR * sizes_expected) / (visits + _SIZE_PRIOR)
-        # By the policy's odds and not by the visits, or an explorer stuck on one action would be its own baseline.
-        advantages -= taken * (odds * advantages / (taken + _BASELINE_PRIOR)).sum(axis=1, keepdims=True)
-        advantages /= (sizes * np.maximum(visits, 1))[:, None]
+        # TD errors grow with the value. Each observation gets its own scale, or overloaded states would dominate.
+        prior_scales *= max((scales / prior_scales).sum() / len(transitions), 1e-12)
+        scales = (scales + _SCALE_PRIOR * prior_scales) / (visits + _SCALE_PRIOR)
+        # The baseline weighs actions by the policy. Weighed by visits, one repeated action would be its own baseline.
+        advantages -= taken * (probabilities * advantages / (taken + _BASELINE_PRIOR)).sum(axis=1, keepdims=True)
+        advantages /= (scales * np.maximum(visits, 1))[:, None]
         return visits, returns, advantages
 
-    def _draw_rows(self, running_weights: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        """Distinct rows, drawn by weight at even distances, and each one's share of the draws."""
+    def _sample_minibatch(self, cumulative_weights: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """Systematic sampling by cumulative weights: the distinct rows, and each one's share of the draws."""
         size = self.settings.batch_size
-        points = (np.arange(size) + self._generator.random()) * (running_weights[-1] / size)
-        rows, counts = np.unique(running_weights[:-1].searchsorted(points, side="right"), return_counts=True)
+        points = (np.arange(size) + self._generator.random()) * (cumulative_weights[-1] / size)
+        rows, counts = np.unique(cumulative_weights[:-1].searchsorted(points, side="right"), return_counts=True)
         return torch.from_numpy(rows), torch.from_numpy(counts / size).float()
 
-    def _update(self, rollout: Rollout, progress: float) -> None:
-        settings, (*arrays, moves) = self.settings, rollout.contents()
-        features, masks, old = map(torch.from_numpy, arrays)
-        if len(moves) and settings.network == "plain" and self._updates < FIRST_ROLLOUTS:
-            self._first_moves += np.abs(moves["reward"]).sum(), moves["steps"].sum()
-            self.critic.typical_cost = float(self._first_moves[0] / self._first_moves[1])
-        if not (len(moves) and self.critic.unit):
+    def _update(self, rollout: RolloutBuffer, progress: float) -> None:
+        settings, (*arrays, transitions) = self.settings, rollout.contents()
+        features, masks, old_policy = map(torch.from_numpy, arrays)
+        if len(transitions) and settings.network == "plain" and self._updates < FIRST_ROLLOUTS:
+            self._first_totals += np.abs(transitions["reward"]).sum(), transitions["steps"].sum()
+            self.critic.typical_cost = float(self._first_totals[0] / self._first_totals[1])
+        if not (len(transitions) and self.critic.unit):
             return
         values = self.critic.values(features)
-        visits, returns, advantages = self._judge(values, old.numpy(), moves)
+        visits, returns, advantages = self._estimate_advantages(values, old_policy.numpy(), transitions)
         targets = self.critic.targets(values, returns, visits)
-        gains = torch.from_numpy(advantages) / old.clamp(min=1e-6)
-        lowest = torch.where(gains < 0, old / (1 + settings.clip_range), 0)
-        highest = torch.where(gains > 0, old * (1 + settings.clip_range), 1)
-        aims = torch.stack([gains, lowest, highest], dim=1)
-        running_weights = np.cumsum(visits * (visits + _FEW_VISITS) ** (settings.visit_power - 1), dtype=float)
-        bonus = settings.ent_coef * (1 - settings.ent_fall * progress)
+        # r A = π × (A / π_old). PPO's min() clips π from above where A > 0, and from below where A < 0.
+        slopes = torch.from_numpy(advantages) / old_policy.clamp(min=1e-6)
+        lowest = torch.where(slopes < 0, old_policy / (1 + settings.clip_range), 0)
+        highest = torch.where(slopes > 0, old_policy * (1 + settings.clip_range), 1)
+        surrogate_terms = torch.stack([slopes, lowest, highest], dim=1)
+        cumulative_weights = np.cumsum(visits * (visits + _FEW_VISITS) ** (settings.visit_power - 1), dtype=float)
+        ent_coef = settings.ent_coef * (1 - settings.ent_fall * progress)
         self._optimiser.param_groups[0]["lr"] = settings.learning_rate * min(2.02 - 2 * progress, 1.0)
         for _ in range(settings.gradient_steps):
-            rows, shares = self._draw_rows(running_weights)
-            inputs, (gain, low, high) = features[rows], aims[rows].permute(1, 2, 0)
+            rows, shares = self._sample_minibatch(cumulative_weights)
+            inputs, (slope, low, high) = features[rows], surrogate_terms[rows].permute(1, 2, 0)
             # Actions first: torch's softmax over a short last axis is many times slower.
             logits = self.actor.logits(inputs, masks[rows]).T.contiguous()
-            odds = logits.softmax(dim=0)
-            losses = (bonus * odds * logits.log_softmax(dim=0) - gain * odds.clamp(low, high)).sum(dim=0)
+            probabilities = logits.softmax(dim=0)
+            negative_entropy = ent_coef * probabilities * logits.log_softmax(dim=0)
+            losses = (negative_entropy - slope * probabilities.clamp(low, high)).sum(dim=0)
             losses += (self.critic.squashed(inputs) - targets[rows]).square()
             self._optimiser.zero_grad()
             (losses @ shares).backward()
             self._optimiser.step()
         self._updates += 1
-        self.averaged.move_towards(self.actor, min(_AVERAGED_PARTS / self._updates, 1.0))
+        self.averaged.polyak_update(self.actor, min(_AVERAGING_RATE / self._updates, 1.0))
 
-    def learn(self, steps: int, carry_on: Callable[[int], None]) -> None:
+    def learn(self, steps: int, callback: Callback) -> None:
         settings, copies = self.settings, self.settings.num_envs
         (features, info), rewards = self.env.reset(seed=self.seed), np.zeros(copies)
         sizes = (self.critic.inputs(features, rewards).shape[1], self.problem.model.num_actions)
-        rollout = Rollout(copies, *sizes, settings.n_steps, settings.most_observations)
+        rollout = RolloutBuffer(copies, *sizes, settings.n_steps, settings.most_observations)
         draws = self._generator.random(copies, np.float32)
         with small_network_mode(), torch.enable_grad():
             for done in range(copies, steps + 1, copies):
-                # The result acts the same at each visit. Only a copy that does too stays in a trap long enough to tell.
+                # Exploring copies mostly reuse their random number, to act like the final, deterministic policy.
+                # One that draws afresh leaves a trap too soon to show what it costs.
                 held = np.flatnonzero(self._generator.random(self.starts.count) < settings.exploring_hold)
                 last, draws = draws, self._generator.random(copies, np.float32)
                 draws[held] = last[held]
                 inputs = self.critic.inputs(features, rewards)
-                actions = rollout.choose(inputs, info["action_mask"], rewards, draws, self._odds)
+                actions = rollout.choose(inputs, info["action_mask"], rewards, draws, self._probabilities)
                 features, rewards, _, truncated, info = self.env.step(actions)
                 if truncated[0]:
                     features, info = self.env.restart()
-                    rollout.cut(slice(None))
+                    rollout.truncate(slice(None))
                 if moved := self.starts.after_step():
                     features, info = moved
-                    rollout.cut(slice(self.starts.count))
+                    rollout.truncate(slice(self.starts.count))
                 if rollout.full:
                     self._update(rollout, done / steps)
-                    rollout.start_next()
-                carry_on(done)
+                    rollout.reset()
+                callback(done)

@@ -1,34 +1,54 @@
 """A trained agent, and its file."""
 
 import dataclasses
-import math
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from freshma_agents.learners.settings import settings_for
+from freshma_agents.learners.interfaces import NetworkPolicy, checked_masks, choose_actions
+from freshma_agents.learners.settings import ActorCriticSettings, NetworkSettings, Settings, settings_for
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, write_atomically
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.policies import storage
-from freshma_planners.policies.adapters import sample_actions
 from freshma_planners.policies.table_policy import TablePolicy, policy_from
 
 
 @dataclasses.dataclass(eq=False)
 class Agent:
+    """A trained policy with the record of its training, as `train` and `load_agent` return it.
+
+    Attributes:
+        problem: The environment's ID, model and observation that it was trained on.
+        algorithm: The learner's name.
+        seed: The training's random seed.
+        settings: All of the learner's settings, as they were used.
+        policy: A `TablePolicy` for Q-learning. Otherwise `policy.network` is the torch module.
+        steps: The environment steps that it trained for.
+        seconds: The time that this took, with the checkpoints.
+        curve: (steps, average cost) at each checkpoint: exact where `evaluate` is, and else from a short simulation.
+        interrupted: Whether Ctrl-C ended the training.
+
+    Example:
+        >>> import freshma, gymnasium
+        >>> env = gymnasium.make("freshma/Polling-v0", max_age=4)
+        >>> agent = freshma.train(env, "q-learning", steps=10_000, checkpoints=0)
+        >>> observation, info = env.reset(seed=0)
+        >>> action, state = agent.predict(observation, deterministic=False, action_masks=info["action_mask"])
+        >>> env.action_space.contains(action)
+        True
+    """
+
     problem: Problem = dataclasses.field(repr=False)
     algorithm: str
     seed: int
     settings: dict[str, Any] = dataclasses.field(repr=False)
-    policy: Any = dataclasses.field(repr=False)
-    """A `TablePolicy` for Q-learning, or else a holder whose `network` is the torch module."""
+    policy: TablePolicy | NetworkPolicy = dataclasses.field(repr=False)
     steps: int = 0
     seconds: float = 0.0
     curve: list[tuple[int, float]] = dataclasses.field(default_factory=list, repr=False)
-    """(steps, average cost) at each checkpoint: exact where `evaluate` is, and else from a short simulation."""
     interrupted: bool = False
 
     @property
@@ -49,42 +69,63 @@ class Agent:
         deterministic: bool = True,
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, Any]:
-        """As in Stable-Baselines3, for one observation or a batch, but deterministic unless asked otherwise.
+        """Choose actions as in Stable-Baselines3, but deterministically unless asked otherwise.
 
-        Returns the actions and, for recurrent-ppo, the `state` to pass to the next call.
+        Args:
+            observation: One observation, or a batch of them.
+            state: For recurrent-ppo, the state that the last call returned.
+            episode_start: For recurrent-ppo, true for each observation that starts an episode.
+            deterministic: Whether to take the likeliest action, or else to draw one.
+            action_masks: True for each allowed action. ppo, recurrent-ppo, a2c and dqn do not read them.
+
+        Returns:
+            The actions, and the `state` for the next call, which is None but for recurrent-ppo.
         """
-        if hasattr(self.policy, "predict"):
+        if isinstance(self.policy, NetworkPolicy):
             return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
-        odds = self.action_probabilities(observation, action_masks)
-        if not deterministic:
-            return sample_actions(np.atleast_2d(odds), np.random.default_rng()).reshape(odds.shape[:-1]), None
-        if isinstance(self.policy, TablePolicy) and self.policy[:1].ndim == 2:
+        probabilities = _table_probabilities(self.policy, observation, action_masks)
+        if deterministic and self.policy[:1].ndim == 2:
             warnings.warn(_RANDOM_TABLE, FreshmaWarning, stacklevel=2)
-        return np.asarray(odds.argmax(axis=-1)), None
+        return choose_actions(probabilities, deterministic), None
 
     def action_probabilities(self, observations: Any, action_masks: np.ndarray | None = None) -> np.ndarray:
-        """What `predict(deterministic=False)` draws from: shape (actions,), or (n, actions) for a batch."""
+        """Give the distribution that `predict(deterministic=False)` draws from. recurrent-ppo has none.
+
+        Args:
+            observations: One observation, or a batch of n.
+            action_masks: As in `predict`.
+
+        Returns:
+            Probabilities of shape (actions,), or (n, actions) for a batch.
+        """
         if self.has_memory:
             raise FreshmaError("recurrent-ppo's probabilities depend on its memory. Use predict, and pass its state.")
-        if isinstance(self.policy, TablePolicy):
-            return _table_odds(self.policy, observations, action_masks)
-        features = np.asarray(observations, np.float32)
-        width, num_actions = len(self.problem.stepped_model.feature_names()), self.problem.model.num_actions
-        if features.ndim not in (1, 2) or features.shape[-1] != width:
-            raise FreshmaError(f"The observation has shape {features.shape}: it must be ({width},) or (n, {width}).")
-        shape = (*features.shape[:-1], num_actions)
-        masks = None if action_masks is None else np.atleast_2d(_checked_masks(action_masks, shape))
-        return self.policy.probabilities(np.atleast_2d(features), masks).reshape(shape)
+        if isinstance(self.policy, NetworkPolicy):
+            return self.policy.checked_probabilities(observations, action_masks)
+        return _table_probabilities(self.policy, observations, action_masks)
 
     def summary(self) -> dict[str, Any]:
-        """How it was trained, as JSON data."""
+        """Tell how it was trained.
+
+        Returns:
+            JSON data: `algorithm`, `seed`, `settings`, `steps`, `seconds`, `curve`, `interrupted`, `exploring_starts`.
+        """
         return {name: getattr(self, name) for name in (*_DETAILS, "exploring_starts")}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
-        """Write `path` if it ends in .npz, or else `path`/agent.npz."""
+        """Write the agent to a file that `load_agent` reads.
+
+        Args:
+            path: A file that ends in .npz, or else a folder for agent.npz.
+            overwrite: Whether to replace a file that exists.
+
+        Returns:
+            The file's path.
+        """
         return write_atomically(storage.file_in(path, "agent"), self.to_bytes(), overwrite)
 
     def to_bytes(self) -> bytes:
+        """The content of the file that `save` writes."""
         return storage.pack("agent", self.problem, self.summary(), self.policy.arrays())
 
 
@@ -95,35 +136,29 @@ _RANDOM_TABLE = (
 )
 
 
-def _checked_masks(masks: Any, shape: tuple[int, ...]) -> np.ndarray:
-    masks = np.asarray(masks, bool)
-    if masks.size != math.prod(shape) or masks.shape[-1] != shape[-1] or not masks.any(axis=-1).all():
-        raise FreshmaError(f"action_masks must have shape {shape}, and allow an action for each observation.")
-    return masks.reshape(shape)
-
-
-def _table_odds(table: TablePolicy, observations: Any, masks: np.ndarray | None) -> np.ndarray:
-    odds, actions = np.asarray(table(observations)), np.arange(table.problem.model.num_actions)
+def _table_probabilities(table: TablePolicy, observations: Any, masks: np.ndarray | None) -> np.ndarray:
+    probabilities, actions = np.asarray(table(observations)), np.arange(table.problem.model.num_actions)
     if table[:1].ndim == 1:
-        odds = (odds[..., None] == actions).astype(float)
+        probabilities = (probabilities[..., None] == actions).astype(float)
     if masks is None:
-        return odds
+        return probabilities
     # A forbidden action acts as the lowest allowed one, as in the environment and in `evaluate`.
-    masks = _checked_masks(masks, odds.shape)
+    masks = checked_masks(masks, probabilities.shape)
     lowest = masks.argmax(axis=-1, keepdims=True) == actions
-    return odds * masks + lowest * (odds * ~masks).sum(axis=-1, keepdims=True)
+    return probabilities * masks + lowest * (probabilities * ~masks).sum(axis=-1, keepdims=True)
 
 
-def _restored_network(saved: storage.Saved, algorithm: str, settings: Any) -> Any:
+def _restored_network(saved: storage.Saved, algorithm: str, settings: Settings) -> NetworkPolicy:
     # Imported here, since torch and Stable-Baselines3 each take seconds.
-    if algorithm == "actor-critic":
+    if isinstance(settings, ActorCriticSettings):
         from freshma_agents.learners.actor import Actor
 
         return Actor(saved.problem.stepped_model, settings, saved.arrays)
 
-    from freshma_agents.learners.sb3_policies import Network
+    from freshma_agents.learners.sb3_policies import SB3Policy
 
-    return Network.restore(saved.problem.stepped_model, algorithm, settings, saved.arrays)
+    assert isinstance(settings, NetworkSettings)
+    return SB3Policy.restore(saved.problem.stepped_model, algorithm, settings, saved.arrays)
 
 
 def agent_from(saved: storage.Saved) -> Agent:
@@ -144,7 +179,22 @@ def agent_from(saved: storage.Saved) -> Agent:
 
 
 def load_agent(path: PathLike, env: Source | None = None) -> Agent:
-    """Read a saved agent, without unpickling. With `env`, refuse one that does not fit it."""
+    """Read a saved agent. Nothing is unpickled, so a file cannot run code.
+
+    Args:
+        path: The file that `Agent.save` wrote, or the folder that holds its agent.npz.
+        env: An environment or ID. If it is given, an agent that does not fit it is refused.
+
+    Returns:
+        The `Agent`, with the record of its training.
+
+    Example:
+        >>> import tempfile, freshma
+        >>> agent = freshma.train("freshma/Polling-v0", "q-learning", steps=10_000, checkpoints=0, max_age=4)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     freshma.load_agent(agent.save(folder)).algorithm
+        'q-learning'
+    """
     saved = storage.load(path, ("agent",))
     if env is not None:
         storage.check_fit(saved.problem, problem_of(env))

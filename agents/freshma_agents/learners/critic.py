@@ -1,17 +1,16 @@
 """The actor-critic's estimate of the differential value."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
-from freshma_agents.learners.actor import layers_for
-from freshma_agents.learners.layers import spread
+from freshma_agents.learners.actor import make_network
+from freshma_agents.learners.layers import scale_features
+from freshma_agents.learners.settings import ActorCriticSettings
 from freshma_env.modeling.model import Model
 
-# In steps of typical cost: the worth of one node's output, and the reward at which that input is squashed.
-_NODE_WORTH, _REWARD_UNIT = 0.3, 3.0
-# A step of the output beyond this is squashed, so that one rare overload does not throw the critic off.
+# In multiples of one step's typical cost: the unit of a node's output, and that of the reward as an input.
+_NODE_OUTPUT_UNIT, _REWARD_UNIT = 0.3, 3.0
+# A target further than this from the output is squashed, so that one rare overload does not dominate the loss.
 _LONG_STEP = 5.0
 
 
@@ -20,10 +19,10 @@ def _median(values: np.ndarray, visits: np.ndarray) -> float:
 
 
 class Critic:
-    """It learns asinh(V / unit), since an overloaded state is worth thousands of ordinary steps."""
+    """It learns asinh(V / unit), since an overloaded state's value is thousands of times a step's cost."""
 
-    def __init__(self, model: Model, settings: Any) -> None:
-        self.network, self._settings = layers_for(model, settings, 1, settings.critic_sees_reward), settings
+    def __init__(self, model: Model, settings: ActorCriticSettings) -> None:
+        self.network, self._settings = make_network(model, settings, 1, settings.critic_sees_reward), settings
         self.typical_cost = 0.0
 
     @property
@@ -41,9 +40,9 @@ class Critic:
         if settings.critic_sees_reward:
             costs = (inputs[:, -1:] / (-_REWARD_UNIT * self.typical_cost)).asinh() / 2
             inputs = torch.cat([inputs[:, :-1], costs], dim=1)
-        outputs = self.network(spread(inputs, settings.input_gain))
+        outputs = self.network(scale_features(inputs, settings.input_gain))
         if settings.network == "nodes":
-            return (outputs.sum(dim=1) * (_NODE_WORTH / settings.value_unit)).asinh()
+            return (outputs.sum(dim=1) * (_NODE_OUTPUT_UNIT / settings.value_unit)).asinh()
         return outputs[:, 0]
 
     def values(self, inputs: torch.Tensor) -> np.ndarray:
@@ -51,11 +50,12 @@ class Critic:
             return self.unit * np.sinh(self.squashed(inputs).double().numpy().clip(-30, 30))
 
     def targets(self, values: np.ndarray, returns: np.ndarray, visits: np.ndarray) -> torch.Tensor:
-        """Outputs to fit. Only differences of values matter, so the median's goes to zero, where asinh is finest."""
+        """The outputs to fit. Only differences matter, so the median is shifted to zero, where asinh is linear."""
         if not self._settings.tangent_targets:
             return torch.from_numpy(np.arcsinh((returns - _median(returns, visits)) / self.unit)).float()
-        # Behind one view lie many states. The mean of asinh of their returns would miss the long tail, and so
-        # understate what a collision costs. With the whole state, the tangent overshoots at overloads and traps.
+        # Under partial observation, one observation's returns have a long tail. The mean of their asinh is biased, and
+        # understates what a collision costs, so asinh is linearised at the present value. Under full observation
+        # this is off, since the linearisation overshoots in overloaded states.
         present = (values - _median(values, visits)) / self.unit
         steps = (returns - values) / (self.unit * np.hypot(present, 1))
         return torch.from_numpy(np.arcsinh(present) + _LONG_STEP * np.arcsinh(steps / _LONG_STEP)).float()

@@ -35,8 +35,8 @@ def load_weights(network: nn.Module, arrays: Mapping[str, np.ndarray]) -> None:
         raise FreshmaError("its weights do not match its environment and settings") from None
 
 
-def spread(features: torch.Tensor, gain: float) -> torch.Tensor:
-    """Centre the features and spread them out, so that a fresh layer can tell neighbouring counts apart."""
+def scale_features(features: torch.Tensor, gain: float) -> torch.Tensor:
+    """Centre and amplify the features, so that an untrained layer can tell neighbouring counts apart."""
     return (features - 0.25) * gain
 
 
@@ -61,8 +61,8 @@ def node_columns(model: Model) -> list[list[int]]:
     return [[columns[node] for columns in own] for node in nodes]
 
 
-def random_play(model: Model, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Features and rewards under random actions, once every action has had many turns."""
+def random_rollout(model: Model, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Features and rewards under random actions, after a warm-up in which every action is taken many times."""
     batch, generator = Batch(model, _SAMPLED_COPIES), np.random.default_rng([seed, 3])
     batch.seed(generator)
     kept = []
@@ -103,9 +103,9 @@ class NodeScores(nn.Module):
         self.rest = nn.Sequential(nn.Linear(width, width), nn.ReLU(inplace=True), nn.Linear(width, 1))
 
     def standardise(self, sample: torch.Tensor) -> None:
-        """Scale each kind of feature by its spread in `sample`: ages use a sliver of their range."""
-        spreads, self.centre = torch.std_mean(sample[:, self.columns], dim=(0, 1))
-        self.scale = torch.where(spreads > 0, 1 / spreads, 1)
+        """Scale each kind of feature by its standard deviation in `sample`: ages use little of their range."""
+        deviations, self.centre = torch.std_mean(sample[:, self.columns], dim=(0, 1))
+        self.scale = torch.where(deviations > 0, 1 / deviations, 1)
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
         # In pieces that fit the processor's cache.
@@ -119,9 +119,9 @@ class NodeScores(nn.Module):
 
 
 def standardise_nodes(networks: list[nn.Module], model: Model, gain: float, seed: int) -> float:
-    """Standardise every `NodeScores` in `networks` on random play, and return that play's mean absolute reward."""
-    features, rewards = random_play(model, seed)
+    """Standardise every `NodeScores` in `networks` on a random rollout, and return its mean absolute reward."""
+    features, rewards = random_rollout(model, seed)
     for layers in nn.ModuleList(networks).modules():
         if isinstance(layers, NodeScores):
-            layers.standardise(spread(torch.from_numpy(features), gain))
+            layers.standardise(scale_features(torch.from_numpy(features), gain))
     return float(np.abs(rewards).mean())

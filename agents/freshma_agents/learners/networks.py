@@ -1,24 +1,25 @@
-"""Training with Stable-Baselines3."""
+"""The SB3 trainer: Stable-Baselines3's algorithms on a native batch, with centred rewards and exploring starts."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
+from freshma_agents.learners.exploring_starts import ExploringStarts
+from freshma_agents.learners.interfaces import Callback
 from freshma_agents.learners.layers import small_network_mode, standardise_nodes
-from freshma_agents.learners.sb3_policies import ALGORITHMS, Network, policy_recipe
-from freshma_agents.learners.starts import ExploringStarts
+from freshma_agents.learners.sb3_policies import ALGORITHMS, SB3Policy, policy_class_and_options
+from freshma_agents.learners.settings import A2CSettings, NetworkSettings
 from freshma_agents.learners.vec_env import BatchVecEnv
 from freshma_env.problem import Problem
 from freshma_env.vector import AccessVectorEnv
 
 
-class Exploring(VecEnvWrapper):
-    """An explorer's episode is cut short when it is moved, so that no return runs across the move."""
+class ExploringStartsWrapper(VecEnvWrapper):
+    """An exploring copy's episode is truncated when it is put into a new state, so that no return spans the jump."""
 
     def __init__(self, venv: VecEnv, starts: ExploringStarts) -> None:
         super().__init__(venv)
@@ -39,7 +40,7 @@ class Exploring(VecEnvWrapper):
 
 
 class CentredRewards(VecEnvWrapper):
-    """Rewards as a multiple of the learner's own recent mean cost, less one: near zero on every task."""
+    """Reward centring: subtract the recent mean reward and divide by its size, so values are small on every task."""
 
     def __init__(self, venv: VecEnv, scale: float, counted: slice = slice(None)) -> None:
         super().__init__(venv)
@@ -57,17 +58,17 @@ class CentredRewards(VecEnvWrapper):
 
 
 class _EveryStep(BaseCallback):
-    def __init__(self, carry_on: Callable[[int], None]) -> None:
+    def __init__(self, callback: Callback) -> None:
         super().__init__()
-        self._carry_on = carry_on
+        self._callback = callback
 
     def _on_step(self) -> bool:
-        self._carry_on(self.num_timesteps)
+        self._callback(self.num_timesteps)
         return True
 
 
-class _QuietExplorers(BaseCallback):
-    """Scale the explorers' errors down to the size of the others', which they would otherwise drown."""
+class _RescaleExplorerAdvantages(BaseCallback):
+    """Scale the exploring copies' advantages down to the size of the others', which they would otherwise dominate."""
 
     def __init__(self, starts: ExploringStarts) -> None:
         super().__init__()
@@ -86,46 +87,50 @@ class _QuietExplorers(BaseCallback):
             buffer.returns = buffer.advantages + buffer.values
 
 
-class NetworkLearner:
-    def __init__(self, problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: str | None) -> None:
+class SB3Trainer:
+    def __init__(
+        self, problem: Problem, algorithm: str, settings: NetworkSettings, seed: int, tensorboard: str | None
+    ) -> None:
         # A network on a state index would need an input for every state.
         self.problem = problem.observed_as("features") if problem.fully_observed else problem
         batch = AccessVectorEnv(self.problem, settings.num_envs, settings.episode_steps)
         self._starts = starts = ExploringStarts(batch, settings, seed)
-        self.env = CentredRewards(Exploring(BatchVecEnv(batch), starts), settings.reward_scale, starts.ordinary)
-        theirs = inspect.signature(ALGORITHMS[algorithm]).parameters
-        options = {name: value for name, value in dataclasses.asdict(settings).items() if name in theirs}
+        self.env = CentredRewards(
+            ExploringStartsWrapper(BatchVecEnv(batch), starts), settings.reward_scale, starts.ordinary
+        )
+        accepted = inspect.signature(ALGORITHMS[algorithm]).parameters
+        options = {name: value for name, value in dataclasses.asdict(settings).items() if name in accepted}
         options["learning_rate"] = lambda left: settings.learning_rate * max(left, 0.0)
         if algorithm == "a2c":
             options |= {"normalize_advantage": True, "use_rms_prop": False}
         if algorithm == "dqn":
             options |= {"train_freq": 1, "learning_starts": 4 * settings.num_envs}
-        policy_type, options["policy_kwargs"] = policy_recipe(problem.stepped_model, algorithm, settings)
+        policy_type, options["policy_kwargs"] = policy_class_and_options(problem.stepped_model, algorithm, settings)
         with small_network_mode():
             self.model = ALGORITHMS[algorithm](policy_type, self.env, seed=seed, device="cpu", **options)
-            if getattr(settings, "network", None) == "nodes":
+            if isinstance(settings, A2CSettings) and settings.network == "nodes":
                 standardise_nodes([self.model.policy], problem.stepped_model, settings.input_gain, seed)
         # Its default logger would leave a folder in the temporary directory for every run.
         self.model.set_logger(Logger(tensorboard, [TensorBoardOutputFormat(tensorboard)] if tensorboard else []))
         self._settings = settings
-        self._network = Network(self.model.policy, algorithm)
+        self._policy = SB3Policy(problem.stepped_model, self.model.policy, algorithm)
 
-    def policy(self) -> Network:
-        return self._network
+    def policy(self) -> SB3Policy:
+        return self._policy
 
-    def learn(self, steps: int, carry_on: Callable[[int], None]) -> None:
+    def learn(self, steps: int, callback: Callback) -> None:
         settings = self._settings
 
         def after_step(done: int) -> None:
-            if hasattr(settings, "ent_fall"):
+            if isinstance(settings, A2CSettings):
                 self.model.ent_coef = settings.ent_coef * (1 - settings.ent_fall * done / steps)
             self.model.logger.record("rollout/average_cost", self.env.mean_cost)
-            carry_on(done)
+            callback(done)
 
-        callbacks = [_EveryStep(after_step), _QuietExplorers(self._starts)]
+        callbacks = [_EveryStep(after_step), _RescaleExplorerAdvantages(self._starts)]
         try:
             with small_network_mode():
-                # It always finishes a rollout, so a part of one would pass the budget.
+                # Stable-Baselines3 always finishes a rollout, so round down to keep within the budget.
                 self.model.learn(steps - steps % settings.rollout_steps, callback=callbacks)
         finally:
             self.model.logger.close()

@@ -1,16 +1,18 @@
-"""Tabular Q-learning for the average reward.
+"""Tabular differential Q-learning, for the average reward, with ε-greedy exploration.
 
 From one state with a choice to the next, over τ steps with total reward R, Q(s, a) moves towards
-R − τρ + max Q(s', ·). The estimate ρ of the average reward follows the same errors (differential
-Q-learning). The learner sees state numbers, masks and rewards, never the kernel.
-"""
+R − τρ + max Q(s', ·). The estimate ρ of the average reward follows the same TD errors.
 
-from collections.abc import Callable
-from typing import Any
+It departs from the plain method in three ways. A state's values start below its predecessor's, and not at zero.
+The result is greedy in a running average of Q. And it stays partly random in states that were seldom visited.
+The learner sees state numbers, masks and rewards, never the kernel.
+"""
 
 import numpy as np
 
-from freshma_agents.learners.starts import ExploringStarts
+from freshma_agents.learners.exploring_starts import ExploringStarts
+from freshma_agents.learners.interfaces import Callback
+from freshma_agents.learners.settings import QLearningSettings
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
@@ -18,14 +20,16 @@ from freshma_env.vector import AccessVectorEnv
 from freshma_planners.kernel import space_of
 from freshma_planners.policies.table_policy import TablePolicy
 
+# A step size falls with the visits to this power.
 _DECAY = 0.6
-_SNAPSHOTS, _AVERAGED_PARTS = 200, 5
+# Q is averaged at 200 moments, with weights that cover about the last fifth of the training.
+_SNAPSHOTS, _AVERAGING_RATE = 200, 5
 # Each copy's last choice, and what has followed it.
 _PENDING = np.dtype([("state", np.int64), ("action", np.int64), ("reward", float), ("steps", np.int64)])
 
 
 @jit()
-def _best(values: np.ndarray, state: int, mask: np.ndarray) -> int:
+def _greedy_action(values: np.ndarray, state: int, mask: np.ndarray) -> int:
     best = -1
     for action in range(len(mask)):
         if mask[action] and (best < 0 or values[state, action] > values[state, best]):
@@ -34,7 +38,7 @@ def _best(values: np.ndarray, state: int, mask: np.ndarray) -> int:
 
 
 @jit()
-def _learn_and_choose(
+def _update_and_act(
     values: np.ndarray,
     visits: np.ndarray,
     pending: np.ndarray,
@@ -61,10 +65,10 @@ def _learn_and_choose(
             options += mask[action]
             seen += visits[state, action]
         if options > 1 and last.state >= 0 and seen == 0:
-            # Zero is the empty system's worth, and would lure the learner into every overload.
+            # Zero is about the empty system's value, so it would make every new, overloaded state look good.
             for action in range(len(mask)):
                 values[state, action] = values[last.state, last.action] + pessimism * rewards[copy]
-        actions[copy] = best = _best(values, state, mask)
+        actions[copy] = best = _greedy_action(values, state, mask)
         if options == 1:
             continue
         if last.state >= 0:
@@ -83,7 +87,7 @@ def _learn_and_choose(
 
 
 class QLearner:
-    def __init__(self, problem: Problem, settings: Any, seed: int) -> None:
+    def __init__(self, problem: Problem, settings: QLearningSettings, seed: int) -> None:
         if not problem.fully_observed:
             raise FreshmaError(
                 "q-learning needs the whole state. With observation='receiver', use actor-critic or ppo."
@@ -98,14 +102,14 @@ class QLearner:
         self.visits = np.zeros(self.values.shape, np.int64)
 
     def policy(self) -> TablePolicy:
-        """Greedy, but random in proportion to its doubt: one wrong guess in a rare state can trap the system."""
+        """ε-greedy, with ε falling in a state's visits: one wrong action in a rare state can trap the system."""
         greedy = np.where(self.visits > 0, self.averaged, -np.inf).argmax(axis=1)
-        doubt = 1 / (1 + self.visits.sum(axis=1, keepdims=True) / self.settings.trusted_visits)
+        epsilon = 1 / (1 + self.visits.sum(axis=1, keepdims=True) / self.settings.trusted_visits)
         num_actions = self.values.shape[1]
-        table = doubt / num_actions + (1 - doubt) * (greedy[:, None] == np.arange(num_actions))
+        table = epsilon / num_actions + (1 - epsilon) * (greedy[:, None] == np.arange(num_actions))
         return TablePolicy(self.problem, self._states, table)
 
-    def learn(self, steps: int, carry_on: Callable[[int], None]) -> None:
+    def learn(self, steps: int, callback: Callback) -> None:
         generator, settings = np.random.default_rng([self.seed, 1]), self.settings
         copies = settings.num_envs
         states, info = self.env.reset(seed=self.seed)
@@ -121,12 +125,12 @@ class QLearner:
                 settings.pessimism,
                 self.starts.ordinary.start,
             )
-            average = _learn_and_choose(self.values, self.visits, pending, *seen, actions, average, *rates)
+            average = _update_and_act(self.values, self.visits, pending, *seen, actions, average, *rates)
             states, rewards, _, truncated, info = self.env.step(actions)
             if truncated[0]:
                 (states, info), pending["state"] = self.env.restart(), -1
             if moved := self.starts.after_step():
                 (states, info), pending["state"][: self.starts.count] = moved, -1
             if done // copies % max(steps // (copies * _SNAPSHOTS), 1) == 0:
-                self.averaged += (self.values - self.averaged) * min(_AVERAGED_PARTS * steps / (_SNAPSHOTS * done), 1)
-            carry_on(done)
+                self.averaged += (self.values - self.averaged) * min(_AVERAGING_RATE * steps / (_SNAPSHOTS * done), 1)
+            callback(done)

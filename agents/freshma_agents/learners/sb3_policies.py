@@ -12,7 +12,9 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from torch import nn
 
-from freshma_agents.learners.layers import NodeScores, load_weights, small_network_mode, spread
+from freshma_agents.learners.interfaces import NetworkPolicy
+from freshma_agents.learners.layers import NodeScores, load_weights, scale_features, small_network_mode
+from freshma_agents.learners.settings import A2CSettings, NetworkSettings, RecurrentSettings
 from freshma_env.modeling.model import Model
 
 ALGORITHMS: dict[str, Any] = {
@@ -24,13 +26,13 @@ ALGORITHMS: dict[str, Any] = {
 }
 
 
-class _Spread(FlattenExtractor):
+class _ScaledFeatures(FlattenExtractor):
     def __init__(self, observation_space: spaces.Space, gain: float) -> None:
         super().__init__(observation_space)
         self.gain = gain
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return spread(observations, self.gain)
+        return scale_features(observations, self.gain)
 
 
 class _NodeExtractor(nn.Module):
@@ -52,7 +54,7 @@ class _NodeExtractor(nn.Module):
 
 
 @functools.cache
-def _scoring_nodes(plain: Any) -> Any:
+def _node_policy_class(plain: Any) -> Any:
     class NodePolicy(plain):
         def __init__(self, *arguments: Any, model: Model, **options: Any) -> None:
             self._model = model
@@ -65,26 +67,27 @@ def _scoring_nodes(plain: Any) -> Any:
     return NodePolicy
 
 
-def policy_recipe(model: Model, algorithm: str, settings: Any) -> tuple[Any, dict[str, Any]]:
+def policy_class_and_options(model: Model, algorithm: str, settings: NetworkSettings) -> tuple[Any, dict[str, Any]]:
     """The policy's class, and its keyword arguments."""
     options = {
         "net_arch": [settings.width] * 2,
         "activation_fn": {"tanh": nn.Tanh, "relu": nn.ReLU}[settings.activation],
-        "features_extractor_class": _Spread,
+        "features_extractor_class": _ScaledFeatures,
         "features_extractor_kwargs": {"gain": settings.input_gain},
         "optimizer_kwargs": {"eps": 1e-5, "fused": True},
     }
     policies = ALGORITHMS[algorithm].policy_aliases
-    if algorithm == "recurrent-ppo":
+    if isinstance(settings, RecurrentSettings):
         return policies["MlpLstmPolicy"], {**options, "lstm_hidden_size": settings.memory}
-    if algorithm != "dqn" and settings.network == "nodes":
-        return _scoring_nodes(policies["MlpPolicy"]), {**options, "model": model}
+    if isinstance(settings, A2CSettings) and settings.network == "nodes":
+        return _node_policy_class(policies["MlpPolicy"]), {**options, "model": model}
     return policies["MlpPolicy"], options
 
 
-class Network:
-    def __init__(self, network: Any, algorithm: str) -> None:
-        self.network, self._algorithm = network, algorithm
+class SB3Policy(NetworkPolicy):
+    def __init__(self, model: Model, network: nn.Module, algorithm: str) -> None:
+        super().__init__(model, network)
+        self._algorithm = algorithm
 
     def act(self, observation: Any, deterministic: bool, masks: np.ndarray | None) -> np.ndarray:
         return self.predict(observation, None, None, deterministic, masks)[0]
@@ -106,13 +109,10 @@ class Network:
             logits = self.network.get_distribution(torch.tensor(observations), **extra).distribution.logits
             return logits.double().softmax(dim=1).numpy()
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {name: weights.numpy() for name, weights in self.network.state_dict().items()}
-
     @classmethod
-    def restore(cls, model: Model, algorithm: str, settings: Any, arrays: Mapping[str, np.ndarray]) -> Self:
+    def restore(cls, model: Model, algorithm: str, settings: NetworkSettings, arrays: Mapping[str, np.ndarray]) -> Self:
         inputs = spaces.Box(0.0, 1.0, (len(model.feature_names()),), np.float32)
-        policy_type, options = policy_recipe(model, algorithm, settings)
+        policy_type, options = policy_class_and_options(model, algorithm, settings)
         network = policy_type(inputs, spaces.Discrete(model.num_actions), lambda _: 0.0, **options)
         load_weights(network, arrays)
-        return cls(network, algorithm)
+        return cls(model, network, algorithm)

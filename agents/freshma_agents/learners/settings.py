@@ -90,7 +90,7 @@ class ActorCriticSettings(Settings):
     num_envs: int = integer(2048, "copies of the environment")
     exploring_starts: float = _exploring_share(0.08)
     exploring_steps: int = integer(64, "steps after which those start again", most=10**9)
-    exploring_hold: float = real(0.97, "chance that such a copy reuses its last random number", least=0, below=1)
+    exploring_hold: float = real(0.97, "probability that such a copy reuses its last random number", least=0, below=1)
     n_steps: int = integer(64, "steps of each copy in a rollout", least=2)
     most_observations: int = integer(16384, "new observations at which a rollout ends early")
     network: str = _network()
@@ -102,11 +102,11 @@ class ActorCriticSettings(Settings):
     critic_sees_reward: bool = switch(False, "the last reward is one more input of the critic, but not of the actor")
     tangent_targets: bool = switch(False, "the critic steps towards a return along the tangent of its squashing")
     value_unit: float = real(3.0, "steps of typical cost from which the critic squashes a value", above=0)
-    sweeps: int = integer(3, "passes over a rollout's moves, each on the values that the last one mended")
+    sweeps: int = integer(3, "passes over a rollout, each on the values that the last one corrected")
     gradient_steps: int = integer(10, "gradient steps after a rollout")
     batch_size: int = integer(512, "draws of an observation for a gradient step")
     visit_power: float = real(0.4, "common observations are drawn by their visits to this power", above=0, most=1)
-    clip_range: float = real(0.3, "a probability gains nothing by changing more than 1 + this times", above=0)
+    clip_range: float = real(0.3, "ε: the probability ratio is clipped at 1 + ε and 1 / (1 + ε)", above=0)
     ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
     ent_fall: float = real(0.85, "share of that weight which is gone by the end", least=0, most=1)
 
@@ -129,10 +129,10 @@ class DQNSettings(NetworkSettings):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class QLearningSettings(Settings):
-    exploration: float = real(0.2, "chance of a random allowed action", above=0, most=1)
-    patience: float = real(10.0, "updates of a state and action before their weight falls off", least=1)
+    exploration: float = real(0.2, "probability of a random allowed action", above=0, most=1)
+    patience: float = real(10.0, "updates of a state and action before their step size falls", least=1)
     pessimism: float = real(1.5, "a new state starts this many steps' cost below the one before it", least=0)
-    trusted_visits: int = integer(5, "visits at which the result trusts a state's greedy action by half")
+    trusted_visits: int = integer(5, "visits at which the result is half greedy and half random in a state")
 
 
 SETTINGS: dict[str, type[Settings]] = {

@@ -8,8 +8,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from freshma_agents.learners.agent import Agent
+from freshma_agents.learners.interfaces import Learner
 from freshma_agents.learners.q_learning import QLearner
-from freshma_agents.learners.settings import check_algorithm, default_steps, settings_for
+from freshma_agents.learners.settings import (
+    ActorCriticSettings,
+    NetworkSettings,
+    QLearningSettings,
+    Settings,
+    check_algorithm,
+    default_steps,
+    settings_for,
+)
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike
 from freshma_env.modeling.parameters import check_integer
@@ -42,27 +51,30 @@ def _affordable_checkpoints(agent: Agent, steps: int) -> int:
 def _checkpoint_cost(problem: Problem, agent: Agent, steps: int) -> float:
     if _is_scored_exactly(agent):
         return evaluate_quietly(problem, agent).average_cost
-    # A fixed warm-up: waiting for a half-trained policy to settle can take longer than all the training.
+    # A fixed warm-up: waiting for a half-trained policy's steady state can take longer than all the training.
     simulated = min(max(steps // 4, _FEWEST_SIMULATED_STEPS), _MOST_SIMULATED_STEPS)
     return sampling.sample(player_of(problem, agent), simulated, 0, warmup=_WARMUP).figures["average_cost"]
 
 
-def make_learner(problem: Problem, algorithm: str, settings: Any, seed: int, tensorboard: PathLike | None) -> Any:
+def make_learner(
+    problem: Problem, algorithm: str, settings: Settings, seed: int, tensorboard: PathLike | None
+) -> Learner:
     folder = None if tensorboard is None else os.fspath(tensorboard)
-    if folder is not None and algorithm in ("q-learning", "actor-critic"):
+    if folder is not None and not isinstance(settings, NetworkSettings):
         raise FreshmaError(f"TensorBoard logging is for the Stable-Baselines3 algorithms, not for {algorithm}.")
     if folder is not None and importlib.util.find_spec("tensorboard") is None:
         raise FreshmaError("TensorBoard logging needs a package that is not installed: pip install tensorboard")
-    if algorithm == "q-learning":
+    if isinstance(settings, QLearningSettings):
         return QLearner(problem, settings, seed)
-    if algorithm == "actor-critic":
+    if isinstance(settings, ActorCriticSettings):
         from freshma_agents.learners.actor_critic import ActorCritic
 
         return ActorCritic(problem, settings, seed)
 
-    from freshma_agents.learners.networks import NetworkLearner
+    from freshma_agents.learners.networks import SB3Trainer
 
-    return NetworkLearner(problem, algorithm, settings, seed, folder)
+    assert isinstance(settings, NetworkSettings)
+    return SB3Trainer(problem, algorithm, settings, seed, folder)
 
 
 def train(
@@ -77,13 +89,29 @@ def train(
     progress: bool = False,
     **parameters: Any,
 ) -> Agent:
-    """Train an agent on an environment, or an ID with parameters.
+    """Train an agent with one of freshma's learners.
 
-    `algorithm` is "actor-critic", "ppo", "maskable-ppo", "recurrent-ppo", "dqn", "a2c" or "q-learning".
-    Training runs on a native batch with the environment's parameters, and warns of wrappers that it skips.
-    At each of `checkpoints` even intervals the policy's cost goes into `agent.curve`; the learner never sees
-    it, and the agent returned is always the last one. After Ctrl-C that is the one trained so far, with
-    `interrupted` set.
+    Training runs on a native batch with the environment's parameters, and warns of any wrappers that it skips.
+
+    Args:
+        env: An environment, or its ID.
+        algorithm: "actor-critic", "ppo", "maskable-ppo", "recurrent-ppo", "dqn", "a2c" or "q-learning".
+        seed: The random seed. It gives the same agent on any number of cores.
+        steps: The environment steps to train for. The default is tuned for the algorithm and the protocol.
+        settings: Changes to the algorithm's settings, such as `{"learning_rate": 0.001}`.
+        checkpoints: How often, at most, to add the policy's average cost to `agent.curve`. The learner never sees it.
+        tensorboard: A folder for the logs of a Stable-Baselines3 algorithm.
+        progress: Whether to show a progress bar.
+        **parameters: The environment's parameters, if `env` is an ID.
+
+    Returns:
+        The last `Agent`, not the best one. After Ctrl-C it is the one trained so far, with `interrupted` set.
+
+    Example:
+        >>> import freshma
+        >>> agent = freshma.train("freshma/Polling-v0", "q-learning", steps=25_600, checkpoints=2, max_age=4)
+        >>> [steps for steps, average_cost in agent.curve]
+        [12800, 25600]
     """
     problem, algorithm = problem_of(env, parameters), check_algorithm(algorithm)
     chosen = settings_for(algorithm, settings, problem)
@@ -107,14 +135,14 @@ def train(
     try:
         with progress_bar(progress, f"Training {algorithm}", steps) as show:
 
-            def carry_on(done: int) -> None:
+            def callback(done: int) -> None:
                 agent.steps = done
                 show(completed=done)
                 due = done * checkpoints >= (len(agent.curve) + 1) * steps
                 if due and len(agent.curve) < checkpoints - 1 and done < steps:
                     show(description=f"Training {algorithm}, cost {record_cost():.4f}")
 
-            learner.learn(steps, carry_on)
+            learner.learn(steps, callback)
             if checkpoints:
                 record_cost()
             show(completed=steps)

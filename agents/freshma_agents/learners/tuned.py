@@ -11,7 +11,7 @@ Table = dict[str, dict[str, Any]]
 
 # ReLU takes a fraction of tanh's time. A high entropy at first, and a low one at last, separates close actions.
 _POLICY_GRADIENT = {"activation": "relu", "ent_fall": 0.7}
-# Queues take hundreds of slots to pay back an early reservation, so they need a long view. Full ones are traps.
+# Queues take hundreds of slots to repay an early reservation, so they need a long horizon. Full ones are traps.
 _PPO: Table = {
     _ANY: {**_POLICY_GRADIENT, "steps": 1_000_000},
     _XD: {
@@ -48,7 +48,7 @@ _PPO: Table = {
     _TREE: {"steps": 500_000, "gamma": 0.95},
     _ALOHA: {"steps": 2_000_000, "gamma": 0.8, "gae_lambda": 0.6, "ent_coef": 0.07, "n_steps": 16},
 }
-# A price teaches the policy to wait. With few explorers it may do so at a full backlog too, and then for good.
+# A price teaches the policy to wait. With few exploring starts it may wait at a full backlog too, which is a trap.
 _PPO_ON_PRICED_XD = {"exploring_starts": 0.04, "exploring_steps": 32}
 # Bursts make the returns noisier. With the quicker settings above, most seeds end near 9% over the optimum.
 _PPO_ON_BURSTY_XD = {
@@ -148,7 +148,7 @@ _BY_PROTOCOL: dict[str, Table] = {
     "q-learning": {_ANY: {"steps": 5_000_000}},
 }
 
-# A critic that sees only the receiver's view is a poor one to bootstrap from, so these lean on whole returns.
+# A critic that sees only the receiver's view is a poor one to bootstrap from, so λ is near 1.
 _PPO_AS_RECEIVER: Table = {
     _XD: {"gamma": 0.99, "gae_lambda": 0.97, "ent_coef": 0.01},
     _ALOHA: {"steps": 1_000_000, "gamma": 0.9, "gae_lambda": 1.0, "ent_coef": 0.01},
@@ -219,10 +219,10 @@ _ON_NODES: Table = {
 }
 # A receiver's reward comes from ages that it cannot see, and one node's part in it is small. With a small λ,
 # the critic's errors decide how often each node is polled.
-_PPO_ON_HIDDEN_NODES = {"num_envs": 32, "n_steps": 128, "gamma": 0.99, "gae_lambda": 0.96, "ent_coef": 0.01}
-_ON_HIDDEN_NODES: Table = {
-    "ppo": _PPO_ON_HIDDEN_NODES,
-    "maskable-ppo": _PPO_ON_HIDDEN_NODES,
+_PPO_ON_UNOBSERVED_NODES = {"num_envs": 32, "n_steps": 128, "gamma": 0.99, "gae_lambda": 0.96, "ent_coef": 0.01}
+_ON_UNOBSERVED_NODES: Table = {
+    "ppo": _PPO_ON_UNOBSERVED_NODES,
+    "maskable-ppo": _PPO_ON_UNOBSERVED_NODES,
     "actor-critic": {
         "steps": 1_500_000,
         "num_envs": 64,
@@ -238,7 +238,7 @@ _ON_HIDDEN_NODES: Table = {
 def _on_nodes(algorithm: str, problem: Problem) -> dict[str, Any]:
     if not problem.fully_observed:
         # An empty start is far from the long run.
-        return {**_ON_NODES[algorithm], **_ON_HIDDEN_NODES.get(algorithm, {}), "episode_steps": 100_000}
+        return {**_ON_NODES[algorithm], **_ON_UNOBSERVED_NODES.get(algorithm, {}), "episode_steps": 100_000}
     # A neglected node's age grows past all that the network knows, and it is never polled again until a restart.
     return {**_ON_NODES[algorithm], "episode_steps": max(16 * problem.model.num_actions, 512)}
 

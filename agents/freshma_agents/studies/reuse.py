@@ -112,8 +112,8 @@ def why_not_reused(missing: Iterable[Record], stored: Mapping[Path, Record], ver
         reason = "it has another code_version" if versions.given else "freshma cannot tell whether your code changed"
         messages.append(
             f"What is stored for {count} of these runs is not reused, since {reason}: {', '.join(newest)}. "
-            "It is kept and reported apart. If the code and all that it reads are as they were last time, reuse it "
-            f"with {how_to_pass(shortest_form({**versions.used, **newest} if versions.given else newest))}."
+            "It is kept and reported apart. If the code and all that it reads are as they were for the newest of "
+            f"those runs, pass {how_to_pass(shortest_form({**versions.used, **newest} if versions.given else newest))}."
             + (f" Older versions: {', '.join(older)}." if older else "")
         )
     return messages

@@ -1,4 +1,7 @@
-"""Exploring starts: some copies begin again and again in drawn states, so that rare traps are met in training."""
+"""Exploring starts: some copies begin again and again in random states, so that training meets rare traps.
+
+Unlike the textbook's, they draw only the state and not the first action, and apply to only a share of the copies.
+"""
 
 import math
 from typing import Any
@@ -17,8 +20,8 @@ _MOST_LISTED, _MOST_TRANSITIONS = 500_000, 20_000_000
 _WALKERS, _WALK_STEPS, _KEPT_EVERY, _LONGEST_HOLD = 128, 1024, 16, 256
 
 
-def wandered_states(model: Model, generator: np.random.Generator) -> np.ndarray:
-    """States met under random actions. Each is held for a while, since that is what fills a queue."""
+def random_walk_states(model: Model, generator: np.random.Generator) -> np.ndarray:
+    """States met under random actions. Each action is repeated for a while, since that is what fills a queue."""
     batch, kept = Batch(model, _WALKERS), []
     batch.seed(generator)
     actions = np.zeros(_WALKERS, np.int64)
@@ -27,7 +30,7 @@ def wandered_states(model: Model, generator: np.random.Generator) -> np.ndarray:
         changing = (generator.random(_WALKERS) * holds < 1) | (step == 0)
         actions[changing] = generator.integers(model.num_actions, size=changing.sum())
         batch.step(actions)
-        # Each walker at its own step, so that no phase of a periodic model is left out.
+        # Each copy is sampled at random steps, so that no phase of a periodic model is left out.
         kept.append(batch.states[generator.random(_WALKERS) * _KEPT_EVERY < 1])
     return np.concatenate(kept)
 
@@ -39,7 +42,7 @@ def states_to_start_from(problem: Problem, generator: np.random.Generator) -> np
             return explore(problem.model, min(problem.max_states, _MOST_LISTED), _MOST_TRANSITIONS).states
         except ModelTooLargeError:
             pass
-    return wandered_states(problem.stepped_model, generator)
+    return random_walk_states(problem.stepped_model, generator)
 
 
 class ExploringStarts:
