@@ -11,7 +11,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import MAX_STATES
 from freshma_env.problem import Problem
 
-EARLIER_DEFAULTS = "earlier defaults"
+EARLIER_DEFAULTS, MODEL_CODE = "earlier defaults", "model code"
 
 
 def settings_today(learner: str, problem: Problem, budget: Budget) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def name_model_versions(records: list[Record]) -> None:
     for group in group_by(records, lambda record: record["env_id"]):
         if len({record["model"].get("code") for record in group}) > 1:
             for record in group:
-                words = [record.get("edition"), f"model code {record['model'].get('code')}"]
+                words = [record.get("edition"), f"{MODEL_CODE} {record['model'].get('code')}"]
                 record["edition"] = ", ".join(filter(None, words))
 
 
@@ -87,7 +87,7 @@ def name_what_varies(records: list[Record]) -> None:
     """Complete each record's `varied`, so that no two problems in a folder share a title."""
 
     def values(record: Record) -> dict[str, Any]:
-        model = {"model code" if name == "code" else name: value for name, value in record["model"].items()}
+        model = {MODEL_CODE if name == "code" else name: value for name, value in record["model"].items()}
         return {**record["parameters"], "observation": record["observation"], **model}
 
     def complete(group: list[Record], names: list[str]) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,6 +22,9 @@ from freshma_cli.commands.options import (
     Tuning,
 )
 from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
+
+if TYPE_CHECKING:
+    from freshma_agents import Agent, Comparison
 
 _STYLES = ("text", "markdown", "latex")
 
@@ -60,7 +63,7 @@ def train(
         raise typer.Exit(INTERRUPTED)
 
 
-def _beside_best_rule(comparison: Any) -> dict[str, Any]:
+def _beside_best_rule(comparison: "Comparison") -> dict[str, Any]:
     """The metrics of the last row, and those of the best rule beside them."""
     metrics = {name: value for name, value in comparison.policies[-1].items() if name != "name"}
     rule: dict[str, Any] = next((row for row in comparison.baselines if row["name"] == comparison.best_rule), {})
@@ -138,12 +141,12 @@ def compare(
         raise typer.Exit(INTERRUPTED)
 
 
-def _save_agent(agent: Any, overwrite: bool, folder: Path) -> Path:
+def _save_agent(agent: "Agent", overwrite: bool, folder: Path) -> Path:
     agent.save(folder / agent.algorithm, overwrite=overwrite)
     return folder
 
 
-def _save_comparison(comparison: Any, overwrite: bool, folder: Path) -> list[Path]:
+def _save_comparison(comparison: "Comparison", overwrite: bool, folder: Path) -> list[Path]:
     from freshma_agents.studies.recording import store_comparison
     from freshma_cli.display.report import comparison_pictures, write_report
 

@@ -1,9 +1,12 @@
 """The options that commands share, and what their values stand for."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from freshma_env.problem import Problem
 
 INTERRUPTED = 130
 
@@ -81,7 +84,7 @@ def settings_from(algorithm: str, tuning: list[str] | None) -> dict[str, Any]:
     return settings
 
 
-def problem_from(env_id: str, assignments: list[str] | None) -> Any:
+def problem_from(env_id: str, assignments: list[str] | None) -> "Problem":
     from freshma_env.problem import problem_of
     from freshma_env.spelling import Spelling, full_id
 
@@ -89,7 +92,7 @@ def problem_from(env_id: str, assignments: list[str] | None) -> Any:
     return problem_of(env_id, Spelling.of_environment(env_id).values(_pairs(assignments, "--set")))
 
 
-def policy_from(name: str, problem: Any) -> Any:
+def policy_from(name: str, problem: "Problem") -> Any:
     """A rule's name as it is; otherwise the optimum, the bracket's policy, or what is saved at that path."""
     from freshma_planners import bracket, solve
     from freshma_planners.policies import storage

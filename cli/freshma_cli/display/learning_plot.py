@@ -4,6 +4,8 @@ import textwrap
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter
@@ -25,7 +27,7 @@ _SMALLEST_GAP = 1e-4
 _BASELINE_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 3)))
 
 
-def _draw_runs(axes: Any, curves: list[list[Any]], floor: float, style: dict[str, Any]) -> Any:
+def _draw_runs(axes: Axes, curves: list[list[Any]], floor: float, style: dict[str, Any]) -> Line2D:
     length = min(map(len, curves))
     points = np.array([curve[:length] for curve in curves], float)
     steps, means = points[:, :, 0].mean(axis=0), [interquartile_mean(values) for values in points[:, :, 1].T]
@@ -54,7 +56,8 @@ def learning_curves(records: list[Record]) -> Figure | None:
     first, figure = groups[0][0], Figure(figsize=(9, 3.9), layout="constrained")
     has_optimum = reference_of(first) == "optimum"
     name, floor = ("gap", _SMALLEST_GAP) if has_optimum else ("average_cost", -np.inf)
-    axes, legend = figure.subplots(), {}
+    axes = figure.subplots()
+    legend: dict[Artist, str] = {}
     for number, (runs, label) in enumerate(zip(groups, labels_of(variant_of(runs[0]) for runs in groups), strict=True)):
         seeds = f"\n{len(runs)} seeds, {interval_kind(runs)}" if len(runs) > 1 else ""
         curves = [run["curve"] if has_optimum else run["costs"] for run in runs]
@@ -76,8 +79,10 @@ def learning_curves(records: list[Record]) -> Figure | None:
         axes.set(ylabel=f"{kind} average cost")
         if 0 < 10 * axes.dataLim.y0 < axes.dataLim.y1:
             use_log_scale(axes, "y")
-    for line in legend_of([*map(flags_of, groups), *(row for row in first["baselines"] if row["name"] != "optimal")]):
-        legend[Line2D([], [], linestyle="")] = textwrap.fill(line, 36)
+    for meaning in legend_of(
+        [*map(flags_of, groups), *(row for row in first["baselines"] if row["name"] != "optimal")]
+    ):
+        legend[Line2D([], [], linestyle="")] = textwrap.fill(meaning, 36)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(alpha=0.25)
     figure.suptitle(plain(textwrap.fill(f"Learning on {title_of(first)}", 95)), x=0.01, ha="left")

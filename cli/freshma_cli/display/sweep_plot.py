@@ -6,6 +6,7 @@ import textwrap
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -13,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from freshma_agents.figure_tables import in_words, marked, metric_names
 from freshma_agents.studies.identity import group_by
-from freshma_agents.studies.labels import labels_of
+from freshma_agents.studies.labels import MODEL_CODE, labels_of
 from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import (
     RANGE,
@@ -56,7 +57,7 @@ def slices_of(records: list[Record]) -> list[list[Slice]]:
     """For each environment and each parameter that takes several values there."""
     found = []
     for runs in group_by(done(records), lambda run: run["env_id"]):
-        for name in runs[0]["varied"]:
+        for name in (name for name in runs[0]["varied"] if name != MODEL_CODE):
             groups = group_by(runs, lambda run: {**run["varied"], name: None})  # noqa: B023
             found.append([Slice(name, group) for group in groups if len(by_problem(group)) > 1])
     return [slices for slices in found if slices]
@@ -85,7 +86,7 @@ def _point(runs: list[Record], name: str) -> tuple[float, float, float]:
     return (value, low, high) if math.isfinite(value) else (math.nan,) * 3
 
 
-def _scale(axes: Any, name: str, values: np.ndarray) -> None:
+def _scale(axes: Axes, name: str, values: np.ndarray) -> None:
     values = values[np.isfinite(values)]
     if name == "gap":
         if len(values) and values.max() > 1:
@@ -96,7 +97,7 @@ def _scale(axes: Any, name: str, values: np.ndarray) -> None:
         use_log_scale(axes, "y")
 
 
-def _draw_line(axes: Any, xs: np.ndarray, points: list[list[Record]], name: str, style: dict[str, Any]) -> np.ndarray:
+def _draw_line(axes: Axes, xs: np.ndarray, points: list[list[Record]], name: str, style: dict[str, Any]) -> np.ndarray:
     order = np.argsort(xs)
     xs, points = xs[order], [points[place] for place in order]
     values, low, high = np.array([_point(runs, name) for runs in points]).T

@@ -16,7 +16,7 @@ def _shown(name: str, value: float | None) -> str:
     return _NOTHING if value is None else format_metric(name, value)
 
 
-def _gaps(ends: Any) -> str:
+def _gaps(ends: list[float] | None) -> str:
     return format_gaps(*ends) if ends else _NOTHING
 
 
@@ -106,7 +106,7 @@ def result_tables(summary: Mapping[str, Any]) -> list[Table]:
     return [_result_table(problems, _has_optimum(problems[0])) for problems in kinds]
 
 
-def _has_optimum(rows: Any) -> bool:
+def _has_optimum(rows: list[Row]) -> bool:
     return all(row.get("yardstick", "optimum") == "optimum" for row in rows)
 
 
