@@ -38,9 +38,9 @@ def _run(problem: Problem, search: Search, is_small: bool) -> StopReason:
     try:
         if can_relax(problem):
             policy = methods.by_relaxation(problem, search)
-            is_close = methods.measure_closely(policy, search, 0.1 if is_small else 1.0)
+            is_precise = methods.evaluate_index_policy(policy, search, 0.1 if is_small else 1.0)
             if not is_small:
-                return "converged" if is_close else "time"
+                return "converged" if is_precise else "time"
         methods.by_beliefs(problem, space_of(problem), search)
     except LimitReached as limit:
         return limit.reason

@@ -32,8 +32,8 @@ def by_relaxation(problem: Problem, search: Search) -> IndexPolicy:
     return IndexPolicy(problem, relaxation.nodes)
 
 
-def measure_closely(policy: IndexPolicy, search: Search, time_fraction: float) -> bool:
-    """Run ever longer, in a fraction of the time left, until the margin is small beside the bracket. True if so."""
+def evaluate_index_policy(policy: IndexPolicy, search: Search, time_fraction: float) -> bool:
+    """True if, within that fraction of the time left, a run's margin becomes a small part of the bracket's width."""
     steps, until = _FIRST_STEPS, search.elapsed + time_fraction * search.seconds_left
     while True:
         started = search.elapsed

@@ -65,10 +65,8 @@ class GridMDP:
         self.beliefs = sparse.eye_array(pomdp.num_states, format="csr")
         self.weights = sparse.csr_array((pomdp.row_of.size, pomdp.num_states))
         self.visits = np.eye(1, pomdp.num_states)[0]
-        self._state_transitions = with_columns(
-            pomdp.transitions, pomdp.column_state[pomdp.transitions.indices], pomdp.num_states
-        )
-        self._state_transitions = sparsified(self._state_transitions, _CUTOFF)
+        by_state = with_columns(pomdp.transitions, pomdp.column_state[pomdp.transitions.indices], pomdp.num_states)
+        self._state_transitions = sparsified(by_state, _CUTOFF)
         self._state_transitions.sum_duplicates()
 
     @property
@@ -87,10 +85,9 @@ class GridMDP:
         return (self.pomdp.space.tallies[:, COST] + expected)[self.pomdp.row_of]
 
     def q_values(self) -> np.ndarray:
-        """Shape (nodes, actions): Q, and infinity for a forbidden action."""
-        costs = self.beliefs @ self.corner_q_values() + (self.weights @ self.information_values()).reshape(
-            self.num_points, -1
-        )
+        """Shape (points, actions): Q, and infinity for a forbidden action."""
+        information = (self.weights @ self.information_values()).reshape(self.num_points, -1)
+        costs = self.beliefs @ self.corner_q_values() + information
         return np.where(self.pomdp.group_allows[self.pomdp.groups_of(self.beliefs)], costs, np.inf)
 
     def lower_bound(self) -> float:
