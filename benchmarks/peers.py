@@ -67,7 +67,7 @@ def mdpsolver(space, span):
 
 
 def plain_sweeps(space, span, most_seconds):
-    """SciPy sweeps over the stage matrices: the seconds to reach `span`, and how that figure was found.
+    """SciPy sweeps over the stage matrices: the seconds to reach `span`, and how that time was found.
 
     If they have not got there in `most_seconds`, the rest is extrapolated from the fastest rate at which the
     span fell over any tenth of the run, which favours the sweeps.

@@ -2,12 +2,10 @@
 
 import functools
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -16,7 +14,6 @@ from freshma_env.registry import ENTRIES
 from timing import XD, Line, medians, peak_bytes, seconds
 
 BATCH, BATCH_STEPS, SINGLE_STEPS = 4096, 1000, 20_000
-ROOT, BASELINE = Path(__file__).resolve().parent.parent, "f296dac"
 
 
 def _batch_run(envs):
@@ -76,36 +73,22 @@ def training():
     yield Line("PPO: environment and adapter", sum(inside), "all training", agent.seconds, 10, peak_bytes(), note)
 
 
-def _checkout(commit, folder):
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return Path(folder)
-
-
-def _first_and_second_run(tree, *arguments):
-    """Seconds of the command in this source tree, with an empty cache of machine code and then with a full one."""
-    paths = [tree, tree / "planners", tree / "agents", tree / "cli"]
-    with tempfile.TemporaryDirectory() as cache:
-        variables = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": os.pathsep.join(map(str, paths))}
-        options = {"env": variables, "cwd": cache, "check": True, "capture_output": True}
-        # An installed package has its bytecode.
-        subprocess.run([sys.executable, "-m", "compileall", "-q", *paths[1:], tree / "freshma_env"], **options)
-        call = functools.partial(subprocess.run, [sys.executable, "-m", "freshma_cli", *arguments], **options)
-        return seconds(call), seconds(call)
+def _cpu_seconds(command, **options):
+    before = os.times()
+    subprocess.run(command, check=True, capture_output=True, **options)
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
 
 
 def compiling():
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            baseline = _checkout(BASELINE, folder)
-        except (OSError, subprocess.CalledProcessError):
-            yield f"First runs are not measured: they need a git clone that has commit {BASELINE}."
-            return
-        for command in ("solve", "simulate"):
-            (peer, peer_again), (ours, again) = (_first_and_second_run(tree, command, XD) for tree in (baseline, ROOT))
-            note = f"with a full cache {again:.1f} s, and {peer_again:.1f} s at {BASELINE}"
-            peak = peak_bytes(resource.RUSAGE_CHILDREN)
-            yield Line(f"The first freshma {command} {XD}", ours, f"commit {BASELINE}", peer, 2, peak, note)
+    for name in ("solve", "simulate"):
+        with tempfile.TemporaryDirectory() as cache:
+            command, variables = (
+                [sys.executable, "-m", "freshma_cli", name, XD],
+                {**os.environ, "NUMBA_CACHE_DIR": cache},
+            )
+            first, second = (_cpu_seconds(command, env=variables, cwd=cache) for _ in range(2))
+        yield f"freshma {name} {XD}: {first:.1f} CPU seconds with an empty cache, and {second:.1f} with a full one"
 
 
 def simulating():

@@ -36,5 +36,5 @@ def medians(*calls, repeats=9):
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
-def peak_bytes(who=resource.RUSAGE_SELF):
-    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -9,7 +9,7 @@ import dataclasses
 import gymnasium as gym
 
 import freshma
-from freshma import Model, compiled, flip, integer, pick, poisson_odds, real, register
+from freshma import Model, compiled, flip, integer, pick, poisson_pmf, real, register
 
 QUEUE, AWAKE = range(2)
 COST, ADMITTED, LOST = range(3)
@@ -36,7 +36,7 @@ def arrive(state, p, chance, tally):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sleepy(Model):
     arrival_rate: float = real(0.2, "packets per slot", above=0, most=10)
-    success: float = real(0.8, "chance that a transmission gets through", above=0, most=1)
+    success: float = real(0.8, "probability that a transmission gets through", above=0, most=1)
     awake_price: float = real(2.0, "cost of a slot awake", least=0)
     wake_price: float = real(10.0, "cost of waking up", least=0)
     queue_limit: int = integer(15, "cap on the queue")
@@ -52,7 +52,7 @@ class Sleepy(Model):
         return ["sleep", "be awake"]
 
     def constants(self):
-        return {**super().constants(), "arrivals": poisson_odds(self.arrival_rate)}
+        return {**super().constants(), "arrivals": poisson_pmf(self.arrival_rate)}
 
     def rules(self):
         return {"on-demand": lambda states: (states[:, QUEUE] > 0).astype(int)}

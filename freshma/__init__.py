@@ -1,37 +1,84 @@
 """Everything public in one import, which also registers the environments. A name is loaded when first used."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+# ruff: noqa: F403, F405
 
-import freshma_env
+import importlib
+from typing import TYPE_CHECKING
+
+import freshma_env  # noqa: F401
 
 if TYPE_CHECKING:
-    from freshma_agents import *  # noqa: F403
-    from freshma_env import *  # noqa: F403
-    from freshma_planners import *  # noqa: F403
+    from freshma_agents import *
+    from freshma_env import *
+    from freshma_planners import *
 
-_NAMES = {
-    "freshma_env": freshma_env.__all__,
-    "freshma_planners": [
-        *("Bracket", "Evaluation", "Explanation", "Kernel", "NoBracketError", "Simulation", "Solution", "TablePolicy"),
-        *("analyze", "best_rule", "bracket", "build_kernel", "evaluate", "explain", "load_policy"),
-        *("simulate", "simulate_network", "solve"),
-    ],
-    "freshma_agents": [
-        *("Agent", "Comparison", "Study"),
-        *("benchmark", "compare", "load_agent", "load_results", "make_vec_env", "sweep", "train"),
-    ],
-}
-_HOMES = {name: package for package, names in _NAMES.items() for name in names}
-__all__ = sorted(_HOMES)
+    __version__: str
 
+# Spelt out, since editors and type checkers cannot read a computed list.
+__all__ = [
+    "FD",
+    "TASKS",
+    "TASK_GROUPS",
+    "TD",
+    "XD",
+    "Agent",
+    "Aloha",
+    "Bracket",
+    "Comparison",
+    "Evaluation",
+    "Explanation",
+    "FreshmaError",
+    "FreshmaWarning",
+    "Kernel",
+    "MatrixResolver",
+    "Model",
+    "ModelTooLargeError",
+    "NoBracketError",
+    "Polling",
+    "Simulation",
+    "Solution",
+    "Study",
+    "TablePolicy",
+    "TreeSplitting",
+    "analyze",
+    "benchmark",
+    "best_rule",
+    "binomial",
+    "bracket",
+    "build_kernel",
+    "compare",
+    "compiled",
+    "evaluate",
+    "explain",
+    "flip",
+    "integer",
+    "load_agent",
+    "load_policy",
+    "load_results",
+    "make_vec_env",
+    "pick",
+    "poisson_odds",
+    "poisson_pmf",
+    "real",
+    "register",
+    "simulate",
+    "simulate_network",
+    "solve",
+    "sweep",
+    "train",
+]
 
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("freshma")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("freshma")
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        # Each package imports those before it, so this order loads nothing in vain.
+        packages = map(importlib.import_module, ("freshma_env", "freshma_planners", "freshma_agents"))
+        return getattr(next(package for package in packages if name in package.__all__), name)
 
 
 def __dir__() -> list[str]:

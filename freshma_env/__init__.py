@@ -1,11 +1,24 @@
 """Multiple-access protocols as Gymnasium environments. Importing this package registers them."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
 from freshma_env.registry import register, register_built_ins
 from freshma_env.tasks import TASK_GROUPS, TASKS
+
+if TYPE_CHECKING:
+    from freshma_env.compiling.specialising import compiled
+    from freshma_env.modeling.draws import binomial, flip, pick, poisson_odds, poisson_pmf
+    from freshma_env.modeling.model import Model
+    from freshma_env.modeling.parameters import integer, real
+    from freshma_env.models.aloha import Aloha
+    from freshma_env.models.fd import FD
+    from freshma_env.models.polling import Polling
+    from freshma_env.models.resolvers import MatrixResolver
+    from freshma_env.models.td import TD
+    from freshma_env.models.tree_splitting import TreeSplitting
+    from freshma_env.models.xd import XD
 
 __all__ = [
     "FD",
@@ -27,6 +40,7 @@ __all__ = [
     "integer",
     "pick",
     "poisson_odds",
+    "poisson_pmf",
     "real",
     "register",
 ]
@@ -47,6 +61,7 @@ _HOME_MODULES = {
     "integer": "modeling.parameters",
     "pick": "modeling.draws",
     "poisson_odds": "modeling.draws",
+    "poisson_pmf": "modeling.draws",
     "real": "modeling.parameters",
 }
 

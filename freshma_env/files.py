@@ -14,7 +14,7 @@ from freshma_env.errors import FreshmaError
 PathLike = str | os.PathLike[str]
 
 
-def _taken(path: Path) -> FreshmaError:
+def _exists_error(path: Path) -> FreshmaError:
     return FreshmaError(f"{path} exists. Choose another place, or allow it with --overwrite (overwrite=True).")
 
 
@@ -26,7 +26,7 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
             kind = "a folder" if path.is_dir() else "a device or pipe"
             raise FreshmaError(f"{path} is {kind}, where a file is to be written. Choose another place.")
         if path.exists() and not overwrite:
-            raise _taken(path)
+            raise _exists_error(path)
         nearest = next(folder for folder in Path(os.path.realpath(path)).parents if folder.exists())
     except OSError as error:
         raise FreshmaError(f"{path} cannot be written: {error.strerror}.") from None
@@ -74,7 +74,7 @@ def write_atomically(path: PathLike, content: bytes | str, overwrite: bool = Fal
             if overwrite:
                 partial.replace(target)
             elif not _move_to_free_name(partial, target):
-                raise _taken(path)
+                raise _exists_error(path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
@@ -83,7 +83,7 @@ def write_atomically(path: PathLike, content: bytes | str, overwrite: bool = Fal
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON, which has no infinity: such a figure becomes null."""
+    """Strict JSON, which has no infinity: such a number becomes null."""
     return json.dumps(_finite(value), indent=indent, allow_nan=False)
 
 

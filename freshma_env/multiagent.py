@@ -18,9 +18,22 @@ from freshma_env.stepping.batch import Batch, outside_the_space
 
 __all__ = ["NodeBatch", "parallel_env"]
 
+Observations = dict[str, np.ndarray]
+Infos = dict[str, dict[str, Any]]
+
 
 class NodeBatch:
-    """Many networks at once, as arrays of shape (networks, nodes, ...), for training a shared policy."""
+    """Many networks at once, as arrays of shape (networks, nodes, ...), for training a shared policy.
+
+    Args:
+        num_networks: The number of independent networks.
+        **parameters: Those of freshma/Aloha-v0, and `observation`: "local" or "numbered".
+
+    Attributes:
+        feature_names: The entries of one node's observation.
+        observation_space: The space of one node's observation.
+        action_space: The space of one node's action: 0 waits, and 1 sends.
+    """
 
     def __init__(self, num_networks: int, **parameters: Any) -> None:
         self.model = NodeAloha.from_values(parameters)
@@ -32,13 +45,21 @@ class NodeBatch:
         self.action_space = spaces.Discrete(2)
 
     def reset(self, seed: int | None = None) -> np.ndarray:
+        """Empty every network, with a new `seed` if one is given. Returns each node's observation."""
         if seed is not None or self._generator is None:
             self._generator = seeding.np_random(seed)[0]
         self._batch.seed(self._generator)
         return self._batch.restart()[0].reshape(*self._shape, -1)
 
     def step(self, sends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns each node's observation, and each network's reward: minus its cost."""
+        """Run one slot.
+
+        Args:
+            sends: Shape (networks, nodes): 1 where a node sends, and 0 where it waits.
+
+        Returns:
+            Each node's observation, and each network's reward: minus its cost.
+        """
         if self._generator is None:
             raise ResetNeeded("Call reset() before step().")
         sends = np.asarray(sends)
@@ -48,8 +69,8 @@ class NodeBatch:
         features, rewards, _ = self._batch.step(self._no_action)
         return features.reshape(*self._shape, -1), rewards
 
-    def render(self, mode: str) -> Any:
-        """The first network."""
+    def render(self, mode: str) -> str | np.ndarray:
+        """The first network, as text if `mode` is "ansi" or as an image if it is "rgb_array"."""
         return rendering.render(self.model, self._batch.states[0], mode)
 
 
@@ -78,15 +99,17 @@ class NodeEnv(ParallelEnv):
     def action_space(self, agent: str) -> spaces.Space:
         return self.action_spaces[agent]
 
-    def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observations, Infos]:
         if options:
-            # PettingZoo's own test passes junk here and expects the reset to work.
+            # PettingZoo's own test passes arbitrary options here and expects the reset to work.
             message = f"reset() takes no options, so {', '.join(map(str, options))} had no effect."
             warnings.warn(message, FreshmaWarning, stacklevel=2)
         self.agents, self._cycles = list(self.possible_agents), 0
         return dict(zip(self.agents, self._network.reset(seed)[0], strict=True)), {name: {} for name in self.agents}
 
-    def step(self, actions: dict[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+    def step(
+        self, actions: dict[str, Any]
+    ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         agents = self.agents
         if not agents:
             raise ResetNeeded("Call reset() before step().")
@@ -107,10 +130,22 @@ class NodeEnv(ParallelEnv):
             {agent: {} for agent in agents},
         )
 
-    def render(self) -> Any:
+    def render(self) -> str | np.ndarray | None:
         return None if self.render_mode is None else self._network.render(self.render_mode)
 
 
 def parallel_env(**parameters: Any) -> ParallelEnv:
-    """The environment, with the parameters of freshma/Aloha-v0, `observation`, `max_cycles` and `render_mode`."""
+    """Aloha as a PettingZoo parallel environment, with one agent for each node.
+
+    Args:
+        **parameters: Those of freshma/Aloha-v0, `observation` ("local" or "numbered"), `max_cycles` and `render_mode`.
+
+    Returns:
+        The environment. A node's action is 0 to wait or 1 to send, and all nodes get minus the network's cost.
+
+    Example:
+        >>> from freshma_env.multiagent import parallel_env
+        >>> parallel_env(num_nodes=2).possible_agents
+        ['node_0', 'node_1']
+    """
     return NodeEnv(**parameters)

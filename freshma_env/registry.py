@@ -45,7 +45,19 @@ def _add(env_id: str, entry: Entry) -> None:
 
 
 def register(env_id: str, model: "str | type[Model]", summary: str = "") -> None:
-    """Make a `Model` subclass, or its "module:Class" path, an environment that all of freshma works on."""
+    """Give a model a Gymnasium ID, which `gym.make` and all of freshma then accept.
+
+    Args:
+        env_id: The new ID, such as "mine/Queue-v0". Use a namespace of your own.
+        model: A `Model` subclass, or its path as "module:Class".
+        summary: A few words for `freshma list`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> freshma.register("mine/Scheduler-v0", freshma.Polling)
+        >>> print(gym.make("mine/Scheduler-v0", num_nodes=3).action_space)
+        Discrete(3)
+    """
     _add(env_id, Entry(model, summary, env_id))
 
 

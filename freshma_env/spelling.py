@@ -1,4 +1,4 @@
-"""Text at a terminal or in a file: what people type where it has one meaning, and what a stream can print."""
+"""Parse IDs, parameter names and values as people type them, and print text in any encoding."""
 
 import dataclasses
 import json

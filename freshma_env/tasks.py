@@ -2,12 +2,30 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from freshma_env.modeling.model import Model
+
+# A task's age cap is part of its definition, and its standard rules reach it, so a warning comes later than usual.
+_AGE_CAP_TOLERANCE = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A protocol at fixed parameters, with figures that tests/test_tasks.py recomputes."""
+    """A protocol at fixed parameters, with its exact optimum. tests/test_tasks.py recomputes the numbers.
+
+    Attributes:
+        id: The task's environment ID.
+        protocol: The ID of the environment whose parameters it fixes.
+        summary: A few words on what it is.
+        parameters: The parameters that differ from the defaults.
+        states: The number of reachable states.
+        optimum: The optimal average cost.
+        best_rule: The name of the best baseline policy.
+        best_rule_cost: Its exact average cost.
+        age_cap_tolerance: The fraction of the mean age that ages at the cap may make up without a warning.
+    """
 
     id: str
     protocol: str
@@ -17,15 +35,30 @@ class Task:
     optimum: float
     best_rule: str
     best_rule_cost: float
+    age_cap_tolerance: float | None = None
 
     @property
     def best_rule_gap(self) -> float:
+        """The best rule's cost over the optimum, minus 1."""
         return self.best_rule_cost / self.optimum - 1
 
 
 @dataclasses.dataclass(frozen=True)
 class BracketedTask:
-    """A task whose optimum is out of reach, with figures that benchmarks/brackets.py recomputes."""
+    """A task whose optimum is only bounded. benchmarks/brackets.py recomputes the numbers.
+
+    Attributes:
+        id: The task's environment ID.
+        protocol: The ID of the environment whose parameters it fixes.
+        summary: A few words on what it is.
+        parameters: The parameters that differ from the defaults.
+        method: The method of `bracket` that gives the bounds.
+        lower_bound: A bound on the optimal average cost, proven by a long run of `bracket` and rounded down.
+        upper_bound: The upper end of the bracket, from the simulated cost of its policy.
+        best_rule: The name of the best baseline policy.
+        best_rule_cost: Its simulated average cost.
+        age_cap_tolerance: The fraction of the mean age that ages at the cap may make up without a warning.
+    """
 
     id: str
     protocol: str
@@ -33,11 +66,10 @@ class BracketedTask:
     parameters: Mapping[str, Any]
     method: str
     lower_bound: float
-    """Proven by a long run of `bracket`, and rounded down."""
     upper_bound: float
     best_rule: str
     best_rule_cost: float
-    """Simulated, as is the cost behind `upper_bound`."""
+    age_cap_tolerance: float | None = None
 
     @property
     def best_rule_gap_range(self) -> tuple[float, float]:
@@ -65,6 +97,7 @@ TASKS = (
         optimum=1.5722663,
         best_rule="weighted:1,2",
         best_rule_cost=1.5738993,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
     Task(
         id="freshma/TreeSplitting-Three-v0",
@@ -75,6 +108,7 @@ TASKS = (
         optimum=2.0655902,
         best_rule="fair-split",
         best_rule_cost=2.0655902,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
     Task(
         id="freshma/XD-Paper-v0",
@@ -115,6 +149,7 @@ TASKS = (
         optimum=1.2520862,
         best_rule="oldest-first",
         best_rule_cost=1.2521338,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
     Task(
         id="freshma/TD-Aloha-v0",
@@ -183,6 +218,7 @@ TASKS = (
         best_rule_cost=0.16913099,
     ),
 )
+"""The tasks that can be solved exactly, each a `Task`."""
 
 RECEIVER_TASKS = (
     BracketedTask(
@@ -206,6 +242,7 @@ RECEIVER_TASKS = (
         upper_bound=1.11129,
         best_rule="pseudo-bayes",
         best_rule_cost=1.185,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
     BracketedTask(
         id="freshma/Polling-Receiver-v0",
@@ -217,6 +254,7 @@ RECEIVER_TASKS = (
         upper_bound=2.1248,
         best_rule="longest-wait:0.3",
         best_rule_cost=2.131,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
 )
 
@@ -231,6 +269,7 @@ MANY_NODE_TASKS = (
         upper_bound=4.504,
         best_rule="longest-wait:0.2",
         best_rule_cost=4.548,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
     BracketedTask(
         id="freshma/Polling-Receiver100-v0",
@@ -242,6 +281,7 @@ MANY_NODE_TASKS = (
         upper_bound=14.118,
         best_rule="longest-wait:0.2",
         best_rule_cost=14.31,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
     BracketedTask(
         id="freshma/Polling-AoI30-v0",
@@ -261,6 +301,7 @@ MANY_NODE_TASKS = (
         upper_bound=92.07,
         best_rule="max-weight",
         best_rule_cost=91.93,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
 )
 
@@ -273,3 +314,23 @@ TASK_GROUPS: Mapping[str, tuple[Task | BracketedTask, ...]] = {
     "bracketed": BRACKETED_TASKS,
     "all": ALL_TASKS,
 }
+"""The groups of tasks that `benchmark` takes, by name."""
+
+
+def age_cap_tolerance_of(model: "Model") -> float | None:
+    """The `age_cap_tolerance` of the task that has this model, whatever ID the model was made from."""
+    model_type = type(model)
+    protocol = f"freshma/{model_type.__name__}-v0" if model_type.__module__.startswith("freshma_env.") else None
+    for task in ALL_TASKS:
+        if task.age_cap_tolerance is not None and task.protocol == protocol:
+            parameters = {name: value for name, value in task.parameters.items() if name != "observation"}
+            if model == model_type(**parameters):
+                return task.age_cap_tolerance
+    return None
+
+
+def caveats_of(model: "Model", metrics: Mapping[str, float]) -> list[str]:
+    """`model.caveats(metrics)`, at a task's own tolerance for its age cap if the model is that of a task."""
+    tolerance = age_cap_tolerance_of(model)
+    # Only the models with ages have tasks with a tolerance, and they take this argument.
+    return model.caveats(metrics, **({} if tolerance is None else {"age_cap_tolerance": tolerance}))

@@ -44,10 +44,16 @@ def test_round_robin_on_perfect_channels(nodes):
     )
 
 
-@pytest.mark.parametrize("odds, weights", [((0.9, 0.5), (1, 1)), ((0.4, 1), (5, 1)), ((0.9, 0.8, 0.6), (1, 2, 4))])
-def test_the_optimum_lies_between_kadotas_bound_and_the_index_rules_near_it(odds, weights):
-    values = {"num_nodes": len(odds), "max_age": 30, "delivery_probability": odds, "cost_weights": weights, **TEXTBOOK}
-    bound = (np.sqrt(np.divide(weights, odds)).sum() ** 2 + sum(weights)) / (2 * len(odds))
+@pytest.mark.parametrize("success, weights", [((0.9, 0.5), (1, 1)), ((0.4, 1), (5, 1)), ((0.9, 0.8, 0.6), (1, 2, 4))])
+def test_the_optimum_lies_between_kadotas_bound_and_the_index_rules_near_it(success, weights):
+    values = {
+        "num_nodes": len(success),
+        "max_age": 30,
+        "delivery_probability": success,
+        "cost_weights": weights,
+        **TEXTBOOK,
+    }
+    bound = (np.sqrt(np.divide(weights, success)).sum() ** 2 + sum(weights)) / (2 * len(success))
     best = solve(POLLING, **values).average_cost
     assert bound <= best
     for rule in ("max-weight", "whittle"):
@@ -55,17 +61,17 @@ def test_the_optimum_lies_between_kadotas_bound_and_the_index_rules_near_it(odds
 
 
 @given(st.floats(0.05, 1), st.floats(0.1, 9), st.sampled_from([1, 2, 3, 0.5, 1.5]), st.integers(1, 30))
-def test_whittles_index_is_the_price_at_which_two_thresholds_tie(odds, weight, exponent, age):
+def test_whittles_index_is_the_price_at_which_two_thresholds_tie(success, weight, exponent, age):
     def cost_and_polls(threshold):
         ages = np.arange(1, 2000)
-        shares = (1 - odds) ** np.maximum(ages - threshold, 0)
+        shares = (1 - success) ** np.maximum(ages - threshold, 0)
         return np.array([weight * shares @ ages**exponent, shares[ages >= threshold].sum()]) / shares.sum()
 
     more_cost, more_polls = cost_and_polls(age + 1) - cost_and_polls(age)
-    model = Polling(num_nodes=1, delivery_probability=odds, cost_weights=weight, age_exponents=exponent)
+    model = Polling(num_nodes=1, delivery_probability=success, cost_weights=weight, age_exponents=exponent)
     index = indices.whittle(model)(np.array([[age]])).item()
     assert index == approx(-more_cost / more_polls, rel=1e-6 if exponent % 1 == 0 else 0.03)
-    assert exponent != 1 or index == approx(weight * odds * age * (age + 2 / odds - 1) / 2)
+    assert exponent != 1 or index == approx(weight * success * age * (age + 2 / success - 1) / 2)
 
 
 @pytest.mark.parametrize("options", [{}, {"reservation": False}, {"updates": "always", "arrival_weights": None}])

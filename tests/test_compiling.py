@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from freshma_env.compiling import caching, sources
+from freshma_env.compiling import caching, dependencies
 from freshma_planners import solve
 from support import ROOT, SMALL, python
 
@@ -63,21 +63,67 @@ def test_it_runs_where_no_cache_can_be_written(package):
     assert not list(package.parent.rglob("*.nbc"))
 
 
+@pytest.mark.parametrize("name", ["compiler.CompileResult._reduce", "caching.NullCache"])
+def test_it_runs_without_a_cache_where_numba_lacks_a_name(package, name):
+    # Numba itself imports these names there, later on.
+    (package / "__init__.py").write_text(f"import numba.core.ccallback; del numba.core.{name}")
+    assert run(package)[0] == 1
+    assert not list(package.parent.rglob("*.nbc"))
+
+
+WITHOUT_INTERNALS = """
+import pkgutil
+
+def resolve_name(name, usual=pkgutil.resolve_name):
+    return usual(name.replace("numba.core.", "numba.moved."))
+
+pkgutil.resolve_name = resolve_name
+
+import numpy as np
+import freshma
+from freshma_env.compiling.specialising import HELPER_OPTIONS
+from freshma_env.stepping.batch import Batch
+
+assert HELPER_OPTIONS.keys() == {"boundscheck", "error_model"}
+
+@freshma.compiled
+def fill(state, action, p, chance, tally):
+    tally[0] += state[state[0] // 400] + freshma.flip(chance, 1.0)
+    state[0] += 1
+
+class Counter(freshma.Model):
+    stages = (fill,)
+    fields = lambda self: {"count": 500}
+    action_names = lambda self: ["wait"]
+
+batch, costs = Batch(Counter(), 1), []
+try:
+    for _ in range(450):
+        costs.append(-batch.step(np.zeros(1, int))[1].item())
+except freshma.FreshmaError as error:
+    print(costs == list(range(1, 401)), error)
+"""
+
+
+def test_a_model_steps_and_is_checked_without_any_of_numbas_internals():
+    assert python("-c", WITHOUT_INTERNALS).startswith("True Stage `fill` of Counter uses an index out of")
+
+
 def test_every_compiled_function_uses_the_one_cache():
     for folder in ("freshma_env", "planners", "agents", "cli"):
         assert not [path for path in (ROOT / folder).rglob("*.py") if "cache=True" in path.read_text("utf-8")]
-    assert sources.source_hash(caching.__name__) and sources.source_hash(caching.__name__, __name__) is None
+    assert dependencies.source_hash(caching.__name__) and dependencies.source_hash(caching.__name__, __name__) is None
 
 
 def steps_and_optima():
-    figures = []
+    results = []
     for env_id, parameters in SMALL.items():
         env, envs = gym.make(env_id, **parameters), gym.make_vec(env_id, 3, **parameters)
         env.reset(seed=0), envs.reset(seed=0)
         actions = np.random.default_rng(0).integers(env.action_space.n, size=(50, 3))
-        figures.append(sum(env.step(row[0])[1] + envs.step(row)[1].sum() for row in actions))
-        figures.append(solve(env_id, **parameters).average_cost)
-    return figures
+        results.append(sum(env.step(row[0])[1] + envs.step(row)[1].sum() for row in actions))
+        results.append(solve(env_id, **parameters).average_cost)
+    return results
 
 
 def test_plain_python_steps_and_solves_like_machine_code():

@@ -1,6 +1,12 @@
 """What Gymnasium and Stable-Baselines3 document either works, or is refused."""
 
 import copy
+import inspect
+import json
+import os
+import re
+import subprocess
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +15,7 @@ import pytest
 import freshma
 from freshma import FreshmaError, build_kernel, make_vec_env
 from freshma_env.stepping.kernel_batch import SMALLEST_BATCH
-from support import POLLING, SMALL, XD, python
+from support import POLLING, ROOT, SMALL, XD, python
 
 
 def rewards(env, steps=100):
@@ -27,10 +33,51 @@ def test_one_import_offers_every_public_name_and_loads_nothing_heavy():
     import freshma_planners
 
     homes = {name: home for home in (freshma_env, freshma_planners, freshma_agents) for name in home.__all__}
-    assert freshma.__all__ == sorted(homes)
+    assert sorted(freshma.__all__) == sorted(homes)
     assert all(getattr(freshma, name) is getattr(home, name) for name, home in homes.items())
     script = f"import sys, freshma, gymnasium; gymnasium.spec({XD!r}); print({{'numba', 'torch'}} & set(sys.modules))"
     assert python("-c", script) == "set()\n"
+
+
+RELEASED = json.loads((ROOT / "tests/released_names.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", RELEASED["classes"])
+def test_an_exported_class_keeps_its_released_attributes_and_hooks(name):
+    exported = getattr(freshma, name)
+    declared = {key for parent in exported.__mro__ for key in inspect.get_annotations(parent)}
+    assert not RELEASED["classes"][name].keys() - {*dir(exported), *declared}
+    for method, parameters in RELEASED["classes"][name].items():
+        if parameters is not None:
+            assert list(inspect.signature(getattr(exported, method)).parameters)[: len(parameters)] == parameters
+
+
+@pytest.mark.parametrize("name", RELEASED["constants"])
+def test_a_built_in_model_keeps_its_released_constants(name):
+    constants = getattr(freshma, name)(**{"reservation_bandwidth": 0.5} if name == "FD" else {}).constants()
+    for key, value in RELEASED["constants"][name].items():
+        assert constants[key] == pytest.approx(np.array(value)), key
+
+
+def test_a_subclass_can_override_a_probability_under_its_released_name():
+    certain = type("Certain", (freshma.Polling,), {"update_odds": property(lambda self: np.ones(2))})()
+    assert certain.constants()["update_odds"].tolist() == certain.update_probabilities.tolist() == [1, 1]
+    assert freshma.poisson_odds(0.3).tolist() == freshma.poisson_pmf(0.3).tolist()
+
+
+def test_type_checkers_see_the_real_type_of_every_public_name(tmp_path):
+    program = "import freshma\n" + "".join(f"reveal_type(freshma.{name})\n" for name in [*freshma.__all__, "misspelt"])
+    folders = os.pathsep.join(str(ROOT / folder) for folder in (".", "planners", "agents"))
+    # Reading the libraries too would take ten times as long.
+    options = ["--no-site-packages", "--follow-imports=silent", "--no-implicit-reexport", f"--cache-dir={os.devnull}"]
+    command = [sys.executable, "-m", "mypy", *options, "-c", program]
+    done = subprocess.run(
+        command, cwd=tmp_path, env={**os.environ, "MYPYPATH": folders}, capture_output=True, text=True
+    )
+    types = dict(zip([*freshma.__all__, "misspelt"], re.findall('Revealed type is "(.*)"', done.stdout), strict=True))
+    assert [name for name, shown in types.items() if shown == "Any"] == ["misspelt"]
+    assert 'Module has no attribute "misspelt"' in done.stdout
+    assert "probability: " in types["flip"] and "num_nodes: " in types["XD"]
 
 
 def test_parameters_can_be_read_but_not_set():

@@ -13,7 +13,7 @@ from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 from freshma_env import FreshmaError
 from freshma_env.registry import ENTRIES, TIME_LIMIT
-from freshma_env.stepping.kernel_batch import SMALLEST_BATCH, LookupBatch
+from freshma_env.stepping.kernel_batch import SMALLEST_BATCH, KernelBatch
 from freshma_planners import build_kernel
 from support import ALOHA, POLLING, SMALL, TD, TREE, XD
 
@@ -118,7 +118,7 @@ def assert_follows_kernel(kernel, states, actions, rewards, next_states):
 def test_sampled_transitions_follow_the_kernel(env_id, parameters, copies, steps):
     options = {"observation": "index", "max_episode_steps": steps, **parameters}
     env = gym.make_vec(env_id, copies, **options) if copies else gym.make(env_id, **options)
-    assert isinstance(getattr(env, "batch", None), LookupBatch) == (copies == SMALLEST_BATCH)
+    assert isinstance(getattr(env, "batch", None), KernelBatch) == (copies == SMALLEST_BATCH)
     kernel = build_kernel(env)
     # Forbidden actions too: they must act as the kernel says.
     actions = np.random.default_rng(0).integers(kernel.num_actions, size=(steps, copies) if copies else steps)

@@ -23,7 +23,7 @@ from freshma_planners import build_kernel, solve
 from support import ROOT
 
 PRICE, PRICES, RATE = 1.0, np.zeros(2), 0.3
-ODDS = np.array([[0.7, 0.3], [0.6, 0.3], [1.1, -0.1]])
+PMFS = np.array([[0.7, 0.3], [0.6, 0.3], [1.1, -0.1]])
 MISTAKES = {
     1: "Stage `serve` of Queue draws with a probability of 1.2",
     2: "Stage `serve` of Queue draws with a probability of nan",
@@ -34,8 +34,8 @@ MISTAKES = {
     7: r"Stage `serve` of Queue made tally\[0\], the cost, inf",
     8: "Stage `serve` of Queue set queue=-1, outside the range 0 to 5",
     9: "Stage `arrive` of Queue set queue=6, outside the range 0 to 5",
-    10: "Stage `arrive` of Queue picks from odds that sum to 0.9",
-    11: r"Stage `arrive` of Queue picks with odds\[1\]=-0.1",
+    10: "Stage `arrive` of Queue picks from probabilities that sum to 0.9",
+    11: r"Stage `arrive` of Queue picks with probabilities\[1\]=-0.1",
     12: "Queue.allowed forbids every action",
     13: "Queue.allowed uses an index out of",
     14: "Stage `serve` of Queue uses an index out of",
@@ -62,7 +62,7 @@ def serve(state, action, p, chance, tally):
 @compiled
 def arrive(state, p, chance, tally):
     row = (state[0] == 3) * ((p.mistake == 10) + 2 * (p.mistake == 11))
-    state[0] = min(state[0] + pick(chance, p.odds[row]), 5 + (p.mistake == 9))
+    state[0] = min(state[0] + pick(chance, p.pmf[row]), 5 + (p.mistake == 9))
     tally[0] = 0.25
 
 
@@ -84,8 +84,8 @@ class Queue(Model):
         return ["wait", "serve"]
 
     def constants(self):
-        # In single precision, the odds sum to 1 only roughly.
-        return {**super().constants(), "odds": np.vstack([[1 - RATE, RATE], ODDS[1:]]).astype(np.float32)}
+        # In single precision, the probabilities sum to 1 only roughly.
+        return {**super().constants(), "pmf": np.vstack([[1 - RATE, RATE], PMFS[1:]]).astype(np.float32)}
 
 
 QUEUE = "test/Queue-v0"
@@ -123,7 +123,7 @@ def test_a_mistake_at_run_time_names_its_stage(mistake, use):
 
 
 def test_a_mistake_is_caught_when_it_happens_after_the_first_step(monkeypatch):
-    monkeypatch.setattr(Batch, "_try_out", lambda *arguments: None)
+    monkeypatch.setattr(Batch, "_trial_run", lambda *arguments: None)
     env = gym.make(QUEUE, mistake=1)
     env.reset(seed=0)
     with pytest.raises(FreshmaError, match=MISTAKES[1]):
@@ -188,7 +188,7 @@ def test_a_mask_may_not_change_the_state():
     [
         ({"stages": serve}, "needs a tuple"),
         ({"fields": lambda self: {"queue": 2.5}}, "queue=2.5"),
-        ({"constants": lambda self: {"odds": [0.5, 0.5]}}, "Make it a NumPy array"),
+        ({"constants": lambda self: {"pmf": [0.5, 0.5]}}, "Make it a NumPy array"),
         ({"constants": lambda self: {"generator": GENERATOR}}, "random generator"),
         ({"constants": lambda self: {"rate": GENERATOR.random()}}, "without random numbers"),
     ],
@@ -218,7 +218,7 @@ def test_changed_constants_give_a_new_kernel_and_spoil_an_old_environment(monkey
     before = solve(env).average_cost
     monkeypatch.setattr(sys.modules[__name__], "RATE", 0.4)
     assert solve(QUEUE).average_cost > 1.2 * before
-    with pytest.raises(FreshmaError, match=r"constants\(\)\['odds'\] has changed"):
+    with pytest.raises(FreshmaError, match=r"constants\(\)\['pmf'\] has changed"):
         solve(env)
 
 

@@ -1,15 +1,17 @@
+import dataclasses
+
 import pytest
 
 from freshma_env import TASKS
 from freshma_env.problem import problem_of
-from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_GROUPS
+from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_GROUPS, caveats_of
 from freshma_planners import best_rule, solve
 from freshma_planners.brackets.relaxation.pricing import relax
-from support import ROOT, SMALL
+from support import ALOHA, POLLING, ROOT, SMALL, TREE
 
 
 @pytest.mark.parametrize("task", TASKS, ids=lambda task: task.id)
-def test_the_stored_figures_are_current(task):
+def test_the_stored_results_are_current(task):
     best, (name, rule) = solve(task.id), best_rule(task.id)
     assert (best.states, name) == (task.states, task.best_rule)
     assert (best.average_cost, rule.average_cost) == pytest.approx((task.optimum, task.best_rule_cost), abs=1e-6)
@@ -19,6 +21,18 @@ def test_the_stored_figures_are_current(task):
 def test_the_suite_covers_every_protocol_and_has_five_tasks_that_are_hard_for_its_rules():
     assert {task.protocol for task in TASKS} == set(SMALL)
     assert sum(task.best_rule_gap >= 0.1 for task in TASKS) >= 5
+
+
+@pytest.mark.parametrize("task", [task for task in ALL_TASKS if task.protocol in (POLLING, ALOHA, TREE)])
+def test_only_a_tasks_own_model_gets_its_tolerance_for_the_age_cap(task):
+    model = problem_of(task.id).model
+
+    def warns(model, capped_part):
+        return bool(caveats_of(model, {"average_aoii": 1.0, "age_cap_share": capped_part / model.max_age}))
+
+    assert warns(model, 0.71) and not warns(model, 0.69)
+    other = dataclasses.replace(model, max_age=model.max_age + 1)
+    assert warns(other, 0.31) and not warns(other, 0.29)
 
 
 def test_the_groups_divide_the_tasks():
@@ -39,8 +53,8 @@ def test_the_listed_relaxations_are_current(task):
 
 
 @pytest.mark.parametrize("task", ALL_TASKS, ids=lambda task: task.id)
-def test_the_manual_has_the_listed_figures(task):
+def test_the_manual_has_the_listed_results(task):
     lines = (ROOT / "docs" / "tasks.md").read_text(encoding="utf-8").splitlines()
     row = next(line for line in lines if line.startswith(f"| `{task.id}`"))
-    figure = f"{task.optimum:.4f}" if task in TASKS else f"{task.lower_bound} to {task.upper_bound}"
-    assert figure in row and f"`{task.best_rule}`" in row
+    result = f"{task.optimum:.4f}" if task in TASKS else f"{task.lower_bound} to {task.upper_bound}"
+    assert result in row and f"`{task.best_rule}`" in row

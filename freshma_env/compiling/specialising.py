@@ -9,23 +9,45 @@ import hashlib
 import types
 from collections import namedtuple
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from numba.extending import register_jitable
 
-from freshma_env.compiling.caching import compile_lazily
-from freshma_env.compiling.pipelines import HelperCompiler
+from freshma_env.compiling.caching import NO_C_WRAPPER, compile_lazily
+from freshma_env.compiling.internals import supported_options
+from freshma_env.compiling.pipelines import pipeline_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reference counts cost more than a step's own work; the price is that these functions cannot allocate.
-OPTIONS = {"_nrt": False, "error_model": "numpy"}
-HELPER_OPTIONS = {"no_cfunc_wrapper": True, "pipeline_class": HelperCompiler, **OPTIONS}
+# Numba's reference counting (NRT) costs more than a step's own work. Without it, a function cannot allocate.
+OPTIONS = {**supported_options(_nrt=False), "error_model": "numpy"}
+HELPER_OPTIONS = {**NO_C_WRAPPER, **pipeline_options(), **OPTIONS}
 """For `register_jitable` and `overload`."""
 
 
+class Constants(Protocol):
+    """The type of a stage's `p`: a named tuple of the model's `constants()`."""
+
+    def __getattr__(self, name: str) -> Any: ...
+
+
 def compiled(function: Function) -> Function:
-    """Mark a stage, mask or observation function, or a helper of one, for numba. It must not allocate."""
+    """Mark a stage, mask or observation function, or a helper of one, to be compiled by numba.
+
+    Args:
+        function: It may use numbers, tuples, the arrays that it is given, `math`, the draws and other
+            `@compiled` functions. It must not allocate an array or a list.
+
+    Returns:
+        The same function, which Python can still call.
+
+    Example:
+        >>> @freshma.compiled
+        ... def clip(count, limit):
+        ...     return min(count, limit)
+        >>> clip(7, 5)
+        5
+    """
     # Numba forgets a function that is pickled by value, but this mark travels with it.
     function.marked_compiled = True  # type: ignore[attr-defined]
     return register_jitable(forceinline=True, **HELPER_OPTIONS)(function)
@@ -45,7 +67,7 @@ first_stage = later_stages = allowed = observe = _this_stage = _next_stages = _p
 _STAGE_NUMBER, _IS_LAST = 0, False
 
 
-def _link(only: int, state: Any, p: Any, chance: Any, tally: Any) -> None:
+def _link(only: int, state: Any, p: Constants, chance: Any, tally: Any) -> None:
     if only < 0 or only == _STAGE_NUMBER:
         _this_stage(state, p, chance, tally)
     if not _IS_LAST:
@@ -53,7 +75,7 @@ def _link(only: int, state: Any, p: Any, chance: Any, tally: Any) -> None:
 
 
 @compiled
-def _no_more_stages(only: int, state: Any, p: Any, chance: Any, tally: Any) -> None:
+def _no_more_stages(only: int, state: Any, p: Constants, chance: Any, tally: Any) -> None:
     pass
 
 
@@ -83,7 +105,7 @@ def _specialise(template: Callable[..., Any], model_type: Any, functions: tuple[
         link = {"_STAGE_NUMBER": number, "_IS_LAST": chain is _no_more_stages, "_this_stage": stages[number]}
         chain = compiled(_copy(_link, f"{suffix}_{number}", {**link, "_next_stages": chain}))
     names = {"first_stage": stages[0], "later_stages": chain, "allowed": functions[-2], "observe": functions[-1]}
-    # A user's module is not followed, so that model is compiled afresh, and with its indexing checked.
+    # The cache does not hash users' modules, so a user's model is compiled in each process, with bounds checks.
     modules = tuple(part.__module__ for part in (template, *model_type.__mro__[:-1], *functions))
     options = {"boundscheck": not is_built_in(model_type), **OPTIONS}
     return compile_lazily(_copy(template, suffix, names), f"{template.__module__}-{suffix}", modules, options)

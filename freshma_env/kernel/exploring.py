@@ -1,7 +1,7 @@
 """Find the states that a model can reach, and the transition matrix of each of its stages.
 
 A breadth-first search goes from the empty state through the stages in turn. Layer 0 holds the states and
-layer k what is left after k stages; the last stage leads back to layer 0.
+layer k the intermediate states after k stages; the last stage leads back to layer 0.
 """
 
 import functools
@@ -13,14 +13,14 @@ from scipy import sparse
 
 from freshma_env.compiling.specialising import is_built_in
 from freshma_env.errors import FreshmaError, ModelTooLargeError
-from freshma_env.kernel.numbering import Layer, in_order_of_use, merge_paths, runs_in_order
-from freshma_env.kernel.outcomes import NO_ACTION, NODE_OUT_OF_RANGE, list_paths
+from freshma_env.kernel.numbering import Layer, merge_paths, order_of_first_use, segment_permutation
+from freshma_env.kernel.outcomes import FIELD_OUT_OF_RANGE, NO_ACTION, list_paths
 from freshma_env.kernel.state_space import StateSpace, field_shifts, unpack_all
 from freshma_env.modeling.binding import bind
 from freshma_env.modeling.checking import check_model
 from freshma_env.modeling.draws import new_trace
-from freshma_env.modeling.faults import no_action, part_name
 from freshma_env.modeling.model import Model
+from freshma_env.modeling.runtime_checks import function_name, no_action_error
 
 MAX_STATES = 10_000_000
 # At 12 bytes each, the transitions allowed per state keep a search within about 2 GB at the default limit.
@@ -40,10 +40,10 @@ def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]
     num_actions = model.num_actions
     most_rows = max(_PATHS_AT_ONCE // 8, num_actions)
     scratch = (new_trace(), np.empty(len(shifts) - 1, np.int32), np.empty(len(model.tallies)))
-    node_rows, row_action, row_end = np.empty((3, most_rows), np.int32)
+    rows_per_origin, row_action, row_end = np.empty((3, most_rows), np.int32)
     row_tallies = np.empty((most_rows, len(model.tallies)))
-    path_keys, path_odds = np.empty(_PATHS_AT_ONCE, np.int64), np.empty(_PATHS_AT_ONCE)
-    buffers = (node_rows, row_action, row_end, row_tallies, path_keys, path_odds)
+    path_keys, path_probabilities = np.empty(_PATHS_AT_ONCE, np.int64), np.empty(_PATHS_AT_ONCE)
+    buffers = (rows_per_origin, row_action, row_end, row_tallies, path_keys, path_probabilities)
 
     layers = [Layer() for _ in model.stages]
     layers[0].number(np.zeros(1, np.int64))
@@ -52,11 +52,11 @@ def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]
         for stage, layer in enumerate(layers):
             if layer.expanded == layer.count:
                 continue
-            nodes = unpack_all(layer.keys[layer.expanded : min(layer.count, layer.expanded + (1 << 15))], shifts)
+            origins = unpack_all(layer.keys[layer.expanded : min(layer.count, layer.expanded + (1 << 15))], shifts)
             # So that a user's `allowed` cannot change the state.
-            nodes.flags.writeable = built_in
+            origins.flags.writeable = built_in
             try:
-                done, rows = expand(stage, num_actions, nodes, shifts, *scratch, *buffers)
+                done, rows = expand(stage, num_actions, origins, shifts, *scratch, *buffers)
             except IndexError:
                 # The trace is full. A user's own indices get a FreshmaError.
                 done = rows = 0
@@ -64,13 +64,18 @@ def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]
             following = layers[(stage + 1) % len(layers)]
             targets = following.number(path_keys[: row_end[rows - 1]])
             lengths = row_end[:rows]
-            merge_paths(lengths, targets, path_odds, following.seen_at)
+            merge_paths(lengths, targets, path_probabilities, following.last_entry)
             kept = int(lengths.sum())
             if not built_in:
-                _level_rows(model, stage, lengths, path_odds[:kept])
-            layer.keep(lengths=lengths, targets=targets[:kept], odds=path_odds[:kept], tallies=row_tallies[:rows])
+                _normalise_rows(model, stage, lengths, path_probabilities[:kept])
+            layer.keep(
+                lengths=lengths,
+                targets=targets[:kept],
+                probabilities=path_probabilities[:kept],
+                tallies=row_tallies[:rows],
+            )
             if stage == 0:
-                layer.keep(rows=node_rows[:done], actions=row_action[:rows])
+                layer.keep(rows=rows_per_origin[:done], actions=row_action[:rows])
             layer.expanded += done
             # A row's tallies and bookkeeping take as much room as a few transitions.
             transitions += kept + rows * len(model.tallies)
@@ -85,23 +90,23 @@ def _check_expansion(model: Model, outcome: int, last_state: np.ndarray) -> None
     if outcome == 0:
         raise _too_large(model, f"a state with over {_PATHS_AT_ONCE:,} outcomes", "")
     if outcome == NO_ACTION:
-        raise no_action(model)
-    if outcome == NODE_OUT_OF_RANGE:
+        raise no_action_error(model)
+    if outcome == FIELD_OUT_OF_RANGE:
         fields = zip(model.fields().items(), last_state, strict=True)
         wrong = ", ".join(f"{name}={value}" for (name, most), value in fields if not 0 <= value <= most)
         raise FreshmaError(f"A stage of {type(model).__name__} set {wrong}, outside the range in fields().")
 
 
-def _level_rows(model: Model, stage: int, lengths: np.ndarray, odds: np.ndarray) -> None:
-    """Remove the rounding that each draw's check lets through, which the solver would magnify."""
-    sums = np.bincount(np.repeat(np.arange(len(lengths)), lengths), odds, len(lengths))
+def _normalise_rows(model: Model, stage: int, lengths: np.ndarray, probabilities: np.ndarray) -> None:
+    """Make each row sum to 1. A draw's check allows a rounding error, which the solver would magnify."""
+    sums = np.bincount(np.repeat(np.arange(len(lengths)), lengths), probabilities, len(lengths))
     worst = sums[np.abs(sums - 1).argmax()]
     if not abs(worst - 1) < 1e-4:
         raise FreshmaError(
-            f"{part_name(model, stage)} has outcomes whose probabilities sum to {worst:.6g}. "
+            f"{function_name(model, stage)} has outcomes whose probabilities sum to {worst:.6g}. "
             "Make it depend only on its arguments, and keep all that it remembers in `state`."
         )
-    odds /= np.repeat(sums, lengths)
+    probabilities /= np.repeat(sums, lengths)
 
 
 def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
@@ -109,22 +114,22 @@ def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
     ranks = model.flow_rank(unpack_all(keys[1:], field_shifts(model)))
     state_order = np.concatenate([[0], 1 + np.lexsort((keys[1:], ranks))]).astype(np.int32)
     rows_per_state = layers[0].take("rows")
-    order = runs_in_order(state_order, rows_per_state)
+    order = segment_permutation(state_order, rows_per_state)
     row_action = layers[0].take("actions")[order]
 
     stages, stage_tallies = [], []
     for number, layer in enumerate(layers):
         lengths = layer.take("lengths")
-        entries = runs_in_order(order, lengths)
-        targets, odds = layer.take("targets")[entries], layer.take("odds")[entries]
+        entries = segment_permutation(order, lengths)
+        targets, probabilities = layer.take("targets")[entries], layer.take("probabilities")[entries]
         row_starts = np.concatenate([[0], np.cumsum(lengths[order])]).astype(np.int32)
         stage_tallies.append(layer.take("tallies")[order])
-        # Numbering the nodes between stages as they are used keeps a sweep's reads close together.
-        order = state_order if layer is layers[-1] else in_order_of_use(targets, layers[number + 1].count)
+        # Numbering the intermediate states in their order of use keeps a sweep's memory reads close together.
+        order = state_order if layer is layers[-1] else order_of_first_use(targets, layers[number + 1].count)
         renumbered = np.empty_like(order)
         renumbered[order] = np.arange(len(order), dtype=np.int32)
         shape = (len(row_starts) - 1, len(order))
-        stages.append(sparse.csr_array((odds, renumbered[targets], row_starts), shape=shape))
+        stages.append(sparse.csr_array((probabilities, renumbered[targets], row_starts), shape=shape))
 
     tallies = stage_tallies.pop()
     for stage in reversed(stages[:-1]):
@@ -150,7 +155,7 @@ def explore(model: Model, max_states: int = MAX_STATES, most_transitions: int | 
 
 
 def explore_cached(model: Model, max_states: int) -> StateSpace:
-    """`explore`, remembering the last model: solving, evaluating and training mostly share one."""
+    """`explore`, with the last model's result cached: solving, evaluating and training mostly share one."""
     return _explore_cached(model, max_states, check_model(model))
 
 

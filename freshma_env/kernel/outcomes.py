@@ -1,70 +1,71 @@
 """List every outcome of a stage, by replaying it along each path through its random draws."""
 
-from typing import Any
-
 import numpy as np
 
-from freshma_env.compiling.specialising import allowed, first_stage, later_stages
+from freshma_env.compiling.specialising import Constants, allowed, first_stage, later_stages
 from freshma_env.modeling.draws import Trace, next_path, path_probability
 
-NODE_OUT_OF_RANGE, NO_ACTION = -1, -2
+FIELD_OUT_OF_RANGE, NO_ACTION = -1, -2
 
 
 def list_paths(
-    p: Any,
+    p: Constants,
     stage: int,
     num_actions: int,
-    nodes: np.ndarray,
+    origins: np.ndarray,
     shifts: np.ndarray,
     trace: Trace,
     state: np.ndarray,
     tally: np.ndarray,
-    node_rows: np.ndarray,
+    rows_per_origin: np.ndarray,
     row_action: np.ndarray,
     row_end: np.ndarray,
     row_tallies: np.ndarray,
     path_keys: np.ndarray,
-    path_odds: np.ndarray,
+    path_probabilities: np.ndarray,
 ) -> tuple[int, int]:
-    """List every path through one stage from each node, until a buffer is full. Returns nodes and rows done."""
+    """List every path through one stage from each origin state, until a buffer is full.
+
+    Returns how many origins and rows are done. A row is an origin with an action.
+    """
     rows = paths = 0
-    for node in range(len(nodes)):
+    for origin in range(len(origins)):
         rows_before = rows
         for action in range(num_actions if stage == 0 else 1):
-            if stage == 0 and not allowed(nodes[node], action, p):
+            if stage == 0 and not allowed(origins[origin], action, p):
                 continue
             if rows == len(row_end):
-                return node, rows_before
-            for place in range(len(tally)):
-                row_tallies[rows, place] = 0.0
+                return origin, rows_before
+            for entry in range(len(tally)):
+                row_tallies[rows, entry] = 0.0
             more = True
             while more:
                 if paths == len(path_keys):
                     trace.depth[0] = trace.depth[1] = 0
-                    return node, rows_before
+                    return origin, rows_before
                 for field in range(len(state)):
-                    state[field] = nodes[node, field]
-                for place in range(len(tally)):
-                    tally[place] = 0.0
+                    state[field] = origins[origin, field]
+                for entry in range(len(tally)):
+                    tally[entry] = 0.0
                 if stage == 0:
                     first_stage(state, action, p, trace, tally)
                 else:
                     later_stages(stage, state, p, trace, tally)
-                odds = path_probability(trace)
-                key = spilled = 0
+                probability = path_probability(trace)
+                key = overflow = 0
                 for field in range(len(state)):
                     key |= state[field] << shifts[field]
-                    spilled |= state[field] >> shifts[field + 1] - shifts[field]
-                if spilled:
-                    return NODE_OUT_OF_RANGE, 0
-                for place in range(len(tally)):
-                    row_tallies[rows, place] += odds * tally[place]
-                path_keys[paths], path_odds[paths] = key, odds
-                paths += odds > 0.0
+                    overflow |= state[field] >> shifts[field + 1] - shifts[field]
+                if overflow:
+                    return FIELD_OUT_OF_RANGE, 0
+                for entry in range(len(tally)):
+                    row_tallies[rows, entry] += probability * tally[entry]
+                path_keys[paths], path_probabilities[paths] = key, probability
+                paths += probability > 0.0
                 more = next_path(trace)
             row_action[rows], row_end[rows] = action, paths
             rows += 1
         if rows == rows_before:
             return NO_ACTION, 0
-        node_rows[node] = rows - rows_before
-    return len(nodes), rows
+        rows_per_origin[origin] = rows - rows_before
+    return len(origins), rows

@@ -1,4 +1,4 @@
-"""A model's reachable states and staged kernel. Each state is packed into one int64 key."""
+"""A model's reachable states, each packed into one int64 key, and its transition matrix for each stage."""
 
 import dataclasses
 import functools
@@ -11,7 +11,7 @@ from freshma_env.modeling.model import Model
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StateSpace:
-    """A model's reachable states, numbered from the empty one, 0, in the model's flow order.
+    """A model's reachable states, numbered from the empty one, 0, in the order of the model's `flow_rank`.
 
     A row is a state with one of its allowed actions. State s has the rows `first_row[s]:first_row[s + 1]`,
     and the product of `stages` is the (rows, states) matrix of transition probabilities.

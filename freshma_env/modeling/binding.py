@@ -6,17 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import typeof
-from numba.core.errors import NumbaError
+from numba import NumbaError, typeof
 
 from freshma_env.compiling import pipelines
 from freshma_env.compiling.caching import INTERPRETED
-from freshma_env.compiling.specialising import as_record, compiled, functions_of, is_built_in, specialise
+from freshma_env.compiling.specialising import Constants, as_record, compiled, functions_of, is_built_in, specialise
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling import faults
+from freshma_env.modeling import runtime_checks
 from freshma_env.modeling.checking import DATACLASS, check_model, frozen_values
-from freshma_env.modeling.faults import PART, Checked, check_outcome
+from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.model import Model
+from freshma_env.modeling.runtime_checks import FUNCTION, CheckedChance, check_outcome
 
 
 def bind(template: Callable[..., Any], model: Model, *examples: Any) -> Callable[..., Any]:
@@ -32,85 +32,88 @@ def bind(template: Callable[..., Any], model: Model, *examples: Any) -> Callable
     largest, tally = np.array(list(model.fields().values()), np.int64), np.zeros(len(model.tallies))
     p = as_record({**constants, "guard_report": report, "guard_largest": largest, "guard_tally": tally})
     loop = specialise(template, type(model), _guarded(functions_of(type(model))))
-    return functools.partial(_explained, model, report, _explained(model, report, _with_constants, loop, p, examples))
+    return functools.partial(
+        _with_clear_errors, model, report, _with_clear_errors(model, report, _with_constants, loop, p, examples)
+    )
 
 
-def _with_constants(loop: Any, p: Any, examples: tuple[Any, ...]) -> Callable[..., Any]:
+def _with_constants(loop: Any, p: Constants, examples: tuple[Any, ...]) -> Callable[..., Any]:
     if examples and not INTERPRETED:
         loop = loop.compile(tuple(map(typeof, (p, *examples))))
     return functools.partial(loop, p)
 
 
 @compiled
-def _enter(part: int, p: Any, chance: Any) -> Checked:
+def _enter(index: int, p: Constants, chance: Chance) -> CheckedChance:
     """As in the kernel, a stage starts from a tally of zeros, and so cannot read or undo an earlier one's."""
-    p.guard_report[PART] = part
-    for place in range(len(p.guard_tally)):
-        p.guard_tally[place] = 0.0
-    return Checked(chance, p.guard_report)
+    p.guard_report[FUNCTION] = index
+    for entry in range(len(p.guard_tally)):
+        p.guard_tally[entry] = 0.0
+    return CheckedChance(chance, p.guard_report)
 
 
 @compiled
-def _leave(state: np.ndarray, p: Any, tally: np.ndarray) -> None:
+def _leave(state: np.ndarray, p: Constants, tally: np.ndarray) -> None:
     check_outcome(p.guard_report, state, p.guard_largest, p.guard_tally)
-    for place in range(len(tally)):
-        tally[place] += p.guard_tally[place]
+    for entry in range(len(tally)):
+        tally[entry] += p.guard_tally[entry]
 
 
-def _guard(part: int, function: Any, stage_count: int) -> Callable[..., Any]:
-    def first(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-        function(state, action, p, _enter(part, p, chance), p.guard_tally)
+def _guard(index: int, function: Any, stage_count: int) -> Callable[..., Any]:
+    def first(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
+        function(state, action, p, _enter(index, p, chance), p.guard_tally)
         _leave(state, p, tally)
 
-    def later(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
-        function(state, p, _enter(part, p, chance), p.guard_tally)
+    def later(state: np.ndarray, p: Constants, chance: Chance, tally: np.ndarray) -> None:
+        function(state, p, _enter(index, p, chance), p.guard_tally)
         _leave(state, p, tally)
 
-    def allowed(state: np.ndarray, action: int, p: Any) -> bool:
-        p.guard_report[PART] = part
+    def allowed(state: np.ndarray, action: int, p: Constants) -> bool:
+        p.guard_report[FUNCTION] = index
         return bool(function(state, action, p))
 
-    def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-        p.guard_report[PART] = part
+    def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
+        p.guard_report[FUNCTION] = index
         function(state, p, out)
 
     guards: list[Any] = [first, *[later] * (stage_count - 1), allowed, observe]
-    guards[part].guards_part = part
-    return compiled(guards[part])
+    guards[index].guarded_index = index
+    return compiled(guards[index])
 
 
 @functools.cache
 def _guarded(functions: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(_guard(part, function, len(functions) - 2) for part, function in enumerate(functions))
+    return tuple(_guard(index, function, len(functions) - 2) for index, function in enumerate(functions))
 
 
-def _explained(model: Model, report: np.ndarray, call: Callable[..., Any], *arguments: Any) -> Any:
+def _with_clear_errors(model: Model, report: np.ndarray, call: Callable[..., Any], *arguments: Any) -> Any:
     pipelines.failures.clear()
     try:
         return call(*arguments)
-    except faults.Fault as error:
-        raise faults.explain_fault(model, report) from (error if INTERPRETED else None)
+    except runtime_checks.CheckFailed as error:
+        raise runtime_checks.failed_check_error(model, report) from (error if INTERPRETED else None)
     except IndexError as error:
-        raise faults.explain_index(model, report) from (error if INTERPRETED else None)
+        raise runtime_checks.index_error(model, report) from (error if INTERPRETED else None)
     except Exception as error:
         if not pipelines.failures and not isinstance(error, NumbaError):
             raise
-        raise _explain_compiling(model, error) from None
+        raise _compile_error(model, error) from None
 
 
-def _explain_compiling(model: Model, error: Exception) -> FreshmaError:
+def _compile_error(model: Model, error: Exception) -> FreshmaError:
     """Numba's message runs to hundreds of lines, of which one matters."""
     failed = dict(reversed(pipelines.failures))
     for function in failed:
         frozen_values.pop(function, None)
-    parts = [function.guards_part for function in failed if hasattr(function, "guards_part")]
-    subject = faults.part_name(model, parts[0]) if parts else type(model).__name__
+    indices = [function.guarded_index for function in failed if hasattr(function, "guarded_index")]
+    subject = runtime_checks.function_name(model, indices[0]) if indices else type(model).__name__
     function, error = next(((f, e) for f, e in pipelines.failures if not pipelines.is_ours(f)), (None, error))
     if function is not None and function not in functions_of(type(model)):
         subject += f", in its helper `{function.__name__}`,"
     text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
-    place: Any = getattr(error, "loc", None)
-    at = f" on line {place.line}" if function and place and place.filename == function.__code__.co_filename else ""
+    location: Any = getattr(error, "loc", None)
+    is_located = function and location and location.filename == function.__code__.co_filename
+    at = f" on line {location.line}" if is_located else ""
     if "NRT required" in text or "Only accept returning of array" in text:
         what = f"allocates an array or a list{at}. Use numbers and tuples, or make the array in constants()."
     elif missing := re.search(r"Unknown attribute '(\w+)' of type Constants_", text):
@@ -120,10 +123,10 @@ def _explain_compiling(model: Model, error: Exception) -> FreshmaError:
         )
     elif "setitem(readonly" in text or "Cannot modify readonly" in text:
         what = f"changes a read-only array{at}. Only stages may change `state`, and nothing may change a global."
-    elif "<function draw_sample" in text:
+    elif re.search(r"<function (flip|pick|binomial|draw_sample\w+) ", text):
         what = (
             f"calls a draw wrongly{at}. Write flip(chance, probability), binomial(chance, integer trials, probability) "
-            "or pick(chance, array of odds)."
+            "or pick(chance, array of probabilities)."
         )
     else:
         reasons = [row.strip() for row in text.splitlines() if row.strip() and not row.startswith("Failed in")]

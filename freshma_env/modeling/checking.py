@@ -1,4 +1,4 @@
-"""The checks of a user's model that need no run: its class, its functions and its constants."""
+"""The static checks of a user's model: its class, its functions and its constants."""
 
 import dataclasses
 import inspect
@@ -8,22 +8,22 @@ import types
 import weakref
 from typing import Any
 
-from numba.core.dispatcher import Dispatcher
-from numba.core.registry import cpu_target
+from numba.extending import is_jitted
 
 from freshma_env.compiling.caching import INTERPRETED
+from freshma_env.compiling.internals import numba_internal
 from freshma_env.compiling.pipelines import is_ours
 from freshma_env.compiling.specialising import compiled, functions_of, is_built_in
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.faults import part_name
+from freshma_env.modeling.bytecode import fingerprint, is_random, leaves, nonlocal_values
 from freshma_env.modeling.model import Model
-from freshma_env.modeling.reading import fingerprint, is_random, leaves, outside_values
+from freshma_env.modeling.runtime_checks import function_name
 
 DATACLASS = "@dataclasses.dataclass(frozen=True, kw_only=True)"
 _DRAW_INSTEAD = "Draw only with flip, binomial and pick on a stage's `chance`, whose outcomes the solver can list."
 
 frozen_values: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
-"""What each of the users' functions read from outside when it was first used, and numba has kept since."""
+"""The globals and captured values of each user's function at its first use, which numba compiled in as constants."""
 
 
 def check_class(model_type: Any) -> None:
@@ -58,38 +58,42 @@ def check_model(model: Model) -> object:
     check_class(type(model))
     functions = functions_of(type(model))
     found: dict[Any, Any] = {}
-    for part, function in enumerate(functions):
-        _check_arguments(model, part, function)
-        found |= _check_function(part_name(model, part), function, {})
+    for index, function in enumerate(functions):
+        _check_arguments(model, index, function)
+        found |= _check_function(function_name(model, index), function, {})
     for function, values in found.items():
         frozen_values[function] = values
     return functions, _check_constants(model)
 
 
-def _check_arguments(model: Model, part: int, function: Any) -> None:
+def _check_arguments(model: Model, index: int, function: Any) -> None:
     later = ["state, p, chance, tally"] * (len(model.stages) - 1)
-    wanted = ["state, action, p, chance, tally", *later, "state, action, p", "state, p, out"][part]
+    wanted = ["state, action, p, chance, tally", *later, "state, action, p", "state, p, out"][index]
     try:
         inspect.signature(function).bind(*wanted.split())
     except TypeError:
-        raise FreshmaError(f"{part_name(model, part)} must be a @compiled function of ({wanted}).") from None
+        raise FreshmaError(f"{function_name(model, index)} must be a @compiled function of ({wanted}).") from None
 
 
 def _is_known_to_numba(function: Any) -> bool:
-    cpu_target.typing_context.refresh()
+    context = numba_internal("registry:cpu_target.typing_context")
     try:
-        cpu_target.typing_context.resolve_value_type(function)
+        context.refresh()
+        context.resolve_value_type(function)
     except ValueError:
         return False
+    except AttributeError:
+        # This numba cannot be asked. Registering a marked function again is harmless, and compiling refuses any other.
+        return not hasattr(function, "marked_compiled")
     return True
 
 
 def _check_function(subject: str, function: Any, found: dict[Any, Any], name: str = "") -> dict[Any, Any]:
     """Follow a function and its helpers. Returns `found`: the fingerprints of what each one reads."""
     where = f"{subject}, in its helper `{name}`," if name else subject
-    if isinstance(function, Dispatcher):
+    if is_jitted(function):
         # A helper under numba's own decorator would not check its indices.
-        function.targetoptions["boundscheck"] = True
+        getattr(function, "targetoptions", {})["boundscheck"] = True
         function = function.py_func
     elif hasattr(function, "_dispatcher"):
         function = function._dispatcher.py_func
@@ -109,7 +113,7 @@ def _check_function(subject: str, function: Any, found: dict[Any, Any], name: st
         compiled(function)
     if function in found:
         return found
-    values = outside_values(function)
+    values = nonlocal_values(function)
     found[function] = {read: fingerprint(value) for read, value in values.items()}
     for read, before in frozen_values.get(function, {}).items():
         now = found[function].get(read)

@@ -2,8 +2,11 @@
 
 A stage makes every random choice through these functions. Given a random stream as `chance`, they sample.
 Given a `Trace`, they replay one path through the stage's choices, and `next_path` moves on to the next,
-so the same code yields the environment's step and the exact kernel. Given either inside a `Checked`, as
-in a user's model, they first check their arguments.
+so the same code yields the environment's step and the exact kernel. This is exact inference by depth-first
+enumeration, as in probabilistic programming. Given a `CheckedChance`, as in a user's model, they first check
+their arguments.
+
+"pmf" stands for a probability mass function: an array of the probabilities of 0, 1, 2 …
 """
 
 import math
@@ -15,20 +18,24 @@ from numba import types
 from numba.extending import overload, register_jitable
 
 from freshma_env.compiling.specialising import HELPER_OPTIONS, compiled
-from freshma_env.modeling import faults
-from freshma_env.modeling.faults import Checked
+from freshma_env.modeling import runtime_checks
+from freshma_env.modeling.runtime_checks import CheckedChance
 
-# Poisson tails below this are lumped into the last count; double precision cannot see them beside 1.
+# Poisson tails below this are cut off: added to 1, they vanish in double precision.
 NEGLIGIBLE = 1e-17
 
 
 class Trace(NamedTuple):
-    """The choices on the current path. Draw d took outcome `taken[d]` of `odds[start[d]:start[d + 1]]`."""
+    """The choices on the current path. Draw d took outcome `taken[d]` of `pmf[start[d]:start[d + 1]]`."""
 
     depth: np.ndarray  # [draws replayed, draws recorded]
     start: np.ndarray
     taken: np.ndarray
-    odds: np.ndarray
+    pmf: np.ndarray
+
+
+Chance = np.ndarray | Trace | CheckedChance
+"""The type of a stage's `chance`. An array is the state of a random stream."""
 
 
 def new_trace() -> Trace:
@@ -42,17 +49,17 @@ def new_trace() -> Trace:
 def path_probability(trace: Trace) -> float:
     probability = 1.0
     for draw in range(trace.depth[1]):
-        probability *= trace.odds[trace.start[draw] + trace.taken[draw]]
+        probability *= trace.pmf[trace.start[draw] + trace.taken[draw]]
     return probability
 
 
 @compiled
 def _next_possible(trace: Trace, draw: int) -> bool:
-    place = trace.start[draw] + trace.taken[draw] + 1
-    while place < trace.start[draw + 1] and trace.odds[place] <= 0.0:
-        place += 1
-    trace.taken[draw] = place - trace.start[draw]
-    return place < trace.start[draw + 1]
+    entry = trace.start[draw] + trace.taken[draw] + 1
+    while entry < trace.start[draw + 1] and trace.pmf[entry] <= 0.0:
+        entry += 1
+    trace.taken[draw] = entry - trace.start[draw]
+    return entry < trace.start[draw + 1]
 
 
 @compiled
@@ -66,10 +73,10 @@ def next_path(trace: Trace) -> bool:
     return False
 
 
-# Neither this nor the odds are inlined: a copy at every draw would only take longer to compile.
+# Neither this nor the pmfs are inlined: a copy at every draw would only take longer to compile.
 @register_jitable(forceinline=False, **HELPER_OPTIONS)
 def _record(trace: Trace, outcomes: int) -> None:
-    """Add the draw whose odds were just written, at its first possible outcome."""
+    """Add the draw whose pmf was just written, at its first possible outcome."""
     draw = trace.depth[1]
     if draw == len(trace.taken):
         raise IndexError("too many draws in one stage")
@@ -78,26 +85,26 @@ def _record(trace: Trace, outcomes: int) -> None:
 
 
 def distribution(
-    sample: Callable[..., int], write_odds: Callable[..., int], check: Callable[..., None] | None = None
+    sample: Callable[..., int], write_pmf: Callable[..., int], check: Callable[..., None] | None = None
 ) -> Callable[..., int]:
-    """A draw over 0, 1, 2 … from `sample(stream, *args)` and `write_odds(out, *args) -> outcomes`.
+    """A draw over 0, 1, 2 … from `sample(stream, *args)` and `write_pmf(out, *args) -> outcomes`.
 
-    `check(report, *args)` reports bad arguments; by default, it checks the odds that they give.
+    `check(report, *args)` reports bad arguments; by default, it checks the pmf that they give.
     """
     compiled(sample)
-    register_jitable(boundscheck=True, forceinline=False, **HELPER_OPTIONS)(write_odds)
+    register_jitable(forceinline=False, **HELPER_OPTIONS | {"boundscheck": True})(write_pmf)
 
     def check_written(report: np.ndarray, *args: Any) -> None:
-        room = report[faults.ROOM :]
-        faults.check_odds(report, room[: write_odds(room, *args)])
+        scratch = report[runtime_checks.SCRATCH :]
+        runtime_checks.check_pmf(report, scratch[: write_pmf(scratch, *args)])
 
     check_arguments = check or compiled(check_written)
 
-    def draw(chance: Any, *args: Any) -> int:
-        way = checked if isinstance(chance, Checked) else replayed if isinstance(chance, Trace) else sampled
-        # In plain Python, NumPy warns of the wrapping that the generator is built on.
+    def draw(chance: Chance, *args: Any) -> int:
+        method = checked if isinstance(chance, CheckedChance) else replayed if isinstance(chance, Trace) else sampled
+        # In plain Python, NumPy warns of the integer overflow that SplitMix64 relies on.
         with np.errstate(over="ignore"):
-            return int(way(chance, *args))
+            return int(method(chance, *args))
 
     def sampled(chance: Any, *args: Any) -> int:
         return sample(chance, *args)
@@ -105,7 +112,7 @@ def distribution(
     def replayed(chance: Any, *args: Any) -> int:
         depth = chance.depth[0]
         if depth == chance.depth[1]:
-            _record(chance, write_odds(chance.odds[chance.start[depth] :], *args))
+            _record(chance, write_pmf(chance.pmf[chance.start[depth] :], *args))
         chance.depth[0] = depth + 1
         return chance.taken[depth]
 
@@ -116,7 +123,7 @@ def distribution(
     def implementation(chance: Any, *args: Any) -> Callable[..., int] | None:
         if isinstance(chance, types.Array):
             return sampled if chance.dtype == types.uint64 else None
-        return {Trace: replayed, Checked: checked}.get(getattr(chance, "instance_class", object))
+        return {Trace: replayed, CheckedChance: checked}.get(getattr(chance, "instance_class", object))
 
     # Cached code refers to functions by name, so no two distributions may share one.
     for function in (draw, sampled, replayed, checked, check_written):
@@ -144,25 +151,25 @@ def _sample_flip(stream: np.ndarray, probability: float) -> int:
     return int(uniform(stream) < probability)
 
 
-def _flip_odds(out: np.ndarray, probability: float) -> int:
+def _flip_pmf(out: np.ndarray, probability: float) -> int:
     out[0] = 1.0 - probability
     out[1] = probability
     return 2
 
 
-def _sample_pick(stream: np.ndarray, odds: np.ndarray) -> int:
-    left = uniform(stream) - odds[0]
+def _sample_pick(stream: np.ndarray, pmf: np.ndarray) -> int:
+    left = uniform(stream) - pmf[0]
     outcome = 0
-    while left >= 0.0 and outcome < len(odds) - 1:
+    while left >= 0.0 and outcome < len(pmf) - 1:
         outcome += 1
-        left -= odds[outcome]
+        left -= pmf[outcome]
     return outcome
 
 
-def _pick_odds(out: np.ndarray, odds: np.ndarray) -> int:
-    for outcome in range(len(odds)):
-        out[outcome] = odds[outcome]
-    return len(odds)
+def _pick_pmf(out: np.ndarray, pmf: np.ndarray) -> int:
+    for outcome in range(len(pmf)):
+        out[outcome] = pmf[outcome]
+    return len(pmf)
 
 
 def _sample_binomial(stream: np.ndarray, trials: int, probability: float) -> int:
@@ -172,7 +179,7 @@ def _sample_binomial(stream: np.ndarray, trials: int, probability: float) -> int
     return successes
 
 
-def _binomial_odds(out: np.ndarray, trials: int, probability: float) -> int:
+def _binomial_pmf(out: np.ndarray, trials: int, probability: float) -> int:
     # Outwards from the mode, because the ends underflow for many trials.
     mode = min(int((trials + 1) * probability), trials)
     out[mode] = total = 1.0
@@ -194,7 +201,7 @@ def _sample_newly_filled(stream: np.ndarray, balls: int, empty_bins: int, bins: 
     return filled
 
 
-def _newly_filled_odds(out: np.ndarray, balls: int, empty_bins: int, bins: int) -> int:
+def _newly_filled_pmf(out: np.ndarray, balls: int, empty_bins: int, bins: int) -> int:
     most = min(balls, empty_bins)
     share = 1.0 / bins
     out[0] = 1.0
@@ -208,29 +215,98 @@ def _newly_filled_odds(out: np.ndarray, balls: int, empty_bins: int, bins: int) 
     return most + 1
 
 
-flip = distribution(_sample_flip, _flip_odds, faults.check_probability)
-"""`flip(chance, probability)`: 1 with that probability, else 0."""
+_flip = distribution(_sample_flip, _flip_pmf, runtime_checks.check_probability)
+_pick = distribution(_sample_pick, _pick_pmf, runtime_checks.check_pmf)
+_binomial = distribution(_sample_binomial, _binomial_pmf, runtime_checks.check_binomial)
 
-pick = distribution(_sample_pick, _pick_odds, faults.check_odds)
-"""`pick(chance, odds)`: i with probability `odds[i]`."""
-
-binomial = distribution(_sample_binomial, _binomial_odds, faults.check_binomial)
-"""`binomial(chance, trials, probability)`."""
-
-newly_filled = distribution(_sample_newly_filled, _newly_filled_odds)
+newly_filled = distribution(_sample_newly_filled, _newly_filled_pmf)
 """`newly_filled(chance, balls, empty_bins, bins)`: the empty bins that uniformly thrown balls reach."""
 
 
-def poisson_odds(rate: float) -> np.ndarray:
-    """The Poisson probabilities of 0, 1, 2 … for `pick`, up to where they are negligible."""
+@compiled
+def flip(chance: Chance, probability: float) -> int:
+    """Draw from a Bernoulli distribution, within a stage.
+
+    Args:
+        chance: The stage's own `chance` argument.
+        probability: The probability of 1, from 0 to 1.
+
+    Returns:
+        1 with that probability, else 0.
+
+    Example:
+        >>> @freshma.compiled
+        ... def arrive(state, p, chance, tally):
+        ...     state[0] = min(state[0] + freshma.flip(chance, p.rate), 5)
+    """
+    return _flip(chance, probability)
+
+
+@compiled
+def pick(chance: Chance, probabilities: np.ndarray | tuple[float, ...]) -> int:
+    """Draw from a categorical distribution, within a stage.
+
+    Args:
+        chance: The stage's own `chance` argument.
+        probabilities: An array or a tuple of floats that sum to 1. Make an array in the model's `constants()`.
+
+    Returns:
+        i with probability `probabilities[i]`.
+
+    Example:
+        >>> @freshma.compiled
+        ... def fade(state, p, chance, tally):
+        ...     state[0] = freshma.pick(chance, (0.2, 0.5, 0.3))
+    """
+    return _pick(chance, probabilities)
+
+
+@compiled
+def binomial(chance: Chance, trials: int | np.integer, probability: float) -> int:
+    """Draw from a binomial distribution, within a stage.
+
+    Args:
+        chance: The stage's own `chance` argument.
+        trials: The number of independent trials, 0 or more.
+        probability: The probability that a trial succeeds, from 0 to 1.
+
+    Returns:
+        The number of successes.
+
+    Example:
+        >>> @freshma.compiled
+        ... def depart(state, p, chance, tally):
+        ...     state[0] -= freshma.binomial(chance, state[0], 0.1)
+    """
+    return _binomial(chance, trials, probability)
+
+
+def poisson_pmf(rate: float) -> np.ndarray:
+    """The probability mass function of a Poisson distribution, for `pick`. Call it in a model's `constants()`.
+
+    Args:
+        rate: The mean, above 0.
+
+    Returns:
+        The probabilities of 0, 1, 2 … up to where they fall below 1e-17, scaled to sum to 1.
+
+    Example:
+        >>> freshma.poisson_pmf(0.5)[:3].round(3).tolist()
+        [0.607, 0.303, 0.076]
+    """
     counts = np.arange(int(rate + 10 * math.sqrt(rate)) + 40)
-    odds = np.exp(counts * math.log(rate) - rate - np.cumsum(np.log(np.maximum(counts, 1))))
-    odds = odds[: max(np.flatnonzero(odds > NEGLIGIBLE)[-1], 1) + 1]
-    return odds / odds.sum()
+    pmf = np.exp(counts * math.log(rate) - rate - np.cumsum(np.log(np.maximum(counts, 1))))
+    pmf = pmf[: max(np.flatnonzero(pmf > NEGLIGIBLE)[-1], 1) + 1]
+    return pmf / pmf.sum()
+
+
+def poisson_odds(rate: float) -> np.ndarray:
+    """The earlier name of `poisson_pmf(rate)`. It returns the same probabilities."""
+    return poisson_pmf(rate)
 
 
 def poisson_table(rates: list[float]) -> np.ndarray:
-    """One row of `poisson_odds` for each rate, padded with zeros."""
-    rows = [poisson_odds(rate) for rate in rates]
+    """One row of `poisson_pmf` for each rate, padded with zeros."""
+    rows = [poisson_pmf(rate) for rate in rates]
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row))) for row in rows])

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from freshma_env.compiling.specialising import as_record, compiled
+from freshma_env.compiling.specialising import Constants, as_record, compiled
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import Parameters
 
@@ -19,19 +19,19 @@ TOLERATED_LOSS = 1e-3
 
 
 @compiled
-def _always_allowed(state: np.ndarray, action: int, p: Any) -> bool:
+def _always_allowed(state: np.ndarray, action: int, p: Constants) -> bool:
     return True
 
 
 @compiled
-def _observe_fields(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def _observe_fields(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     for field in range(len(state)):
         out[field] = state[field] / max(p.largest[field], 1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Model(Parameters):
-    """A protocol: checked parameters, an integer state that starts at zero, and the stages of one step.
+    """A protocol as an MDP: checked parameters, an integer state that starts at zero, and the stages of one step.
 
     A subclass declares its parameters as dataclass fields and gives `stages`, `fields` and `action_names`.
     The rest has defaults. Stages are `@compiled` functions that change `state` in place:
@@ -39,7 +39,36 @@ class Model(Parameters):
         first(state, action, p, chance, tally)        later(state, p, chance, tally)
 
     `p` holds `constants()` as attributes. All randomness comes from draws on `chance`, such as `flip`.
-    A stage adds what it costs to `tally[0]`, and what else is in `tallies` to the places after it.
+    A stage adds its cost to `tally[0]`, and the other quantities in `tallies` to the entries after it.
+    The methods that take `states` get an integer array of shape (n, fields).
+
+    Attributes:
+        stages: The functions that make one step, in order.
+        allowed: The action mask, as a `@compiled` function `allowed(state, action, p)`.
+        observe: The observation, as a `@compiled` function `observe(state, p, out)`.
+        tallies: The names of the quantities that the stages add up. The first is the cost.
+        size_parameters: The parameters to lower when the model is too large.
+        loss_parameters: The parameters to raise when it loses packets.
+        optimum_note: A caveat that is shown wherever the optimum is.
+        field_words: The label that `summaries` gives a field, if not its name.
+
+    Example:
+        >>> import dataclasses
+        >>> @freshma.compiled
+        ... def serve(state, action, p, chance, tally):
+        ...     tally[0] += state[0] + 2 * action
+        ...     state[0] = min(max(state[0] - action, 0) + freshma.flip(chance, probability=p.rate), 5)
+        >>> @dataclasses.dataclass(frozen=True, kw_only=True)
+        ... class Queue(freshma.Model):
+        ...     rate: float = freshma.real(0.3, "probability of an arrival", above=0, most=1)
+        ...     stages = (serve,)
+        ...     def fields(self):
+        ...         return {"queue": 5}
+        ...     def action_names(self):
+        ...         return ["wait", "serve"]
+        >>> freshma.register("mine/Queue-v0", Queue)
+        >>> round(freshma.solve("mine/Queue-v0").average_cost, 4)
+        0.9
     """
 
     stages: ClassVar[tuple[Callable[..., Any], ...]]
@@ -49,26 +78,25 @@ class Model(Parameters):
     """`observe(state, p, out)` writes one number in [0, 1] for each of `feature_names`."""
     tallies: ClassVar[tuple[str, ...]] = ("cost",)
     size_parameters: ClassVar[tuple[str, ...]] = ()
-    """What to lower when the model is too large."""
     loss_parameters: ClassVar[tuple[str, ...]] = ()
-    """What to raise when it loses packets."""
     optimum_note: ClassVar[str] = ""
-    """A caveat that is shown wherever the optimum is."""
     field_words: ClassVar[Mapping[str, str]] = {}
-    """What `summaries` calls a field, if not by its name."""
 
     def fields(self) -> dict[str, int]:
         """The name and largest value of each integer in the state."""
         raise NotImplementedError
 
     def action_names(self) -> list[str]:
+        """One name for each action, in the order of their numbers."""
         raise NotImplementedError
 
     @property
     def num_actions(self) -> int:
+        """The size of the action space."""
         return len(self.action_names())
 
     def feature_names(self) -> list[str]:
+        """One name for each entry of the observation. By default, the fields."""
         return list(self.fields())
 
     def constants(self) -> dict[str, Any]:
@@ -78,60 +106,62 @@ class Model(Parameters):
         return {**numbers, "largest": np.array(list(self.fields().values()), np.int64)}
 
     def rules(self) -> dict[str, Rule]:
-        """The standard rules, by name."""
+        """The standard baseline policies, by name. Each maps states of shape (n, fields) to n actions."""
         return {}
 
     def rule_variants(self) -> dict[str, Rule]:
-        """More simple rules, one for each setting of their parameters, to find the best among."""
+        """More baseline policies, one for each setting of their parameters, among which `best_rule` searches."""
         return {}
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
-        """What to report beside the average cost, from the long-run mean of each tally per step."""
+        """The metrics to report beside the average cost, from `means`: each tally's long-run mean per step."""
         return {name: mean for name, mean in means.items() if name != "cost"}
 
     def caveats(self, metrics: Mapping[str, float]) -> list[str]:
-        """What the model's caps hide in a policy's figures, and what to raise. Each follows "Under this policy, "."""
+        """Warnings that truncation distorts a policy's `metrics`, with the fix. Each follows "Under this policy, "."""
         return loss_caveats(self.loss_parameters, metrics)
 
     def overload(self) -> str | None:
-        """What to change, if no policy can keep up with the arrivals."""
+        """What to change if the system is unstable under every policy, and otherwise None."""
         return None
 
     def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """For each thing that a state needs beyond its fields' ranges, a sentence and which of `states` lack it."""
+        """Each constraint on a valid state beyond its fields' ranges: a sentence, and which of `states` break it."""
         return {}
 
     def fewest_states(self) -> float:
-        """A lower bound on the reachable states, so that a huge model is refused without a search."""
+        """A lower bound on the number of reachable states, so that a huge model is refused without a search."""
         return 1
 
     def flow_rank(self, states: np.ndarray) -> np.ndarray:
-        """A number per state that most transitions raise. It orders the solvers' sweeps: speed only."""
+        """A sort key for `states` that most transitions raise. It orders Gauss-Seidel sweeps: speed only."""
         return states[:, 0]
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """Two labelled integer summaries of each state: the axes of a policy's picture."""
+        """Two labelled integer arrays, with an entry for each of `states`: the axes of a policy's plot."""
         names = list(self.fields())
         if len(names) == 1:
             return {names[0]: states[:, 0], "": np.zeros(len(states), int)}
         return {names[0]: states[:, 0], names[1]: states[:, 1]}
 
     def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """The named integers that `explain` may ask about, one for each state. By default, the fields."""
+        """The labelled integer features of `states` that `explain` may test. By default, the fields."""
         return {self.field_words.get(name, name): column for name, column in zip(self.fields(), states.T, strict=True)}
 
     def spoken_actions(self, states: np.ndarray) -> dict[str, np.ndarray | int]:
-        """What a line of `explain` may say to do: an action, or one for each state, such as "poll the oldest"."""
+        """The labelled actions that `explain` may use: one, or one for each of `states`, as in "poll the oldest"."""
         return {name: action for action, name in enumerate(self.action_names())}
 
     def receiver_view(self) -> "Model":
-        """This model with what the receiver remembers added to its state, and only that observed."""
+        """The partially observed model (POMDP): the receiver's memory joins the state, and only that is observed."""
         raise FreshmaError(f"{type(self).__name__} has no observation='receiver'. Use 'features' or 'index'.")
 
-    def record(self) -> Any:
+    def record(self) -> Constants:
+        """`constants()` as the named tuple `p` that the stages receive."""
         return as_record(self.constants())
 
     def advice_on_size(self) -> str:
+        """The sentence that tells which parameters to lower when the model is too large."""
         values = self.parameters()
         # Only a tree has a depth.
         names = [
@@ -145,12 +175,12 @@ def always(action: int) -> Rule:
     return lambda states: np.full(len(states), action)
 
 
-def per_admitted(amount: float, admitted_rate: float) -> float:
+def littles_law_delay(amount: float, admitted_rate: float) -> float:
     """Little's law: the mean time in the system, which is infinite if nothing gets in."""
     return amount / admitted_rate if admitted_rate > 0 else math.inf
 
 
-def loss_share(means: Mapping[str, float]) -> float:
+def loss_rate(means: Mapping[str, float]) -> float:
     offered = means["admitted"] + means["lost"]
     return means["lost"] / offered if offered > 0 else 0.0
 
@@ -166,6 +196,6 @@ def loss_caveats(cap_names: tuple[str, ...], metrics: Mapping[str, float]) -> li
     ]
 
 
-def power(base: int, exponent: int) -> float:
+def capped_power(base: int, exponent: int) -> float:
     """base ** exponent for size estimates, capped where a float would overflow."""
     return math.exp(min(exponent * math.log(base), 600)) * (1 - 1e-9) if base > 0 else float(exponent == 0)

@@ -69,12 +69,38 @@ def parameter(default: Any, meaning: str, check: Check, *, transferable: bool = 
 
 
 def integer(default: int | None, meaning: str, *, least: int = 1, most: int = 10**6) -> Any:
-    """An integer parameter of a model."""
+    """Declare an integer parameter of a model, as a dataclass field that is checked when the model is made.
+
+    Args:
+        default: The default value. With None, fill it in with `default_to` in `__post_init__`.
+        meaning: A few words for `freshma list`. A symbol in brackets, as in "nodes (M)", also names it in `--set`.
+        least: The smallest allowed value.
+        most: The largest allowed value.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> queue_limit: int = freshma.integer(15, "cap on the queue")
+    """
     return parameter(default, meaning, lambda name, value: check_integer(name, value, least, most))
 
 
 def real(default: float | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
-    """A real parameter of a model, with any of the limits `above`, `least`, `below` and `most`."""
+    """Declare a real parameter of a model, as a dataclass field that is checked when the model is made.
+
+    Args:
+        default: The default value. With None, fill it in with `default_to` in `__post_init__`.
+        meaning: A few words for `freshma list`. A symbol in brackets, as in "rate (λ)", also names it in `--set`.
+        transferable: Whether a policy made for one value may be used with another.
+        **limits: Any of the strict limits `above` and `below`, and the inclusive ones `least` and `most`.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> rate: float = freshma.real(0.3, "probability of an arrival", above=0, most=1)
+    """
     return parameter(default, meaning, lambda name, value: check_real(name, value, **limits), transferable=transferable)
 
 
@@ -82,7 +108,7 @@ def _check_reals(name: str, values: Any, **limits: float) -> tuple[float, ...]:
     listed = values.tolist() if isinstance(values, np.ndarray) else values
     if not isinstance(listed, list | tuple) or not listed:
         raise refuse(name, values, "a list of one or more numbers")
-    return tuple(check_real(f"{name}[{place}]", value, **limits) for place, value in enumerate(listed))
+    return tuple(check_real(f"{name}[{index}]", value, **limits) for index, value in enumerate(listed))
 
 
 def reals(default: tuple[float, ...] | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
@@ -141,6 +167,7 @@ class Parameters:
 
     @classmethod
     def from_values(cls, values: Mapping[str, Any]) -> Self:
+        """Make one from `values`, a mapping of parameter names. An unknown name raises a `FreshmaError`."""
         names = [field.name for field in dataclasses.fields(cls)]
         for name in values:
             if name not in names:
@@ -148,7 +175,7 @@ class Parameters:
         return cls(**values)
 
     def default_to(self, name: str, value: Any) -> None:
-        """Fill in a parameter whose default depends on the others; for `__post_init__`."""
+        """Set the parameter `name` to `value` if it is None: for a default that `__post_init__` computes."""
         if getattr(self, name) is None:
             object.__setattr__(self, name, value)
 

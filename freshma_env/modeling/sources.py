@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.parameters import Parameters, choice, real_or_reals
 
 PER_NODE = ("delivery_probability", "cost_weights", "age_exponents")
-# The part of the mean age that ages at the cap may make up. Past it, a wide cap gives some 5% more or worse.
-TOLERATED_CAPPED_PART = 0.3
+# The fraction of the mean age that ages at the cap may make up. Above it, the cap hides about 5% of the cost or more.
+AGE_CAP_TOLERANCE = 0.3
 
 
 def delivery_parameter() -> Any:
-    return real_or_reals(1.0, "chance that a transmission arrives (p); one number, or one a node", least=1e-9, most=1)
+    return real_or_reals(
+        1.0, "probability that a transmission arrives (p); one number, or one a node", least=1e-9, most=1
+    )
 
 
 def weights_parameter() -> Any:
@@ -59,12 +61,23 @@ def check_sources(owner: Parameters) -> None:
         warnings.warn(message, FreshmaWarning, stacklevel=2)
 
 
-def age_cap_caveats(owner: Any, metrics: Mapping[str, float], tolerated: float = TOLERATED_CAPPED_PART) -> list[str]:
-    """The share alone says little: where most nodes are fresh, a few at the cap can hold most of the age."""
+class AgeCapped(Protocol):
+    @property
+    def max_age(self) -> int: ...
+
+    @property
+    def age_exponents(self) -> float | tuple[float, ...]: ...
+
+
+def age_cap_caveats(owner: AgeCapped, metrics: Mapping[str, float], tolerance: float = AGE_CAP_TOLERANCE) -> list[str]:
+    """Warn if the ages at the cap make up more than `tolerance` of the mean age.
+
+    The share of capped nodes is no guide: where most nodes are fresh, a few at the cap can hold most of the age.
+    """
     share = metrics.get("age_cap_share", 0.0)
-    # A steeper cost feels the cap sooner.
+    # With an exponent k, a capped age distorts the cost about k times as much.
     steepness = max(float(np.max(owner.age_exponents)), 1.0)
-    if share == 0 or steepness * share * owner.max_age <= tolerated * metrics["average_aoii"]:
+    if share == 0 or steepness * share * owner.max_age <= tolerance * metrics["average_aoii"]:
         return []
     return [
         f"{share:.1%} of the ages are at max_age={owner.max_age} and make up "

@@ -2,62 +2,61 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.draws import distribution, uniform
-from freshma_env.modeling.model import Model, Rule, always, power
+from freshma_env.modeling.draws import Chance, distribution, uniform
+from freshma_env.modeling.model import Model, Rule, always, capped_power
 from freshma_env.models.aloha_receiver import AlohaReceiver
-from freshma_env.models.node_slot import AGES, BUSY, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.models.node_slot import AGES, BUSY, SENDER, add_age_cost, grow_older, use_channel
 from freshma_env.models.per_node import PerNode
-from freshma_env.models.resolvers import IDLE, NO_RESERVATION_SLOT, SUCCESS, feedback
+from freshma_env.models.resolvers import IDLE, NO_RESERVATION_SLOT, SUCCESS, draw_feedback
 
 _MOST_ACTIONS = 10**7
 
 
-def _sample_one_of(stream: np.ndarray, count: int) -> int:
+def _sample_uniform_integer(stream: np.ndarray, count: int) -> int:
     return int(uniform(stream) * count)
 
 
-def _one_of_odds(out: np.ndarray, count: int) -> int:
+def _uniform_integer_pmf(out: np.ndarray, count: int) -> int:
     for outcome in range(count):
         out[outcome] = 1.0 / count
     return count
 
 
-_one_of = distribution(_sample_one_of, _one_of_odds)
+_uniform_integer = distribution(_sample_uniform_integer, _uniform_integer_pmf)
 
 
 @compiled
-def _signal(state: np.ndarray, action: int, p: Any, chance: Any) -> int:
-    age_index, crowd_index = divmod(action, p.num_nodes)
+def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chance) -> int:
+    age_index, m_index = divmod(action, p.num_nodes)
     eligible = 0
     for node in range(p.num_nodes):
         eligible += state[AGES + node] > age_index
     if eligible == 0:
         return IDLE
-    sending = 1.0 / (crowd_index + 1)
+    sending = 1.0 / (m_index + 1)
     others_silent = (1.0 - sending) ** (eligible - 1)
-    heard = feedback(chance, others_silent * (1.0 - sending), others_silent * sending * eligible)
-    if heard == SUCCESS:
-        ahead = _one_of(chance, eligible)
+    feedback = draw_feedback(chance, others_silent * (1.0 - sending), others_silent * sending * eligible)
+    if feedback == SUCCESS:
+        ahead = _uniform_integer(chance, eligible)
         for node in range(p.num_nodes):
             ahead -= state[AGES + node] > age_index
             if ahead < 0:
                 state[SENDER] = node
                 break
-    return heard
+    return feedback
 
 
 @compiled
-def contend(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> tuple[int, int]:
+def contend(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> tuple[int, int]:
     """Returns the slot's feedback, and what became of the transmission."""
-    charge_ages(state, p, tally)
-    heard = _signal(state, action, p, chance) if state[BUSY] == 0 else NO_RESERVATION_SLOT
-    return heard, use_channel(state, heard, p, chance, False)
+    add_age_cost(state, p, tally)
+    feedback = _reservation_slot(state, action, p, chance) if state[BUSY] == 0 else NO_RESERVATION_SLOT
+    return feedback, use_channel(state, feedback, p, chance, False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,6 +67,18 @@ class Aloha(PerNode):
     Action: (θ − 1)·M + (m − 1): nodes of age θ or more each send with probability 1/m.
     Reward: minus the mean over the nodes of w·age^k.
     Ending: by the time limit only.
+
+    Args:
+        num_nodes: Transmitters (M).
+        arrival_rate: Poisson packets per slot, over all nodes (λ).
+        packet_size: Slots that a packet takes at full bandwidth (c).
+        max_age: Cap on a node's AoII (N).
+        arrival_weights: Each node's relative share of the arrivals; default equal.
+        delivery_probability: Probability that a transmission arrives (p); one number, or one a node.
+        cost_weights: The factor (w) in a node's cost w·age^k; one number, or one a node.
+        age_exponents: The power (k) in a node's cost w·age^k; one number, or one a node.
+        updates: "poisson" for AoII, or "always" for the plain age of information.
+        reservation: If false, the packet is its own signal, so every attempt takes c slots.
     """
 
     stages = (contend, grow_older)
@@ -88,6 +99,7 @@ class Aloha(PerNode):
         return [f"θ={age} m={m}" for age in range(1, self.max_age + 1) for m in range(1, self.num_nodes + 1)]
 
     def encode(self, threshold: np.ndarray | int, crowd: np.ndarray | int) -> np.ndarray:
+        """The action at which nodes of age `threshold` or more each send with probability 1/`crowd`."""
         return (np.maximum(threshold, 1) - 1) * self.num_nodes + np.clip(crowd, 1, self.num_nodes) - 1
 
     def _threshold_rule(self, threshold: np.ndarray | int, states: np.ndarray) -> np.ndarray:
@@ -95,18 +107,19 @@ class Aloha(PerNode):
         return self.encode(threshold, (self.ages(states) >= np.reshape(threshold, (-1, 1))).sum(axis=1))
 
     def fixed_rule(self, threshold: int, crowd: int) -> Rule:
-        """Nodes at or above the threshold send with probability 1/crowd, however many they are."""
+        """The policy in which nodes of age `threshold` or more send with probability 1/`crowd`, however many."""
         return always(int(self.encode(threshold, crowd)))
 
     def fixed_variants(self) -> dict[str, Rule]:
+        """`fixed_rule` on a grid of thresholds and probabilities, by name."""
         # The grid holds threshold Aloha's published point for many nodes: θ = 2.2M, m = M/4.69.
         nodes = self.num_nodes
         ages = {1, 2, 3, 4, 6, *(round(rounds * nodes * self.attempt_slots) for rounds in (0.5, 1, 1.5, 2.2))}
-        crowds = {2, 4, *(round(nodes / share) for share in (1, 2, 3, 4.69))}
+        m_values = {2, 4, *(round(nodes / share) for share in (1, 2, 3, 4.69))}
         return {
             f"fixed-probability:{age},{crowd}": self.fixed_rule(age, crowd)
             for age in sorted(ages)
-            for crowd in sorted(crowds)
+            for crowd in sorted(m_values)
             if 1 <= age <= self.max_age and min(2, nodes) <= crowd <= nodes
         }
 
@@ -126,7 +139,7 @@ class Aloha(PerNode):
         if self.updates == "always":
             return super().fewest_states()
         sending = self.num_nodes * (self.attempt_slots - 1) * super().fewest_states() if self.num_nodes > 1 else 1
-        return max(sending, power(self.max_age, self.num_nodes))
+        return max(sending, capped_power(self.max_age, self.num_nodes))
 
     def spoken_actions(self, states: np.ndarray) -> dict[str, np.ndarray | int]:
         rules = self.rules()

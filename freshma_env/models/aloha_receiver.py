@@ -1,10 +1,8 @@
 """Aloha as its receiver sees it: the feedback, the running transmission, and whether the last one arrived."""
 
-from typing import Any
-
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.modeling.model import Rule
 from freshma_env.models.node_slot import BUSY, ERASED, NOTHING_ENDED
 from freshma_env.models.receiver import (
@@ -20,17 +18,17 @@ from freshma_env.models.receiver import (
 
 
 @compiled
-def listen(state: np.ndarray, noticed: tuple[int, int], p: Any) -> None:
-    heard, ending = noticed
-    remember(state, heard, p.update_rate, p.num_nodes)
-    if p.lossy and ending != NOTHING_ENDED:
-        state[p.hidden_end] = ending == ERASED
+def update_memory(state: np.ndarray, signal: tuple[int, int], p: Constants) -> None:
+    feedback, delivery = signal
+    remember(state, feedback, p.update_rate, p.num_nodes)
+    if p.lossy and delivery != NOTHING_ENDED:
+        state[p.hidden_end] = delivery == ERASED
         # The node whose packet was erased contends again.
-        state[ESTIMATE] = min(state[ESTIMATE] + (ending == ERASED) * ESTIMATE_UNITS, p.num_nodes * ESTIMATE_UNITS)
+        state[ESTIMATE] = min(state[ESTIMATE] + (delivery == ERASED) * ESTIMATE_UNITS, p.num_nodes * ESTIMATE_UNITS)
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     observe_memory(state, p, out)
     out[AFTER_MEMORY] = state[MEMORY + BUSY] * p.busy_scale
     if p.lossy:
@@ -38,7 +36,7 @@ def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
 
 
 class AlohaReceiver(ReceiverView):
-    listen = listen
+    update_memory = update_memory
     observe = observe
 
     def own_fields(self) -> dict[str, int]:

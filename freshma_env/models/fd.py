@@ -1,4 +1,8 @@
-"""FD: reservations and data run side by side on two parts of the band."""
+"""FD: reservations and data run side by side on two parts of the band.
+
+A frame's length depends on the action, so this is a semi-Markov decision process. Schweitzer's data transformation
+(uniformisation) makes it an MDP with the same average cost: a step runs a frame with probability τ₀ / frame length.
+"""
 
 import dataclasses
 import functools
@@ -11,7 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
-from freshma_env.modeling.draws import poisson_odds, poisson_table
+from freshma_env.modeling.draws import poisson_pmf, poisson_table
 from freshma_env.modeling.features import log_scale
 from freshma_env.modeling.model import Model, Rule, always
 from freshma_env.modeling.parameters import integer, real, reals, slots_per_packet, total_arrival_rate
@@ -51,6 +55,17 @@ class FD(Model):
     Action: the reservation channel's share of the band for the next frame.
     Reward: minus the queued packets, and minus those that arrive in half a frame.
     Ending: by the time limit only.
+
+    Args:
+        num_nodes: Transmitters (M).
+        arrival_rate: Poisson packets per slot, over all nodes (λ).
+        packet_size: Slots that a packet takes at full bandwidth (c).
+        trigger_threshold: Packets that one reservation covers (K).
+        queue_limit: Cap on each queue, in batches (N).
+        reservation_limit: Cap on the reservation queue (N₁); default queue_limit.
+        transmission_limit: Cap on the transmission queue (N₂); default queue_limit.
+        reservation_bandwidth: The fixed rule's share (w₁); default the best.
+        bandwidths: The other shares to choose from.
     """
 
     num_nodes: int = integer(5, "transmitters (M)")
@@ -121,6 +136,7 @@ class FD(Model):
 
     @property
     def frame_lengths(self) -> np.ndarray:
+        """The slots that a frame takes under each action."""
         return self.trigger_threshold * self.packet_size / (1 - self.choices)
 
     @property
@@ -133,6 +149,7 @@ class FD(Model):
         return self.arrival_rate * math.e / self.trigger_threshold, 1 - self.arrival_rate * self.packet_size
 
     def highest_stable_rate(self) -> float:
+        """The arrival rate above which no fixed bandwidth keeps the queues stable."""
         return self.trigger_threshold / (math.e + self.trigger_threshold * self.packet_size)
 
     def fields(self) -> dict[str, int]:
@@ -151,11 +168,12 @@ class FD(Model):
         return {
             **super().constants(),
             "frame_cost": self.arrival_rate * self.frame_lengths / 2,
+            # The two "odds" are probabilities. Users' subclasses rely on these names.
             "frame_odds": self.step_length / self.frame_lengths,
             "whole_slots": slots.astype(np.int64),
             "extra_slot_odds": slots % 1,
             "arrivals": poisson_table(per_slot.tolist()),
-            "most_arrivals": np.array([len(poisson_odds(rate)) for rate in per_slot * np.ceil(slots)]),
+            "most_arrivals": np.array([len(poisson_pmf(rate)) for rate in per_slot * np.ceil(slots)]),
             "contending_scale": log_scale(self.reservation_limit),
             "reserved_scale": log_scale(self.transmission_limit),
         }

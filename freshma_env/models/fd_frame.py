@@ -1,11 +1,9 @@
 """One step of FD: a frame's reservation slots and its batch, and the observation."""
 
-from typing import Any
-
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
-from freshma_env.modeling.draws import distribution, flip, pick, uniform
+from freshma_env.compiling.specialising import Constants, compiled
+from freshma_env.modeling.draws import Chance, distribution, flip, pick, uniform
 from freshma_env.modeling.features import log_count
 from freshma_env.modeling.model import COST
 from freshma_env.models.resolvers import aloha_success
@@ -22,7 +20,7 @@ def _sample_frame(stream: np.ndarray, waiting: int, slots: int, per_slot: np.nda
     return successes * (most + 1) + arrivals
 
 
-def _frame_odds(out: np.ndarray, waiting: int, slots: int, per_slot: np.ndarray, most: int) -> int:
+def _frame_pmf(out: np.ndarray, waiting: int, slots: int, per_slot: np.ndarray, most: int) -> int:
     width = most + 1
     most_successes = min(slots, waiting + most)
     for outcome in range((most_successes + 1) * width):
@@ -32,25 +30,25 @@ def _frame_odds(out: np.ndarray, waiting: int, slots: int, per_slot: np.ndarray,
         # Both counts only grow, so going downwards moves each probability once.
         for successes in range(min(slot, most_successes), -1, -1):
             for arrivals in range(most, -1, -1):
-                here = successes * width + arrivals
-                odds, out[here] = out[here], 0.0
-                if odds > 0.0:
+                outcome = successes * width + arrivals
+                probability, out[outcome] = out[outcome], 0.0
+                if probability > 0.0:
                     success = aloha_success(waiting + arrivals - successes)
                     for joining in range(len(per_slot)):
-                        there = here + min(joining, most - arrivals)
-                        out[there] += odds * (1.0 - success) * per_slot[joining]
+                        following = outcome + min(joining, most - arrivals)
+                        out[following] += probability * (1.0 - success) * per_slot[joining]
                         if success > 0.0:
-                            out[there + width] += odds * success * per_slot[joining]
+                            out[following + width] += probability * success * per_slot[joining]
     return (most_successes + 1) * width
 
 
 # The successes and arrivals of a frame's reservation slots, as one number. It is a single draw because
 # the paths through separate draws would grow exponentially with the slots.
-_frame_counts = distribution(_sample_frame, _frame_odds)
+_frame_counts = distribution(_sample_frame, _frame_pmf)
 
 
 @compiled
-def run_frame(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
+def run_frame(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
     tally[COST] += p.trigger_threshold * (state[CONTENDING] + state[RESERVED]) + p.frame_cost[action]
     if not flip(chance, p.frame_odds[action]):
         return
@@ -66,7 +64,7 @@ def run_frame(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.nda
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     out[0] = log_count(state[CONTENDING]) * p.contending_scale
     out[1] = log_count(state[RESERVED]) * p.reserved_scale
     out[2] = np.float32(min(state[CONTENDING], 1))

@@ -5,43 +5,55 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
+from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.features import linear_scale
 from freshma_env.modeling.parameters import choice
-from freshma_env.models.node_slot import AGES, BUSY, ERASED, NOTHING_ENDED, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.models.node_slot import (
+    AGES,
+    BUSY,
+    ERASED,
+    NOTHING_ENDED,
+    SENDER,
+    add_age_cost,
+    grow_older,
+    use_channel,
+)
 from freshma_env.models.per_node import PerNode
 from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, SUCCESS
 
 # The fields from `p.first_own` on. Each node's `sent` flag starts at SENT, and their choices follow.
-HEARD, HEARD_BEFORE, LAST_ERASED, TURN, SENT = range(5)
+FEEDBACK, FEEDBACK_BEFORE, LAST_ERASED, TURN, SENT = range(5)
 _LOCAL = ("age", "waiting", "free", "busy", "sent", "success", "collision", "collision_before")
 _NUMBERED = ("number", "time", "turns_to_go", "own_turn")
 
 
 @compiled
-def _signal(state: np.ndarray, p: Any) -> int:
+def _reservation_slot(state: np.ndarray, p: Constants) -> int:
     own = state[p.first_own :]
     signals = last = 0
     for node in range(p.num_nodes):
         own[SENT + node] = own[SENT + p.num_nodes + node] * (state[AGES + node] > 0)
         signals += own[SENT + node]
         last = max(last, node * own[SENT + node])
-    own[HEARD_BEFORE], own[HEARD] = own[HEARD], min(signals, COLLISION)
+    own[FEEDBACK_BEFORE], own[FEEDBACK] = own[FEEDBACK], min(signals, COLLISION)
     own[TURN] = (own[TURN] + p.numbered) % p.num_nodes
     state[SENDER] = last * (signals == 1)
     return min(signals, COLLISION)
 
 
 @compiled
-def send_signals(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    charge_ages(state, p, tally)
-    ending = use_channel(state, _signal(state, p) if state[BUSY] == 0 else NO_RESERVATION_SLOT, p, chance, False)
-    if ending != NOTHING_ENDED:
-        state[p.first_own + LAST_ERASED] = ending == ERASED
+def send_signals(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
+    add_age_cost(state, p, tally)
+    delivery = use_channel(
+        state, _reservation_slot(state, p) if state[BUSY] == 0 else NO_RESERVATION_SLOT, p, chance, False
+    )
+    if delivery != NOTHING_ENDED:
+        state[p.first_own + LAST_ERASED] = delivery == ERASED
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     own, width = state[p.first_own :], len(out) // p.num_nodes
     for node in range(p.num_nodes):
         seen = out[node * width :]
@@ -50,9 +62,9 @@ def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
         seen[2] = state[BUSY] == 0
         seen[3] = state[BUSY] * p.busy_scale
         seen[4] = own[SENT + node]
-        seen[5] = own[HEARD] == SUCCESS
-        seen[6] = own[HEARD] == COLLISION
-        seen[7] = own[HEARD_BEFORE] == COLLISION
+        seen[5] = own[FEEDBACK] == SUCCESS
+        seen[6] = own[FEEDBACK] == COLLISION
+        seen[7] = own[FEEDBACK_BEFORE] == COLLISION
         if p.numbered:
             seen[8] = node * p.number_scale
             seen[9] = own[TURN] * p.number_scale

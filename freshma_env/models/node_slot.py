@@ -1,11 +1,9 @@
 """The parts of a slot that the per-node protocols share: the cost, the transmission, and ageing."""
 
-from typing import Any
-
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
-from freshma_env.modeling.draws import flip
+from freshma_env.compiling.specialising import Constants, compiled
+from freshma_env.modeling.draws import Chance, flip
 from freshma_env.modeling.model import COST
 from freshma_env.models.resolvers import NO_RESERVATION_SLOT, SUCCESS
 
@@ -17,12 +15,12 @@ NOTHING_ENDED, DELIVERED, ERASED = range(3)
 
 
 @compiled
-def allowed(state: np.ndarray, action: int, p: Any) -> bool:
+def allowed(state: np.ndarray, action: int, p: Constants) -> bool:
     return (state[BUSY] == 0) | (action == 0)
 
 
 @compiled
-def charge_ages(state: np.ndarray, p: Any, tally: np.ndarray) -> None:
+def add_age_cost(state: np.ndarray, p: Constants, tally: np.ndarray) -> None:
     total = capped = 0
     for node in range(p.num_nodes):
         total += state[AGES + node]
@@ -40,41 +38,41 @@ def charge_ages(state: np.ndarray, p: Any, tally: np.ndarray) -> None:
 
 
 @compiled
-def is_sending(state: np.ndarray, p: Any) -> bool:
+def is_sending(state: np.ndarray, p: Constants) -> bool:
     return (state[BUSY] > 0) & (p.reservation or state[AGES + p.num_nodes] == 0)
 
 
 @compiled
-def use_channel(state: np.ndarray, heard: int, p: Any, chance: Any, keep_sender: bool) -> int:
-    """Start what a free slot's feedback calls for, or carry on. Returns what became of the transmission."""
+def use_channel(state: np.ndarray, feedback: int, p: Constants, chance: Chance, keep_sender: bool) -> int:
+    """Start what a free slot's feedback calls for, or continue sending. Returns what became of the transmission."""
     wasted = AGES + p.num_nodes
-    if heard != NO_RESERVATION_SLOT:
+    if feedback != NO_RESERVATION_SLOT:
         if p.reservation:
-            state[BUSY] = p.packet_size * (heard == SUCCESS)
+            state[BUSY] = p.packet_size * (feedback == SUCCESS)
             return NOTHING_ENDED
-        state[BUSY], state[wasted] = p.packet_size, heard != SUCCESS
+        state[BUSY], state[wasted] = p.packet_size, feedback != SUCCESS
     delivered = sent = is_sending(state, p) & (state[BUSY] == 1)
     if p.lossy and sent:
         delivered = flip(chance, p.delivery_probability[state[SENDER]]) == 1
     state[BUSY] -= 1
-    goes_on = state[BUSY] > 0
+    continues = state[BUSY] > 0
     state[AGES + state[SENDER]] *= not delivered
-    state[SENDER] *= goes_on | keep_sender
+    state[SENDER] *= continues | keep_sender
     if not p.reservation:
-        state[wasted] *= goes_on
+        state[wasted] *= continues
     return DELIVERED if delivered else ERASED * sent
 
 
 @compiled
-def grow_older(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+def grow_older(state: np.ndarray, p: Constants, chance: Chance, tally: np.ndarray) -> None:
     for node in range(p.num_nodes):
         age = state[AGES + node]
-        # A certain outcome for a waiting node costs less than a branch that cannot be predicted.
+        # A waiting node ages with probability 1. That draw is faster than an unpredictable branch.
         state[AGES + node] = min(age + flip(chance, max(p.update_odds[node], min(age, 1))), p.max_age)
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     out[0] = np.float32(state[BUSY]) * p.busy_scale
     out[1] = np.float32(state[BUSY] == 0)
     for node in range(p.num_nodes):

@@ -1,4 +1,4 @@
-"""What the protocols that track each node's age share: their sources, their channel and their figures."""
+"""What the protocols that track each node's age share: their sources, their channel and their metrics."""
 
 import dataclasses
 import functools
@@ -11,13 +11,10 @@ import numpy as np
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling import sources
 from freshma_env.modeling.features import linear_scale
-from freshma_env.modeling.model import Model, power
+from freshma_env.modeling.model import Model, capped_power
 from freshma_env.modeling.parameters import integer, reals, slots_per_packet, switch, total_arrival_rate
 from freshma_env.models.node_slot import AGES, BUSY, SENDER, allowed, observe
-from freshma_env.tasks import BRACKETED_TASKS, TASKS
-
-# A task's cap is part of its definition, and binds under its standard rules.
-_TOLERATED_IN_A_TASK = 0.7
+from freshma_env.tasks import age_cap_tolerance_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,29 +51,45 @@ class PerNode(Model):
 
     @functools.cached_property
     def node_rates(self) -> np.ndarray:
+        """Each node's arrival rate, in packets per slot."""
         weights = np.array(self.arrival_weights or np.ones(self.num_nodes))
         return self.arrival_rate * weights / weights.sum()
 
     @property
+    def update_probabilities(self) -> np.ndarray:
+        """Each node's probability of a new update in a slot."""
+        return self.update_odds
+
+    @property
+    def delivery_probabilities(self) -> np.ndarray:
+        """Each node's probability that a transmission arrives."""
+        return self.delivery_odds
+
+    # The earlier names hold the definitions, so that a subclass that overrides one still changes the model.
+    @property
     def update_odds(self) -> np.ndarray:
-        """Each node's chance of something new in a slot."""
+        """The earlier name of `update_probabilities`."""
         return np.ones(self.num_nodes) if self.updates == "always" else -np.expm1(-self.node_rates)
 
     @property
     def delivery_odds(self) -> np.ndarray:
+        """The earlier name of `delivery_probabilities`."""
         return sources.for_each_node(self.delivery_probability, self.num_nodes)
 
     @property
     def node_weights(self) -> np.ndarray:
+        """Each node's weight w in the cost w·age^k."""
         return sources.for_each_node(self.cost_weights, self.num_nodes)
 
     @property
     def node_exponents(self) -> np.ndarray:
+        """Each node's exponent k in the cost w·age^k."""
         return sources.for_each_node(self.age_exponents, self.num_nodes)
 
     @functools.cached_property
     def lossy(self) -> bool:
-        return bool((self.delivery_odds < 1).any())
+        """Whether a transmission can be erased."""
+        return bool((self.delivery_probabilities < 1).any())
 
     @functools.cached_property
     def weighted(self) -> bool:
@@ -89,6 +102,7 @@ class PerNode(Model):
         return self.packet_size + self.reservation
 
     def ages(self, states: np.ndarray) -> np.ndarray:
+        """The nodes' ages in `states`, with shape (n, nodes)."""
         return states[:, AGES : AGES + self.num_nodes]
 
     def fields(self) -> dict[str, int]:
@@ -107,27 +121,22 @@ class PerNode(Model):
         return {
             # In one order whether they were given as numbers or as lists, so that both share their compiled code.
             **{name: value for name, value in super().constants().items() if name not in sources.PER_NODE},
-            "delivery_probability": self.delivery_odds,
+            "delivery_probability": self.delivery_probabilities,
             "cost_weights": self.node_weights,
             "age_exponents": self.node_exponents,
             "lossy": self.lossy,
             "weighted": self.weighted,
-            "update_odds": self.update_odds,
+            # Probabilities. Users' subclasses rely on this name.
+            "update_odds": self.update_probabilities,
             "update_rate": float(self.num_nodes) if self.updates == "always" else self.arrival_rate,
             "busy_scale": linear_scale(self.packet_size),
             "age_scale": linear_scale(self.max_age),
         }
 
-    def _is_a_task(self) -> bool:
-        defaults = {field.name: field.default for field in dataclasses.fields(self)}
-        own = {name: getattr(self, name) for name in defaults}
-        tasks: tuple[Any, ...] = (*TASKS, *BRACKETED_TASKS)
-        presets = (task.parameters for task in tasks if task.protocol == f"freshma/{type(self).__name__}-v0")
-        return any(own == {name: given.get(name, defaults[name]) for name in own} for given in presets)
-
-    def caveats(self, metrics: Mapping[str, float]) -> list[str]:
-        tolerated = _TOLERATED_IN_A_TASK if self._is_a_task() else sources.TOLERATED_CAPPED_PART
-        return [*super().caveats(metrics), *sources.age_cap_caveats(self, metrics, tolerated)]
+    def caveats(self, metrics: Mapping[str, float], age_cap_tolerance: float | None = None) -> list[str]:
+        """Also warn if, by these `metrics`, ages at the cap make up over `age_cap_tolerance` of the mean age."""
+        age_cap_tolerance = age_cap_tolerance or age_cap_tolerance_of(self) or sources.AGE_CAP_TOLERANCE
+        return [*super().caveats(metrics), *sources.age_cap_caveats(self, metrics, age_cap_tolerance)]
 
     def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
         sending = (states[:, BUSY] > 0) & (self.reservation or states[:, AGES + self.num_nodes] == 0)
@@ -142,7 +151,7 @@ class PerNode(Model):
             served = min(others, attempts, 30)
             return min(math.comb(others, served) * math.perm(attempts, served), 10**200)
         # While one node is served, the others can have any ages.
-        return power(self.max_age + 1, others)
+        return capped_power(self.max_age + 1, others)
 
     def flow_rank(self, states: np.ndarray) -> np.ndarray:
         # Ages only grow until a transmission ends.

@@ -3,28 +3,29 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
+from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.model import Model, Rule
 from freshma_env.models.indices import index_rules
-from freshma_env.models.node_slot import AGES, BUSY, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.models.node_slot import AGES, BUSY, SENDER, add_age_cost, grow_older, use_channel
 from freshma_env.models.per_node import PerNode
 from freshma_env.models.polling_receiver import PollingReceiver
 from freshma_env.models.resolvers import IDLE, NO_RESERVATION_SLOT, SUCCESS
 
 
 @compiled
-def poll(state: np.ndarray, node: int, p: Any, chance: Any, tally: np.ndarray) -> tuple[int, int]:
+def poll(state: np.ndarray, node: int, p: Constants, chance: Chance, tally: np.ndarray) -> tuple[int, int]:
     """Returns the slot's feedback, and what became of the transmission."""
-    charge_ages(state, p, tally)
-    heard = NO_RESERVATION_SLOT
+    add_age_cost(state, p, tally)
+    feedback = NO_RESERVATION_SLOT
     if state[BUSY] == 0:
         state[SENDER] = node
-        heard = SUCCESS if state[AGES + node] > 0 else IDLE
-    return heard, use_channel(state, heard, p, chance, True)
+        feedback = SUCCESS if state[AGES + node] > 0 else IDLE
+    return feedback, use_channel(state, feedback, p, chance, True)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,18 @@ class Polling(PerNode):
     Action: in a reservation slot, the node to poll.
     Reward: minus the mean over the nodes of w·age^k.
     Ending: by the time limit only.
+
+    Args:
+        num_nodes: Transmitters (M).
+        arrival_rate: Poisson packets per slot, over all nodes (λ).
+        packet_size: Slots that a packet takes at full bandwidth (c).
+        max_age: Cap on a node's AoII (N).
+        arrival_weights: Each node's relative share of the arrivals; default equal.
+        delivery_probability: Probability that a transmission arrives (p); one number, or one a node.
+        cost_weights: The factor (w) in a node's cost w·age^k; one number, or one a node.
+        age_exponents: The power (k) in a node's cost w·age^k; one number, or one a node.
+        updates: "poisson" for AoII, or "always" for the plain age of information.
+        reservation: If false, the packet is its own signal, so every attempt takes c slots.
     """
 
     stages = (poll, grow_older)

@@ -1,7 +1,7 @@
 """Polling as its receiver sees it: for each node, what the polls and deliveries so far say of its age.
 
 `wait_i` counts the slots since node i was last known to be fresh. Where packets can be lost, `stale_i` counts
-those since a poll first found it stale, and is 0 if none has since. The two fix the law of the node's age.
+those since a poll first found it stale, and is 0 if none has since. The two determine the age's distribution.
 """
 
 import functools
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.modeling.features import log_count, log_scale
 from freshma_env.modeling.model import Rule
 from freshma_env.models.indices import index_rules
@@ -19,20 +19,20 @@ from freshma_env.models.resolvers import IDLE, SUCCESS
 
 
 @compiled
-def listen(state: np.ndarray, noticed: tuple[int, int], p: Any) -> None:
-    heard, ending = noticed
-    remember(state, heard, p.update_rate, p.num_nodes)
+def update_memory(state: np.ndarray, signal: tuple[int, int], p: Constants) -> None:
+    feedback, delivery = signal
+    remember(state, feedback, p.update_rate, p.num_nodes)
     node, waits, stale = state[MEMORY + SENDER], p.hidden_end, p.hidden_end + p.num_nodes
-    fresh = (heard == IDLE) | (ending == DELIVERED)
+    fresh = (feedback == IDLE) | (delivery == DELIVERED)
     if p.lossy:
         for other in range(p.num_nodes):
-            found = (state[stale + other] > 0) | ((heard == SUCCESS) & (other == node))
+            found = (state[stale + other] > 0) | ((feedback == SUCCESS) & (other == node))
             state[stale + other] = min(state[stale + other] + found, p.longest_wait)
         state[stale + node] *= not fresh
-        if ending != NOTHING_ENDED:
-            state[stale + p.num_nodes] = ending == ERASED
+        if delivery != NOTHING_ENDED:
+            state[stale + p.num_nodes] = delivery == ERASED
     else:
-        # A packet that is on its way is as good as delivered.
+        # Without losses, a packet that is being sent is sure to arrive.
         fresh |= is_sending(state[MEMORY:], p)
     state[waits + node] *= not fresh
     for other in range(p.num_nodes):
@@ -40,9 +40,9 @@ def listen(state: np.ndarray, noticed: tuple[int, int], p: Any) -> None:
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    for back in range(HISTORY):
-        out[back] = state[back] == SUCCESS
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
+    for lag in range(HISTORY):
+        out[lag] = state[lag] == SUCCESS
     out[HISTORY] = state[MEMORY + BUSY] * p.busy_scale
     counts = p.num_nodes * (1 + p.lossy)
     for place in range(counts):
@@ -52,7 +52,7 @@ def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
 
 
 class PollingReceiver(ReceiverView):
-    listen = listen
+    update_memory = update_memory
     observe = observe
 
     @property
@@ -69,7 +69,7 @@ class PollingReceiver(ReceiverView):
         return {**counts, "erased": 1} if self.hidden.lossy else counts
 
     def feature_names(self) -> list[str]:
-        return [*(f"success_{back}" for back in range(HISTORY)), "busy", *self.own_fields()]
+        return [*(f"success_{lag}" for lag in range(HISTORY)), "busy", *self.own_fields()]
 
     def constants(self) -> dict[str, Any]:
         waits = {"longest_wait": self.longest_wait, "wait_scale": log_scale(self.longest_wait)}
@@ -98,7 +98,7 @@ class PollingReceiver(ReceiverView):
 
     def _longest_wait_rule(self, exponent: float) -> Rule:
         model = self.hidden
-        urgency = (model.node_rates * model.node_weights * model.delivery_odds) ** exponent
+        urgency = (model.node_rates * model.node_weights * model.delivery_probabilities) ** exponent
         return functools.partial(self._most_overdue, urgency)
 
     def _most_overdue(self, urgency: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""What every receiver's view shares: a memory of the feedback, around a model whose state is hidden.
+"""What every receiver's view shares. A view is a POMDP, observed through a finite memory of the channel's feedback.
 
 A view's state is that memory, then the hidden model's fields from `MEMORY` on, then what else the view
-remembers. It runs the hidden model's own stages, the first of which returns what the receiver notices.
+remembers. It runs the hidden model's own stages, the first of which returns the channel's feedback.
 """
 
 import dataclasses
@@ -15,19 +15,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.errors import FreshmaError
+from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.features import log_count, log_scale
 from freshma_env.modeling.model import Model
 from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, SUCCESS
 
-# The last feedbacks, newest first; the slots since the newest; and a guess at the contenders, in thousandths.
+# The last feedbacks, newest first; the slots since the newest; and an estimate of the contenders, in thousandths.
 HISTORY = 4
 SILENCE, ESTIMATE, MEMORY = range(HISTORY, HISTORY + 3)
 ESTIMATE_UNITS = 1000
 _LONGEST_SILENCE = 1000
 MEMORY_FEATURES = (
-    *(f"{heard}_{back}" for back in range(HISTORY) for heard in ("success", "collision")),
+    *(f"{kind}_{lag}" for lag in range(HISTORY) for kind in ("success", "collision")),
     "silence",
     "estimate",
 )
@@ -35,39 +36,39 @@ AFTER_MEMORY = len(MEMORY_FEATURES)
 
 
 @compiled
-def remember(state: np.ndarray, heard: int, arrival_rate: float, num_nodes: int) -> None:
+def remember(state: np.ndarray, feedback: int, arrival_rate: float, num_nodes: int) -> None:
     """Record the slot, and update the estimate by Rivest's pseudo-Bayesian rule."""
     estimate = state[ESTIMATE] / ESTIMATE_UNITS
-    if heard == NO_RESERVATION_SLOT:
+    if feedback == NO_RESERVATION_SLOT:
         state[SILENCE] = min(state[SILENCE] + 1, _LONGEST_SILENCE)
     else:
-        for back in range(HISTORY - 1, 0, -1):
-            state[back] = state[back - 1]
-        state[0], state[SILENCE] = heard, 0
-        estimate = max(estimate + 1 / (math.e - 2), 2.0) if heard == COLLISION else max(estimate - 1, 0.0)
+        for lag in range(HISTORY - 1, 0, -1):
+            state[lag] = state[lag - 1]
+        state[0], state[SILENCE] = feedback, 0
+        estimate = max(estimate + 1 / (math.e - 2), 2.0) if feedback == COLLISION else max(estimate - 1, 0.0)
     estimate += arrival_rate * max(1 - estimate / num_nodes, 0.0)
     state[ESTIMATE] = round(min(estimate, num_nodes) * ESTIMATE_UNITS)
 
 
 @compiled
-def observe_memory(state: np.ndarray, p: Any, out: np.ndarray) -> None:
-    for back in range(HISTORY):
-        out[2 * back] = state[back] == SUCCESS
-        out[2 * back + 1] = state[back] == COLLISION
+def observe_memory(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
+    for lag in range(HISTORY):
+        out[2 * lag] = state[lag] == SUCCESS
+        out[2 * lag + 1] = state[lag] == COLLISION
     out[2 * HISTORY] = log_count(state[SILENCE]) * p.silence_scale
     out[2 * HISTORY + 1] = math.log1p(state[ESTIMATE] / ESTIMATE_UNITS) * p.estimate_scale
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ReceiverView(Model):
-    """A protocol's view gives `listen`, `observe`, `feature_names` and its rules, and is made by `of`."""
+    """A protocol's view gives `update_memory`, `observe`, `feature_names` and its rules, and is made by `of`."""
 
     hidden: Any
     """The model whose state is hidden. Its parameters are also attributes of the view."""
 
     role: ClassVar[str] = "Receiver"
-    listen: ClassVar[Callable[..., None]]
-    """`listen(state, noticed, p)` updates the memory with what the hidden model's first stage returned."""
+    update_memory: ClassVar[Callable[..., None]]
+    """`update_memory(state, signal, p)` updates the memory with what the hidden model's first stage returned."""
 
     @classmethod
     def of(cls, hidden: Model) -> Model:
@@ -93,8 +94,8 @@ class ReceiverView(Model):
         return MEMORY + len(self.hidden.fields())
 
     def memory_fields(self) -> dict[str, int]:
-        heard = {f"heard_{back}": COLLISION for back in range(HISTORY)}
-        return {**heard, "silence": _LONGEST_SILENCE, "estimate": self.num_nodes * ESTIMATE_UNITS}
+        feedback = {f"heard_{lag}": COLLISION for lag in range(HISTORY)}
+        return {**feedback, "silence": _LONGEST_SILENCE, "estimate": self.num_nodes * ESTIMATE_UNITS}
 
     def own_fields(self) -> dict[str, int]:
         return {}
@@ -135,7 +136,7 @@ def _returns_something(function: Callable[..., Any]) -> bool:
 
 
 def _on_hidden_fields(stage: Callable[..., None]) -> Callable[..., None]:
-    def later(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+    def later(state: np.ndarray, p: Constants, chance: Chance, tally: np.ndarray) -> None:
         stage(state[MEMORY : p.hidden_end], p, chance, tally)
 
     return later
@@ -144,17 +145,22 @@ def _on_hidden_fields(stage: Callable[..., None]) -> Callable[..., None]:
 @functools.cache
 def _view_type(view: Any, hidden: Any) -> Any:
     """A class for each pair, since compiled code is made for a class's functions."""
-    title, stage, listen, hidden_allowed = hidden.__name__ + view.role, hidden.stages[0], view.listen, hidden.allowed
+    title, stage, update_memory, hidden_allowed = (
+        hidden.__name__ + view.role,
+        hidden.stages[0],
+        view.update_memory,
+        hidden.allowed,
+    )
     if not _returns_something(stage):
         raise FreshmaError(
-            f"observation='receiver' needs the first stage of {hidden.__name__}, {stage.__name__}, to tell what the "
-            "receiver notices. Have it call the built-in first stage, and return what that returns."
+            f"observation='receiver' needs the first stage of {hidden.__name__}, {stage.__name__}, to return the "
+            "channel's feedback. Have it call the built-in first stage, and return what that returns."
         )
 
-    def first(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-        listen(state, stage(state[MEMORY : p.hidden_end], action, p, chance, tally), p)
+    def first(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
+        update_memory(state, stage(state[MEMORY : p.hidden_end], action, p, chance, tally), p)
 
-    def allowed(state: np.ndarray, action: int, p: Any) -> bool:
+    def allowed(state: np.ndarray, action: int, p: Constants) -> bool:
         return hidden_allowed(state[MEMORY : p.hidden_end], action, p)
 
     wrappers: list[Any] = [allowed, first, *map(_on_hidden_fields, hidden.stages[1:])]

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.errors import FreshmaError, unknown
-from freshma_env.modeling.draws import binomial, distribution, pick, uniform
+from freshma_env.modeling.draws import Chance, binomial, distribution, pick, uniform
 from freshma_env.modeling.parameters import integer, parameter, refuse
 
 NO_RESERVATION_SLOT, IDLE, SUCCESS, COLLISION = range(-1, 3)
@@ -28,10 +29,22 @@ class MatrixResolver:
     """A collision resolution algorithm as the paper's matrices, over r states of which 0 is the first.
 
     With n contenders, a slot first moves the state by `y[n]` (a round may start), then by `x1` if the
-    slot is a success or by `x0` if not. `x0` and `x1` have shape (r, r), and `y` has (largest n + 1, r, r).
+    slot is a success or by `x0` if not. Pass it to XD or TD as `resolver`.
+
+    Args:
+        x0: Shape (r, r): the probability of each move together with no success.
+        x1: Shape (r, r): the probability of each move together with a success. The rows of `x0 + x1` sum to 1.
+        y: Shape (largest n + 1, r, r): a stochastic matrix for each number of contenders.
+
+    Example:
+        A slot succeeds with probability 0.4 whenever one or two nodes contend:
+
+        >>> idle, busy = [[1, 0], [1, 0]], [[0, 1], [0, 1]]
+        >>> freshma.MatrixResolver(x0=[[1, 0], [0.6, 0]], x1=[[0, 0], [0.4, 0]], y=[idle, busy, busy])
+        MatrixResolver(2 states, up to 2 contenders)
     """
 
-    def __init__(self, x0: Any, x1: Any, y: Any) -> None:
+    def __init__(self, x0: ArrayLike, x1: ArrayLike, y: ArrayLike) -> None:
         self.x0, self.x1, self.y = _probabilities("x0", x0), _probabilities("x1", x1), _probabilities("y", y)
         square = self.x0.shape
         if len(square) != 2 or square[0] != square[1] or not self.x0.size:
@@ -50,6 +63,7 @@ class MatrixResolver:
             raise FreshmaError("The resolver can succeed with no contenders: row 0 of y[0] @ x1 must be 0.")
 
     def to_json(self) -> dict[str, Any]:
+        """The three matrices as nested lists, by name."""
         return {"x0": self.x0.tolist(), "x1": self.x1.tolist(), "y": self.y.tolist()}
 
     def _identity(self) -> tuple[bytes, ...]:
@@ -65,7 +79,7 @@ class MatrixResolver:
         return f"MatrixResolver({len(self.x0)} states, up to {len(self.y) - 1} contenders)"
 
 
-def _probabilities(name: str, values: Any) -> np.ndarray:
+def _probabilities(name: str, values: ArrayLike) -> np.ndarray:
     try:
         array = np.array(values, dtype=float, order="C")
     except (TypeError, ValueError):
@@ -108,10 +122,10 @@ def depth_parameter() -> Any:
     return integer(3, "deepest layer of the splitting tree (R)", least=0, most=64)
 
 
-def jam_advice(choice: str | MatrixResolver, max_depth: int, most_contenders: int) -> str | None:
+def deadlock_advice(choice: str | MatrixResolver, max_depth: int, most_contenders: int) -> str | None:
     """What to change, if a collision would repeat for ever."""
-    jams = choice == "tree" and max_depth == 0 and most_contenders > 1
-    return "A tree with max_depth=0 never splits a collision: raise max_depth." if jams else None
+    deadlocks = choice == "tree" and max_depth == 0 and most_contenders > 1
+    return "A tree with max_depth=0 never splits a collision: raise max_depth." if deadlocks else None
 
 
 class Resolver:
@@ -158,7 +172,7 @@ class Resolver:
 
 @compiled
 def aloha_success(contenders: int) -> float:
-    """γ(n): the chance that exactly one of n sends, when each does with probability 1/n."""
+    """γ(n): the probability that exactly one of n sends, when each does with probability 1/n."""
     if contenders < _TABLE_SIZE:
         return _ALOHA_SUCCESS[contenders]
     return math.exp((contenders - 1) * math.log1p(-1.0 / contenders))
@@ -176,20 +190,20 @@ def _sample_feedback(stream: np.ndarray, idle: float, success: float) -> int:
     return int(number >= idle) + int(number >= idle + success)
 
 
-def _feedback_odds(out: np.ndarray, idle: float, success: float) -> int:
+def _feedback_pmf(out: np.ndarray, idle: float, success: float) -> int:
     out[IDLE], out[SUCCESS] = idle, success
     collision = 1.0 - idle - success
-    # A lone sender cannot collide, though rounding may leave a trace here.
+    # A lone sender cannot collide, though rounding may leave a tiny probability here.
     out[COLLISION] = collision if collision > 1e-15 else 0.0
     return 3
 
 
-feedback = distribution(_sample_feedback, _feedback_odds)
-"""`feedback(chance, idle, success)`: IDLE, SUCCESS or COLLISION, given the first two's probabilities."""
+draw_feedback = distribution(_sample_feedback, _feedback_pmf)
+"""`draw_feedback(chance, idle, success)`: IDLE, SUCCESS or COLLISION, given the first two's probabilities."""
 
 
 @compiled
-def _split_tree(state: np.ndarray, first: int, contenders: int, p: Any, chance: Any) -> int:
+def _split_tree(state: np.ndarray, first: int, contenders: int, p: Constants, chance: Chance) -> int:
     if state[first] == 0:
         state[first] = 1
         state[first + 1] = contenders
@@ -208,10 +222,10 @@ def _split_tree(state: np.ndarray, first: int, contenders: int, p: Any, chance: 
 
 
 @compiled
-def resolve(state: np.ndarray, first: int, contenders: int, p: Any, chance: Any) -> int:
+def resolve(state: np.ndarray, first: int, contenders: int, p: Constants, chance: Chance) -> int:
     """Run one reservation slot on the resolver fields `state[first:]`, and return its feedback."""
     if p.resolver_kind == _ALOHA:
-        return feedback(chance, _aloha_idle(contenders), aloha_success(contenders))
+        return draw_feedback(chance, _aloha_idle(contenders), aloha_success(contenders))
     if p.resolver_kind == _TREE:
         return _split_tree(state, first, contenders, p, chance)
     started = pick(chance, p.round_starts[contenders, state[first]])
@@ -221,6 +235,6 @@ def resolve(state: np.ndarray, first: int, contenders: int, p: Any, chance: Any)
 
 
 @compiled
-def observe_resolver(state: np.ndarray, first: int, p: Any, out: np.ndarray, place: int) -> None:
+def observe_resolver(state: np.ndarray, first: int, p: Constants, out: np.ndarray, place: int) -> None:
     for field in range(first, first + p.resolver_fields):
         out[place + field - first] = state[field] / max(p.largest[field], 1)

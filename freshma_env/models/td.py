@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
-from freshma_env.modeling.draws import pick, poisson_odds
+from freshma_env.compiling.specialising import Constants, compiled
+from freshma_env.modeling.draws import Chance, pick, poisson_pmf
 from freshma_env.modeling.features import linear_scale, log_count, log_scale
-from freshma_env.modeling.model import COST, Model, Rule, always, loss_share, per_admitted
+from freshma_env.modeling.model import COST, Model, Rule, always, littles_law_delay, loss_rate
 from freshma_env.modeling.parameters import integer, slots_per_packet, total_arrival_rate
 from freshma_env.models.resolvers import (
     SUCCESS,
     MatrixResolver,
     Resolver,
+    deadlock_advice,
     depth_parameter,
-    jam_advice,
     observe_resolver,
     resolve,
     resolver_parameter,
@@ -30,12 +30,12 @@ _OWN_FEATURES = 7
 
 
 @compiled
-def allowed(state: np.ndarray, action: int, p: Any) -> bool:
+def allowed(state: np.ndarray, action: int, p: Constants) -> bool:
     return (state[SLOT] == 0) | (action == state[BLOCKS])
 
 
 @compiled
-def use_slot(state: np.ndarray, blocks: int, p: Any, chance: Any, tally: np.ndarray) -> None:
+def use_slot(state: np.ndarray, blocks: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
     tally[COST] += state[CONTENDING] + state[RESERVED]
     slots_after = p.frame_slots - 1 - state[SLOT]
     if slots_after < blocks * p.packet_size:
@@ -49,7 +49,7 @@ def use_slot(state: np.ndarray, blocks: int, p: Any, chance: Any, tally: np.ndar
 
 
 @compiled
-def arrive(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+def arrive(state: np.ndarray, p: Constants, chance: Chance, tally: np.ndarray) -> None:
     offered = pick(chance, p.arrivals)
     admitted = min(offered, p.queue_limit - state[CONTENDING])
     state[CONTENDING] += admitted
@@ -58,7 +58,7 @@ def arrive(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     out[0] = np.float32(state[SLOT]) * p.slot_scale
     out[1] = np.float32(state[BLOCKS]) * p.block_scale
     out[2] = log_count(state[CONTENDING]) * p.queue_scale
@@ -74,17 +74,17 @@ def _linear_blocks(base: float, up: float, down: float, states: np.ndarray) -> n
     return np.floor(base + up * states[:, RESERVED] - down * states[:, CONTENDING])
 
 
-def _hopeful_blocks(idle: int, spare: int, few: int, states: np.ndarray) -> np.ndarray:
+def _anticipating_blocks(idle: int, spare: int, few: int, states: np.ndarray) -> np.ndarray:
     """`idle` if empty. Else `spare` more than are reserved, and another if 1 to `few` are about to be."""
     contending, reserved = states[:, CONTENDING], states[:, RESERVED]
     return np.where(contending + reserved == 0, idle, reserved + spare + ((contending > 0) & (contending <= few)))
 
 
 def _tree_blocks(idle: int, spare: int, states: np.ndarray) -> np.ndarray:
-    """As the hopeful rule, but the extra block is for when the tree's next slot is sure to succeed."""
+    """As `_anticipating_blocks`, but the extra block is for when the tree's next slot is sure to succeed."""
     layers = states[:, RESOLVER]
     on_top = np.where(layers > 0, states[np.arange(len(states)), RESOLVER + layers], states[:, CONTENDING])
-    return _hopeful_blocks(idle, spare, 0, states) + (on_top == 1)
+    return _anticipating_blocks(idle, spare, 0, states) + (on_top == 1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -95,6 +95,15 @@ class TD(Model):
     Action: at a frame's first slot, how many data blocks end the frame.
     Reward: minus the packets in both queues.
     Ending: by the time limit only.
+
+    Args:
+        arrival_rate: Poisson packets per slot, over all nodes (λ).
+        packet_size: Slots that a packet takes at full bandwidth (c).
+        reservation_slots: Reservation slots in the fixed frame (Z₁).
+        data_blocks: Data blocks in the fixed frame (Z₂).
+        queue_limit: Cap on each queue (N).
+        max_depth: Deepest layer of the splitting tree (R).
+        resolver: Collision resolution: aloha, tree, or matrices x0, x1 and y.
     """
 
     arrival_rate: float = total_arrival_rate(0.1)
@@ -119,10 +128,12 @@ class TD(Model):
 
     @property
     def frame_slots(self) -> int:
+        """The length of a frame, in slots."""
         return self.reservation_slots + self.packet_size * self.data_blocks
 
     @property
     def most_blocks(self) -> int:
+        """The most data blocks that fit in a frame."""
         return self.frame_slots // self.packet_size
 
     def _resolver(self) -> Resolver:
@@ -150,7 +161,7 @@ class TD(Model):
             **self._resolver().constants,
             "frame_slots": self.frame_slots,
             "ends_block": (np.arange(self.frame_slots) % self.packet_size == 0).astype(np.int32),
-            "arrivals": poisson_odds(self.arrival_rate),
+            "arrivals": poisson_pmf(self.arrival_rate),
             "slot_scale": linear_scale(self.frame_slots - 1),
             "block_scale": linear_scale(self.most_blocks),
             "queue_scale": log_scale(self.queue_limit),
@@ -176,7 +187,7 @@ class TD(Model):
         bases = [halves / 2 for halves in range(2 * counts[-1] + 2)]
         families: dict[str, tuple[Any, ...]] = {
             "linear": (_linear_blocks, bases, (0.5, 1), (-1, -0.5, 0, 0.25, 0.5, 1)),
-            "hopeful": (_hopeful_blocks, counts, counts, (0, 1, 2, 3)),
+            "hopeful": (_anticipating_blocks, counts, counts, (0, 1, 2, 3)),
         }
         if self.resolver == "tree":
             families["tree"] = (_tree_blocks, counts, counts)
@@ -190,12 +201,12 @@ class TD(Model):
         return variants
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
-        delay = per_admitted(means["cost"], means["admitted"])
-        return {"peak_aoii": delay, "packet_delay": delay, "loss_rate": loss_share(means)}
+        delay = littles_law_delay(means["cost"], means["admitted"])
+        return {"peak_aoii": delay, "packet_delay": delay, "loss_rate": loss_rate(means)}
 
     def overload(self) -> str | None:
         if self.arrival_rate * (self.packet_size + 1) < 1:
-            return jam_advice(self.resolver, self.max_depth, self.queue_limit)
+            return deadlock_advice(self.resolver, self.max_depth, self.queue_limit)
         return f"Keep arrival_rate below 1/(packet_size + 1) = {1 / (self.packet_size + 1):.4g}."
 
     def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,24 +1,28 @@
-"""Tree splitting: nodes that collide split into two layers, and the upper one goes first."""
+"""Tree splitting: nodes that collide split into two layers, and the upper one goes first.
+
+This is the binary tree algorithm with blocked access. It departs from it in that the depth is capped: nodes that
+collide in the deepest layer wait for the next round.
+"""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.draws import flip
+from freshma_env.modeling.draws import Chance, flip
 from freshma_env.modeling.features import linear_scale
-from freshma_env.modeling.model import Rule, always, power
+from freshma_env.modeling.model import Rule, always, capped_power
 from freshma_env.modeling.parameters import reals, refuse
 from freshma_env.models import node_slot
-from freshma_env.models.node_slot import AGES, BUSY, SENDER, charge_ages, grow_older, use_channel
+from freshma_env.models.node_slot import AGES, BUSY, SENDER, add_age_cost, grow_older, use_channel
 from freshma_env.models.per_node import PerNode
-from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, depth_parameter, jam_advice
+from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, deadlock_advice, depth_parameter
 
 
 @compiled
-def _signal(state: np.ndarray, action: int, p: Any, chance: Any) -> int:
+def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chance) -> int:
     # After the ages come the nodes' places (0: waits for the next round; k + 1: in layer k), then the top place.
     places, top_field = AGES + p.num_nodes, AGES + 2 * p.num_nodes
     if state[top_field] == 0:
@@ -45,14 +49,14 @@ def _signal(state: np.ndarray, action: int, p: Any, chance: Any) -> int:
 
 
 @compiled
-def split(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> None:
-    charge_ages(state, p, tally)
-    heard = _signal(state, action, p, chance) if state[BUSY] == 0 else NO_RESERVATION_SLOT
-    use_channel(state, heard, p, chance, False)
+def split(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
+    add_age_cost(state, p, tally)
+    feedback = _reservation_slot(state, action, p, chance) if state[BUSY] == 0 else NO_RESERVATION_SLOT
+    use_channel(state, feedback, p, chance, False)
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     node_slot.observe(state, p, out)
     first = 2 + 3 * p.num_nodes
     for field in range(p.num_nodes + 1):
@@ -67,11 +71,25 @@ class TreeSplitting(PerNode):
     Action: in a reservation slot, which of `split_probabilities` moves colliding nodes up a layer.
     Reward: minus the mean over the nodes of w·age^k.
     Ending: by the time limit only.
+
+    Args:
+        num_nodes: Transmitters (M).
+        arrival_rate: Poisson packets per slot, over all nodes (λ).
+        packet_size: Slots that a packet takes at full bandwidth (c).
+        max_age: Cap on a node's AoII (N).
+        arrival_weights: Each node's relative share of the arrivals; default equal.
+        delivery_probability: Probability that a transmission arrives (p); one number, or one a node.
+        cost_weights: The factor (w) in a node's cost w·age^k; one number, or one a node.
+        age_exponents: The power (k) in a node's cost w·age^k; one number, or one a node.
+        updates: "poisson" for AoII, or "always" for the plain age of information.
+        reservation: It must be true, since the tree resolves reservation signals.
+        max_depth: Deepest layer of the splitting tree (R).
+        split_probabilities: The probabilities of moving up to choose from; must hold 0.5.
     """
 
     max_depth: int = depth_parameter()
     split_probabilities: tuple[float, ...] = reals(
-        (0.25, 0.5, 0.75), "the chances of moving up to choose from; must hold 0.5", above=0, below=1
+        (0.25, 0.5, 0.75), "the probabilities of moving up to choose from; must hold 0.5", above=0, below=1
     )
 
     stages = (split, grow_older)
@@ -103,6 +121,7 @@ class TreeSplitting(PerNode):
     def constants(self) -> dict[str, Any]:
         return {
             **super().constants(),
+            # Probabilities. Users' subclasses rely on this name.
             "split_odds": np.array(self.split_probabilities),
             "place_scale": linear_scale(self.max_depth + 1),
         }
@@ -114,7 +133,7 @@ class TreeSplitting(PerNode):
         return {f"split:{probability:g}": always(action) for action, probability in enumerate(self.split_probabilities)}
 
     def overload(self) -> str | None:
-        return jam_advice("tree", self.max_depth, self.num_nodes)
+        return deadlock_advice("tree", self.max_depth, self.num_nodes)
 
     def _tree(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes' places, shape (n, nodes), and the top place, shape (n, 1)."""
@@ -136,10 +155,10 @@ class TreeSplitting(PerNode):
             return 1
         if self.updates == "always":
             # Any set of nodes can move up at the first collision.
-            return power(2, self.num_nodes)
+            return capped_power(2, self.num_nodes)
         # Two nodes hold the deepest layer open; each other one is at any place with any age past the depth.
         old_ages = max(self.max_age - self.max_depth, 1)
-        return old_ages**2 * power(old_ages * (self.max_depth + 2), self.num_nodes - 2)
+        return old_ages**2 * capped_power(old_ages * (self.max_depth + 2), self.num_nodes - 2)
 
     def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {**super().summaries(states), **self.picture_axes(states)}

@@ -10,10 +10,10 @@ import numpy as np
 
 from freshma_env.modeling.draws import poisson_table
 from freshma_env.modeling.features import linear_scale, log_scale
-from freshma_env.modeling.model import Model, Rule, loss_share, per_admitted
+from freshma_env.modeling.model import Model, Rule, littles_law_delay, loss_rate
 from freshma_env.modeling.parameters import choice, integer, real, slots_per_packet, total_arrival_rate
 from freshma_env.models import xd_slot
-from freshma_env.models.resolvers import MatrixResolver, Resolver, depth_parameter, jam_advice, resolver_parameter
+from freshma_env.models.resolvers import MatrixResolver, Resolver, deadlock_advice, depth_parameter, resolver_parameter
 from freshma_env.models.xd_receiver import XDReceiver
 from freshma_env.models.xd_slot import BACKLOG, BURST, CONTENDING, ELAPSED, INTERVAL, RESERVED, RESOLVER, SENDING, SENT
 
@@ -38,6 +38,21 @@ class XD(Model):
     Action: 0 gives the band to data; i ≥ 1 gives reservations 1/i of it for i slots.
     Reward: minus the work or the packets in the system, and minus the price of reserving.
     Ending: by the time limit only.
+
+    Args:
+        num_nodes: Transmitters (M).
+        arrival_rate: Poisson packets per slot, over all nodes (λ).
+        packet_size: Slots that a packet takes at full bandwidth (c).
+        max_reserved: Nodes that may wait behind the sender (N₂); default M.
+        max_interval: Longest reservation interval (i_max).
+        max_packets: Cap on the packets in the system.
+        cost: "work" for unsent work (the paper's), or "packets" for whole packets.
+        resolver: Collision resolution: aloha, tree, or matrices x0, x1 and y.
+        max_depth: Deepest layer of the splitting tree (R).
+        reservation_price: Cost of each reservation slot.
+        burst_factor: Arrival rate in a burst over that outside; 1 is off.
+        burst_length: Mean slots of a burst.
+        burst_gap: Mean slots between bursts.
     """
 
     num_nodes: int = integer(5, "transmitters (M)")
@@ -74,6 +89,7 @@ class XD(Model):
 
     @property
     def most_waiting(self) -> int:
+        """The most nodes that can hold packets at once."""
         return min(self.num_nodes, self.max_packets)
 
     @property
@@ -148,14 +164,14 @@ class XD(Model):
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
         return {
-            "peak_aoii": per_admitted(means["work"], means["admitted"]),
-            "packet_delay": per_admitted(means["packets"], means["admitted"]),
-            "loss_rate": loss_share(means),
+            "peak_aoii": littles_law_delay(means["work"], means["admitted"]),
+            "packet_delay": littles_law_delay(means["packets"], means["admitted"]),
+            "loss_rate": loss_rate(means),
         }
 
     def overload(self) -> str | None:
         if self.arrival_rate * self.packet_size < 1:
-            return jam_advice(self.resolver, self.max_depth, self.most_waiting)
+            return deadlock_advice(self.resolver, self.max_depth, self.most_waiting)
         return f"Keep arrival_rate below 1/packet_size = {1 / self.packet_size:.4g}."
 
     def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,10 +1,8 @@
 """XD as its receiver sees it: the feedback, who has reserved, and how long the sender will take."""
 
-from typing import Any
-
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
+from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.modeling.features import log_count
 from freshma_env.modeling.model import Rule
 from freshma_env.models.receiver import (
@@ -21,12 +19,12 @@ from freshma_env.models.xd_slot import ELAPSED, INTERVAL, RESERVED, SENDING, SEN
 
 
 @compiled
-def listen(state: np.ndarray, heard: int, p: Any) -> None:
-    remember(state, heard, p.arrival_rate, p.num_nodes)
+def update_memory(state: np.ndarray, feedback: int, p: Constants) -> None:
+    remember(state, feedback, p.arrival_rate, p.num_nodes)
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     observe_memory(state, p, out)
     known, place = state[MEMORY:], AFTER_MEMORY
     out[place] = log_count(known[RESERVED]) * p.node_scale
@@ -38,7 +36,7 @@ def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
 
 
 class XDReceiver(ReceiverView):
-    listen = listen
+    update_memory = update_memory
     observe = observe
 
     def feature_names(self) -> list[str]:
@@ -49,7 +47,7 @@ class XDReceiver(ReceiverView):
             return (states[:, MEMORY + SENDING] == 0).astype(np.int64)
 
         def listen_first(states: np.ndarray) -> np.ndarray:
-            """Reserve too after a recent collision, or once over a packet is due since the last look."""
+            """Also reserve after a recent collision, or once 1.2 arrivals are expected since the last feedback."""
             collided = (states[:, :2] == COLLISION).any(axis=1)
             return transmit_first(states) | collided | (states[:, SILENCE] * self.arrival_rate >= 1.2)
 

@@ -1,11 +1,9 @@
 """One slot of XD: its stages, its mask and its observation."""
 
-from typing import Any
-
 import numpy as np
 
-from freshma_env.compiling.specialising import compiled
-from freshma_env.modeling.draws import binomial, flip, newly_filled, pick
+from freshma_env.compiling.specialising import Constants, compiled
+from freshma_env.modeling.draws import Chance, binomial, flip, newly_filled, pick
 from freshma_env.modeling.features import log_count
 from freshma_env.modeling.model import COST
 from freshma_env.models.resolvers import NO_RESERVATION_SLOT, SUCCESS, observe_resolver, resolve
@@ -17,14 +15,14 @@ _OWN_FEATURES = 11
 
 
 @compiled
-def allowed(state: np.ndarray, action: int, p: Any) -> bool:
-    # Bitwise, since branches on a random state are what a step spends its time on.
+def allowed(state: np.ndarray, action: int, p: Constants) -> bool:
+    # Bitwise, since mispredicted branches take most of a step's time.
     has_room = (state[SENDING] == 0) | (state[RESERVED] < p.max_reserved)
     return (action == state[INTERVAL]) | ((state[INTERVAL] == 0) & has_room)
 
 
 @compiled
-def serve(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray) -> int:
+def serve(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> int:
     """Send data, and run the reservation slot if an interval ends. Returns that slot's feedback."""
     packets = state[BACKLOG] + state[SENDING]
     sent = state[SENT] + p.units_served[action]
@@ -39,18 +37,18 @@ def serve(state: np.ndarray, action: int, p: Any, chance: Any, tally: np.ndarray
     tally[PACKETS] += packets
 
     elapsed = state[ELAPSED] + 1
-    goes_on = elapsed < action
-    state[INTERVAL], state[ELAPSED] = action * goes_on, elapsed * goes_on
+    continues = elapsed < action
+    state[INTERVAL], state[ELAPSED] = action * continues, elapsed * continues
     if elapsed != action:
         return NO_RESERVATION_SLOT
-    heard = resolve(state, RESOLVER, state[CONTENDING], p, chance)
-    state[CONTENDING] -= heard == SUCCESS
-    state[RESERVED] += heard == SUCCESS
-    return heard
+    feedback = resolve(state, RESOLVER, state[CONTENDING], p, chance)
+    state[CONTENDING] -= feedback == SUCCESS
+    state[RESERVED] += feedback == SUCCESS
+    return feedback
 
 
 @compiled
-def promote(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+def promote(state: np.ndarray, p: Constants, chance: Chance, tally: np.ndarray) -> None:
     if (state[SENDING] == 0) & (state[RESERVED] > 0):
         waiting = state[CONTENDING] + state[RESERVED]
         batch = 1 + binomial(chance, state[BACKLOG] - waiting, 1.0 / waiting)
@@ -60,7 +58,7 @@ def promote(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
 
 
 @compiled
-def arrive(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
+def arrive(state: np.ndarray, p: Constants, chance: Chance, tally: np.ndarray) -> None:
     offered = pick(chance, p.arrivals[state[BURST]])
     if offered > 0:
         admitted = min(offered, p.max_packets - state[BACKLOG] - state[SENDING])
@@ -74,7 +72,7 @@ def arrive(state: np.ndarray, p: Any, chance: Any, tally: np.ndarray) -> None:
 
 
 @compiled
-def observe(state: np.ndarray, p: Any, out: np.ndarray) -> None:
+def observe(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
     out[0] = log_count(state[BACKLOG]) * p.packet_scale
     out[1] = log_count(state[CONTENDING]) * p.node_scale
     out[2] = log_count(state[RESERVED]) * p.node_scale

@@ -1,1 +1,1 @@
-"""Compiled batches of a model, and what they show."""
+"""Compiled batches of a model, with their observations, initial states and rendering."""

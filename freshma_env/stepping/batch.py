@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from freshma_env.compiling.caching import INTERPRETED
-from freshma_env.compiling.specialising import allowed, first_stage, is_built_in, later_stages, observe
+from freshma_env.compiling.specialising import Constants, allowed, first_stage, is_built_in, later_stages, observe
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.binding import bind
 from freshma_env.modeling.checking import check_model
-from freshma_env.modeling.faults import no_action
 from freshma_env.modeling.model import COST, Model
+from freshma_env.modeling.runtime_checks import no_action_error
 
 _TRIAL_COPIES, _TRIAL_STEPS = 16, 256
 
 
 def _step(
-    p: Any,
+    p: Constants,
     stage_count: int | None,
     states: np.ndarray,
     streams: np.ndarray,
@@ -28,7 +28,7 @@ def _step(
     features: np.ndarray,
     masks: np.ndarray,
 ) -> int:
-    """Returns the place of an action outside the space, before any change, or else -1.
+    """Returns the index of an action outside the space, before any change, or else -1.
 
     With a `stage_count`, each stage has a stream of its own. Numba compiles only the branch that is taken.
     """
@@ -56,14 +56,14 @@ def _step(
     return -1
 
 
-def _look(p: Any, states: np.ndarray, features: np.ndarray, masks: np.ndarray) -> None:
+def _observe_all(p: Constants, states: np.ndarray, features: np.ndarray, masks: np.ndarray) -> None:
     for env in range(len(states)):
         observe(states[env], p, features[env])
         for action in range(masks.shape[1]):
             masks[env, action] = allowed(states[env], action, p)
 
 
-def _bind_look(model: Model) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+def _bind_observe(model: Model) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
     built_in, num_features, num_actions = is_built_in(type(model)), len(model.feature_names()), model.num_actions
 
     def arguments(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -72,7 +72,7 @@ def _bind_look(model: Model) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndar
         states.flags.writeable = built_in
         return states, np.empty((len(states), num_features), np.float32), np.empty((len(states), num_actions), np.int8)
 
-    loop = bind(_look, model, *arguments(np.zeros((1, 1))))
+    loop = bind(_observe_all, model, *arguments(np.zeros((1, 1))))
 
     def look(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         states, features, masks = arguments(states)
@@ -83,8 +83,8 @@ def _bind_look(model: Model) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndar
 
 
 @functools.lru_cache(maxsize=16)
-def _cached_look(model: Model, identity: int | None) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    return _bind_look(model)
+def _cached_observe(model: Model, identity: int | None) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    return _bind_observe(model)
 
 
 def look_at(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,10 +93,10 @@ def look_at(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"states has shape {np.shape(states)}: it must be (n, fields).")
     try:
         # A user's models may be equal and yet differ, after a change to a global.
-        look = _cached_look(model, None if is_built_in(type(model)) else id(model))
+        look = _cached_observe(model, None if is_built_in(type(model)) else id(model))
     except TypeError:
         # A parameter has no hash.
-        look = _bind_look(model)
+        look = _bind_observe(model)
     return look(states)
 
 
@@ -146,7 +146,7 @@ class Batch:
         return True
 
     def restart(self) -> tuple[np.ndarray, np.ndarray]:
-        """Empty every copy; returns features and int8 masks."""
+        """Reset every copy to the empty state; returns features and int8 masks."""
         self.states[:] = 0
         return self.look()
 
@@ -161,7 +161,7 @@ class Batch:
             step = bind(_step, self.model, *own, actions.copy(), rewards, features, masks)
             # Plain Python is for debugging, which a trial's steps would clutter.
             if self._checked and not INTERPRETED:
-                self._try_out(step)
+                self._trial_run(step)
             self._step = step
         refused = self._step(
             self._stage_count, self._states, self.streams, self.tallies, actions, rewards, features, masks
@@ -169,11 +169,11 @@ class Batch:
         if refused >= 0:
             raise outside_the_space(actions[refused], self.num_actions)
         if self._checked and not masks.any(axis=1).all():
-            raise no_action(self.model)
+            raise no_action_error(self.model)
         return features, rewards, masks
 
-    def _try_out(self, step: Any) -> None:
-        """Run a user's model aside under random actions, so that most mistakes show at its first step."""
+    def _trial_run(self, step: Any) -> None:
+        """Run a separate batch of a user's model under random actions, so that most mistakes show at its first step."""
         trial, generator = Batch(self.model, _TRIAL_COPIES, self._stage_count is not None), np.random.default_rng(0)
         trial._step = step
         trial.seed(generator)

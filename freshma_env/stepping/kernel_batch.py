@@ -1,4 +1,8 @@
-"""Step a large batch of a small model by drawing from its kernel, which is several times faster."""
+"""Step a large batch of a small model by sampling from its transition kernel, which is several times faster.
+
+The method is inverse transform sampling. It departs from the plain form in that each row is sorted by
+probability, and the start of its cumulative distribution (CDF) is also kept in 16 bits.
+"""
 
 import dataclasses
 import functools
@@ -17,14 +21,14 @@ from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import Batch, look_at, outside_the_space
 
-# The tables take a few tenths of a second to build, which only a large batch earns back.
+# The tables take a few tenths of a second to build, which pays off only for a large batch.
 SMALLEST_BATCH = 1024
 _MOST_STATES, _MOST_PAIRS = 60_000, 500_000
 
-# A step is bound by cache misses, so half a cache line holds what most need: the likeliest outcomes with
-# their running odds in 16 bits. A random number that these cannot decide goes on to the exact odds.
-_LIKELIEST, _COARSE = 6, 2**16
-_CHOICE = np.dtype([("limits", np.uint16, _LIKELIEST), ("targets", np.uint16, _LIKELIEST), ("reward", float)])
+# Cache misses limit a step's speed, so each state-action pair gets half a cache line: its reward, its likeliest next
+# states and their CDF in 16 bits. A random number that these cannot decide is looked up in the exact CDF.
+_LIKELIEST, _QUANTISATION = 6, 2**16
+_ROW_HEAD = np.dtype([("cdf", np.uint16, _LIKELIEST), ("targets", np.uint16, _LIKELIEST), ("reward", float)])
 
 
 @jit(**OPTIONS)
@@ -40,35 +44,42 @@ def _copy_rows(table: np.ndarray, width: int, numbers: np.ndarray, out: np.ndarr
 
 
 @jit(**OPTIONS)
-def _likeliest_first(
-    starts: np.ndarray, targets: np.ndarray, odds: np.ndarray, likely_targets: np.ndarray, likely_odds: np.ndarray
+def _sorted_cdfs(
+    starts: np.ndarray,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+    likely_targets: np.ndarray,
+    likely_probabilities: np.ndarray,
 ) -> None:
-    """Sort each row in place, and turn it into running sums that end in infinity. The last two are room for a row."""
+    """Sort each row in place, and turn it into a CDF that ends in infinity. The `likely_` arrays are scratch space."""
     for row in range(len(starts) - 1):
         first, end, likely = starts[row], starts[row + 1], 0
         for entry in range(end - 1, first - 1, -1):
-            chance, target = odds[entry], targets[entry]
+            probability, target = probabilities[entry], targets[entry]
             # Only the likely outcomes affect the length of a search, so the others just move to the back.
-            if chance <= 1e-4:
-                odds[entry + likely], targets[entry + likely] = chance, target
+            if probability <= 1e-4:
+                probabilities[entry + likely], targets[entry + likely] = probability, target
                 continue
             place = likely
-            while place and likely_odds[place - 1] <= chance:
-                likely_odds[place], likely_targets[place] = likely_odds[place - 1], likely_targets[place - 1]
+            while place and likely_probabilities[place - 1] <= probability:
+                likely_probabilities[place], likely_targets[place] = (
+                    likely_probabilities[place - 1],
+                    likely_targets[place - 1],
+                )
                 place -= 1
-            likely_odds[place], likely_targets[place], likely = chance, target, likely + 1
+            likely_probabilities[place], likely_targets[place], likely = probability, target, likely + 1
         for place in range(likely):
-            odds[first + place], targets[first + place] = likely_odds[place], likely_targets[place]
+            probabilities[first + place], targets[first + place] = likely_probabilities[place], likely_targets[place]
         for entry in range(first + 1, end):
-            odds[entry] += odds[entry - 1]
-        odds[end - 1] = np.inf
+            probabilities[entry] += probabilities[entry - 1]
+        probabilities[end - 1] = np.inf
 
 
 @jit(**OPTIONS)
-def _draw(
-    choices: np.ndarray,
+def _sample_transitions(
+    heads: np.ndarray,
     first_entries: np.ndarray,
-    running_odds: np.ndarray,
+    cdf: np.ndarray,
     targets: np.ndarray,
     num_actions: int,
     numbers: np.ndarray,
@@ -82,20 +93,20 @@ def _draw(
         largest = max(largest, np.uint64(actions[copy]))
     if largest >= np.uint64(num_actions):
         return False
-    # A loop of its own runs on vector instructions. The random numbers wait where the rewards will go.
+    # A loop of its own runs on vector instructions. `rewards` holds the random numbers for now.
     for copy in range(len(actions)):
         streams[copy], rewards[copy] = next_uniform(streams[copy])
         numbers[copy] = numbers[copy] * num_actions + actions[copy]
     for copy in range(len(actions)):
         pair, number = np.uint64(numbers[copy]), rewards[copy]
-        choice, coarse = choices[pair], np.uint16(np.int32(number * _COARSE))
-        passed = count_below(choice.limits, coarse, _LIKELIEST)
-        rewards[copy] = choice.reward
-        if passed < _LIKELIEST and coarse < choice.limits[passed]:
-            numbers[copy] = choice.targets[passed]
+        head, quantised = heads[pair], np.uint16(np.int32(number * _QUANTISATION))
+        passed = count_below(head.cdf, quantised, _LIKELIEST)
+        rewards[copy] = head.reward
+        if passed < _LIKELIEST and quantised < head.cdf[passed]:
+            numbers[copy] = head.targets[passed]
         else:
             entry = first_entries[pair] + np.int64(passed)
-            while number >= running_odds[entry]:
+            while number >= cdf[entry]:
                 entry += 1
             numbers[copy] = targets[entry]
     return True
@@ -114,7 +125,7 @@ class _Rows:
         return out[:-BLOCK].view(self.dtype).reshape(len(numbers), -1)
 
 
-class LookupBatch(Batch):
+class KernelBatch(Batch):
     """A `Batch` that keeps each copy's state number, and no tallies."""
 
     def __init__(self, space: StateSpace, size: int) -> None:
@@ -124,14 +135,14 @@ class LookupBatch(Batch):
         features, masks = look_at(space.model, space.states)
         self._features, self._masks = _Rows(features), _Rows(masks.view(np.int8))
         kernel = functools.reduce(operator.matmul, space.stages).copy()
-        room = (np.empty(np.diff(kernel.indptr).max(), each.dtype) for each in (kernel.indices, kernel.data))
-        _likeliest_first(kernel.indptr, kernel.indices, kernel.data, *room)
+        scratch = (np.empty(np.diff(kernel.indptr).max(), each.dtype) for each in (kernel.indices, kernel.data))
+        _sorted_cdfs(kernel.indptr, kernel.indices, kernel.data, *scratch)
         rows = (space.first_row[:-1, None] + masks * (masks.cumsum(axis=1) - 1)).ravel()
         entries = np.minimum(kernel.indptr[:-1, None] + np.arange(_LIKELIEST), kernel.indptr[1:, None] - 1)
-        choices = np.empty(len(entries), _CHOICE)
-        choices["limits"] = np.minimum(kernel.data[entries] * _COARSE, _COARSE - 1)
-        choices["targets"], choices["reward"] = kernel.indices[entries], -space.tallies[:, COST]
-        self._tables = (choices[rows], kernel.indptr[rows], kernel.data, kernel.indices, self.num_actions)
+        heads = np.empty(len(entries), _ROW_HEAD)
+        heads["cdf"] = np.minimum(kernel.data[entries] * _QUANTISATION, _QUANTISATION - 1)
+        heads["targets"], heads["reward"] = kernel.indices[entries], -space.tallies[:, COST]
+        self._tables = (heads[rows], kernel.indptr[rows], kernel.data, kernel.indices, self.num_actions)
 
     @property
     def states(self) -> np.ndarray:
@@ -154,7 +165,7 @@ class LookupBatch(Batch):
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rewards = np.empty(len(actions))
-        if not _draw(*self._tables, self.numbers, self.streams.ravel(), actions, rewards):
+        if not _sample_transitions(*self._tables, self.numbers, self.streams.ravel(), actions, rewards):
             raise outside_the_space(actions[(actions < 0) | (actions >= self.num_actions)][0], self.num_actions)
         return self._features.take(self.numbers), rewards, self._masks.take(self.numbers)
 
@@ -164,7 +175,7 @@ def fastest_batch(problem: Problem, size: int) -> Batch:
     # The kernel holds expected costs. They are the actual ones in the built-in models, but maybe not in a user's.
     if size >= SMALLEST_BATCH and problem.fully_observed and is_built_in(type(model)) and not INTERPRETED:
         try:
-            return LookupBatch(explore(model, min(_MOST_STATES, _MOST_PAIRS // model.num_actions), 2_000_000), size)
+            return KernelBatch(explore(model, min(_MOST_STATES, _MOST_PAIRS // model.num_actions), 2_000_000), size)
         except ModelTooLargeError:
             pass
     return Batch(model, size)

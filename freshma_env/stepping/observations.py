@@ -8,7 +8,7 @@ from freshma_env.kernel.exploring import explore_cached
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import Batch
-from freshma_env.stepping.kernel_batch import LookupBatch
+from freshma_env.stepping.kernel_batch import KernelBatch
 from freshma_env.stepping.starts import shown_state
 
 
@@ -46,4 +46,4 @@ class Observer:
     def of_batch(self, batch: Batch, features: np.ndarray) -> np.ndarray:
         if not self.indexed:
             return features
-        return batch.numbers.copy() if isinstance(batch, LookupBatch) else self(batch.states, features)
+        return batch.numbers.copy() if isinstance(batch, KernelBatch) else self(batch.states, features)

@@ -44,7 +44,7 @@ def _read(module: str) -> tuple[bytes | None, list[str]]:
 
 
 def source_hash(*modules: str) -> str | None:
-    """None if the sources cannot be vouched for: a module is not freshma's, or was edited while this process ran."""
+    """A hash of the modules and their imports. None if one is not freshma's, or was edited while this process ran."""
     texts: dict[str, bytes | None] = {}
     waiting = list(modules)
     while waiting:

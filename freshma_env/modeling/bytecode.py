@@ -1,4 +1,4 @@
-"""What a function reads from outside itself, found in its bytecode. Numba freezes all of it when it compiles."""
+"""The globals and captured values that a function reads, found in its bytecode. Numba compiles them in as constants."""
 
 import dis
 import functools
@@ -28,7 +28,7 @@ def _paths(code: types.CodeType) -> list[list[str]]:
     return paths + [path for inner in code.co_consts if isinstance(inner, types.CodeType) for path in _paths(inner)]
 
 
-def outside_values(function: Any) -> dict[str, Any]:
+def nonlocal_values(function: Any) -> dict[str, Any]:
     """By the name in the code, such as "PRICE" or "np.random.rand"."""
     code, values = function.__code__, {}
     captured = dict.fromkeys(code.co_cellvars, _MISSING)
@@ -53,7 +53,7 @@ def leaves(value: Any) -> Iterator[Any]:
 
 
 def fingerprint(value: Any) -> Any:
-    """Equal for equal numbers, arrays and tuples of them. Anything else stands for itself."""
+    """Equal for equal numbers, arrays and tuples of them. Anything else is returned as it is."""
     if isinstance(value, tuple):
         return tuple(map(fingerprint, value))
     if isinstance(value, np.ndarray):
