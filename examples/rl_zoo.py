@@ -35,5 +35,6 @@ with tempfile.TemporaryDirectory() as logs:
     # This unpickles, so load only models that you trained yourself.
     model = PPO.load(next(Path(logs).glob("ppo/*/*.zip")), device="cpu")
 
-learned, optimum = evaluate(TASK, model).average_cost, solve(TASK).average_cost
+# A loaded model has lost its wrappers. This one had none that change observations or actions.
+learned, optimum = evaluate(TASK, model, through_wrappers=False).average_cost, solve(TASK).average_cost
 print(f"Zoo PPO {learned:.4f}, optimum {optimum:.4f}, gap {learned / optimum - 1:.2%}")

@@ -1,8 +1,9 @@
 """A model as one Gymnasium environment."""
 
+import contextvars
 import dataclasses
 import operator
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium
 import numpy as np
@@ -10,17 +11,33 @@ import numpy as np
 from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping import rendering
-from freshma_env.stepping.batch import Batch, outside_the_space
+from freshma_env.stepping.batch import Batch, look_at, outside_the_space
 from freshma_env.stepping.observations import Observer
 from freshma_env.stepping.starts import start_states
 from freshma_env.wrapping import pack_wrappers
 
 
-class OnBatch:
+class AccessGuard(Protocol):
+    """Is told whenever code that is being scored touches an environment."""
+
+    def read(self, env: "BatchBackedEnv") -> np.ndarray | None:
+        """The states that the environment is to show in place of its own, if any."""
+
+    def reset(self, env: "BatchBackedEnv") -> None: ...
+
+    def step(self, env: "BatchBackedEnv") -> None: ...
+
+
+ACCESS_GUARD: contextvars.ContextVar[AccessGuard | None] = contextvars.ContextVar("access_guard", default=None)
+"""Each thread has its own, so scoring in one thread does not affect an environment's use in another."""
+
+
+class BatchBackedEnv:
     """What one environment and a batch of them share. The model's parameters read as attributes, and are fixed."""
 
     problem: Problem
     batch: Batch
+    _masks: np.ndarray
     _parameter_names: frozenset[str] = frozenset()
 
     def _fix_parameters(self) -> None:
@@ -43,8 +60,12 @@ class OnBatch:
     def _seed_streams(self, generator: np.random.Generator) -> None:
         self.batch.seed(generator)
 
+    def _shown_masks(self) -> np.ndarray:
+        states = guard.read(self) if (guard := ACCESS_GUARD.get()) else None
+        return self._masks.astype(bool) if states is None else look_at(self.batch.model, states)[1]
 
-class AccessEnv(OnBatch, gymnasium.Env):
+
+class AccessEnv(BatchBackedEnv, gymnasium.Env):
     """A continuing task that starts empty, rewards minus the cost, and never terminates.
 
     The model's docstring gives the observation and the action. A masked action acts as the lowest allowed one.
@@ -66,9 +87,13 @@ class AccessEnv(OnBatch, gymnasium.Env):
     @property
     def state(self) -> dict[str, int]:
         """The whole state by field. `reset(options={"state": …})` takes it back."""
-        return dict(zip(self.batch.model.fields(), self.batch.states[0].tolist(), strict=True))
+        states = guard.read(self) if (guard := ACCESS_GUARD.get()) else None
+        state = (self.batch.states if states is None else states)[0]
+        return dict(zip(self.batch.model.fields(), state.tolist(), strict=True))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
+        if guard := ACCESS_GUARD.get():
+            guard.reset(self)
         states = self._observer.checked(start_states(self.batch.model, options, 1))
         super().reset(seed=seed)
         self.batch.seed(self.np_random)
@@ -79,6 +104,8 @@ class AccessEnv(OnBatch, gymnasium.Env):
         return self._observer.of_batch(self.batch, features)[0], {"action_mask": self._masks[0].copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
+        if guard := ACCESS_GUARD.get():
+            guard.step(self)
         batch = self.batch
         try:
             self._action[0] = operator.index(action)
@@ -91,7 +118,7 @@ class AccessEnv(OnBatch, gymnasium.Env):
 
     def action_masks(self) -> np.ndarray:
         """The allowed actions as booleans. `info["action_mask"]` has them as int8, for `Discrete.sample`."""
-        return self._masks[0].astype(bool)
+        return self._shown_masks()[0]
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import gymnasium
@@ -14,7 +14,7 @@ from freshma_env.modeling.checking import check_class
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_choice, check_integer
 from freshma_env.registry import find_entry
-from freshma_env.wrapping import ask_copies, in_other_processes, layers_of
+from freshma_env.wrapping import ask_copies, in_other_processes, is_factory, layers_of
 
 OBSERVATIONS = ("features", "index", "receiver")
 
@@ -48,7 +48,8 @@ class Problem:
         return {"env_id": self.env_id, "parameters": self.model.parameters(), "observation": self.observation}
 
 
-Source = str | gymnasium.Env | gymnasium.vector.VectorEnv | Problem
+Source = str | gymnasium.Env | gymnasium.vector.VectorEnv | Callable[[], Any] | Problem
+"""An ID, an environment, or a function that makes one."""
 
 
 def _from_id(env_id: str, values: Mapping[str, Any]) -> Problem:
@@ -87,6 +88,7 @@ def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> P
 
 
 def _from_environment(env: Any) -> Problem:
+    env = env() if is_factory(env) else env
     layers = layers_of(env)
     if in_other_processes(layers.batch):
         packed = ask_copies(layers.batch, "packed_problem")
@@ -94,12 +96,11 @@ def _from_environment(env: Any) -> Problem:
             _from_id(each.pop("env_id"), {**each.pop("parameters"), **each}) for each in _distinct(packed)
         ]
     else:
-        cores = [layers_of(each).core for each in getattr(layers.batch, "envs", [layers.core])]
-        problems = _distinct(getattr(core, "problem", None) for core in cores)
+        problems = _distinct(getattr(core, "problem", None) for core in layers.cores)
     if not problems or not all(isinstance(problem, Problem) for problem in problems):
         raise FreshmaError(
             f"{env!r} is not a freshma environment, or is closed. "
-            "Pass one from gym.make, or an ID such as 'freshma/XD-v0'."
+            "Pass one from gym.make, a function that makes one, or an ID such as 'freshma/XD-v0'."
         )
     if len(problems) > 1:
         raise FreshmaError("The copies of this vector environment differ in their parameters. Pass one of them.")

@@ -9,7 +9,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from freshma_env.environment import OnBatch
+from freshma_env.environment import ACCESS_GUARD, BatchBackedEnv
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Source, problem_of
@@ -21,7 +21,7 @@ from freshma_env.stepping.observations import Observer
 from freshma_env.stepping.starts import start_states
 
 
-class AccessVectorEnv(OnBatch, VectorEnv):
+class AccessVectorEnv(BatchBackedEnv, VectorEnv):
     """Copies of `AccessEnv`. Only the time limit ends an episode, so all of them restart together."""
 
     metadata = {  # noqa: RUF012
@@ -40,9 +40,9 @@ class AccessVectorEnv(OnBatch, VectorEnv):
     ) -> None:
         self.problem = problem_of(env_id, parameters)
         self.num_envs = check_integer("num_envs", num_envs, 1, 10**7)
-        if max_episode_steps is not None:
-            max_episode_steps = check_integer("max_episode_steps", max_episode_steps, 1)
-        self.max_episode_steps = max_episode_steps
+        # Gymnasium writes "no limit" as -1.
+        is_unlimited = max_episode_steps in (None, -1)
+        self.max_episode_steps = None if is_unlimited else check_integer("max_episode_steps", max_episode_steps, 1)
         self.render_mode = rendering.check_mode(render_mode)
         self.batch = fastest_batch(self.problem, self.num_envs)
         self._observer = Observer(self.problem)
@@ -59,6 +59,8 @@ class AccessVectorEnv(OnBatch, VectorEnv):
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict]:
         """One seed seeds the whole batch; a list seeds each copy, as it would a single environment."""
+        if guard := ACCESS_GUARD.get():
+            guard.reset(self)
         states = self._observer.checked(start_states(self.batch.model, options, self.num_envs, ("reset_mask",)))
         if options and not np.all(options.get("reset_mask", True)):
             raise FreshmaError("The copies share one clock, so reset_mask must select all of them.")
@@ -99,6 +101,8 @@ class AccessVectorEnv(OnBatch, VectorEnv):
         return self._observer.of_batch(self.batch, features), self._info()
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
+        if guard := ACCESS_GUARD.get():
+            guard.step(self)
         if self._steps is None:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         actions = np.asarray(actions)
@@ -120,7 +124,7 @@ class AccessVectorEnv(OnBatch, VectorEnv):
 
     def action_masks(self) -> np.ndarray:
         """Booleans of shape (num_envs, actions)."""
-        return self._masks.astype(bool)
+        return self._shown_masks()
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -1,9 +1,9 @@
 """Look through the wrappers of Gymnasium and Stable-Baselines3, and copy them around another environment."""
 
-import copy
 import dataclasses
 import gc
 import io
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +11,11 @@ import cloudpickle
 import gymnasium
 from gymnasium.vector import AsyncVectorEnv, VectorWrapper
 
+from freshma_env.copying import Snapshot, has_base
 from freshma_env.errors import FreshmaError
 
-_NEVER_CHANGED = ("class_attributes", "_saved_kwargs")
+# What the libraries note about a wrapper's class and arguments. It never changes, and often cannot be copied.
+_LIBRARY_RECORDS = ("class_attributes", "_saved_kwargs", "_cached_spec")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +29,20 @@ class Layers:
     """Of the first copy. Those in another process are left out."""
     core: Any
 
+    @property
+    def cores(self) -> list[Any]:
+        """The innermost environment of each copy in this process."""
+        return [layers_of(each).core for each in getattr(self.batch, "envs", [self.core])]
+
 
 def is_vec_env(layer: Any) -> bool:
-    """Whether it is one of Stable-Baselines3's vector environments, which this layer of freshma does not import."""
-    return any(kind.__name__ == "VecEnv" for kind in type(layer).__mro__)
+    """Whether it is one of Stable-Baselines3's vector environments."""
+    return has_base(layer, "VecEnv")
+
+
+def is_factory(source: Any) -> bool:
+    """Whether it is a function that makes an environment, as Gymnasium's vector environments take."""
+    return callable(source) and not isinstance(source, gymnasium.Env)
 
 
 def _inside(layer: Any) -> Any:
@@ -66,32 +78,58 @@ def ask_copies(batch: Any, method: str, *, only_first: bool = False) -> Sequence
     return batch.env_method(method, indices=[0] if only_first else None) if batch.has_attr(method) else []
 
 
-def _copied(layer: Any, name: str, memo: dict[int, Any]) -> Any:
-    value = vars(layer)[name]
-    if name in _NEVER_CHANGED or isinstance(value, io.IOBase):
-        return value
-    try:
-        return copy.deepcopy(value, memo)
-    except (TypeError, RuntimeError, ValueError) as error:
-        raise FreshmaError(
-            f"The wrapper {type(layer).__name__} cannot be copied, since its {name!r} cannot ({error}). "
-            "freshma runs copies, to leave yours as they are: pass the environment without this wrapper."
-        ) from None
-
-
-def rewrap(wrappers: Sequence[Any], kept: Sequence[Any], core: Any) -> list[Any]:
-    """Copies of those of the nested `wrappers` that are `kept`, around `core`. The outermost comes first."""
-    memo = {id(_inside(wrappers[-1])): core} if wrappers else {}
-    pairs, inner = [], core
+def link(wrappers: Sequence[Any], core: Any) -> Any:
+    """Nest the wrappers, the outermost first, directly around `core`. Returns the outermost layer."""
     for wrapper in reversed(wrappers):
-        if any(wrapper is each for each in kept):
-            inner = object.__new__(type(wrapper))
-            pairs.append((wrapper, inner))
-        memo[id(wrapper)] = inner
-    # Attribute by attribute, because VecNormalize leaves out its environment when it is copied whole.
-    for wrapper, twin in pairs:
-        vars(twin).update({name: _copied(wrapper, name, memo) for name in vars(wrapper)})
-    return [twin for _, twin in reversed(pairs)]
+        vars(wrapper)["venv" if is_vec_env(wrapper) else "env"] = core
+        core = wrapper
+    return core
+
+
+class WrapperCopier:
+    """Makes copies of those of the nested `wrappers` that are `kept`. Copies also share objects of `shared_types`."""
+
+    def __init__(self, wrappers: Sequence[Any], kept: Sequence[Any], shared_types: tuple[type, ...] = ()) -> None:
+        self._layers, self._kept = [*wrappers, *map(_inside, wrappers[-1:])], kept
+        layer_ids = set(map(id, self._layers))
+
+        def is_shared(part: Any) -> bool:
+            is_terminal = isinstance(part, io.IOBase) and part in (sys.stdout, sys.stderr)
+            return is_terminal or id(part) in layer_ids or isinstance(part, shared_types) or is_library_object(part)
+
+        # By their attributes, because VecNormalize leaves out its environment when it is pickled whole.
+        own = [{name: value for name, value in vars(each).items() if name not in _LIBRARY_RECORDS} for each in kept]
+        try:
+            self._snapshot = Snapshot(own, is_shared)
+        except Exception as error:
+            names = ", ".join(type(wrapper).__name__ for wrapper in kept)
+            raise FreshmaError(
+                f"The wrappers {names} cannot be copied ({error}). freshma runs copies, to leave yours as they are. "
+                "In place of the environment, pass a function that makes a new one, such as "
+                "lambda: MyWrapper(gym.make(...))."
+            ) from None
+
+    def around(self, core: Any) -> dict[int, Any]:
+        """New wrappers around `core`: for the `id` of each original layer, from the inside out, its copy.
+
+        A wrapper that is not kept maps to the next layer inside it.
+        """
+        copies = {}
+        for layer in reversed(self._layers):
+            core = copies[id(layer)] = object.__new__(type(layer)) if any(layer is k for k in self._kept) else core
+        for wrapper, attributes in zip(self._kept, self._snapshot.copy(copies), strict=True):
+            vars(copies[id(wrapper)]).update(vars(wrapper) | attributes)
+        return copies
+
+    def wrap(self, core: Any) -> Any:
+        """The outermost of new wrappers around `core`."""
+        return next(reversed(self.around(core).values()), core)
+
+
+def is_library_object(part: Any) -> bool:
+    """Whether it is large or cannot be copied, and is only read: a solution, an agent, or a model's training gear."""
+    is_own = type(part).__module__.startswith(("freshma_planners.", "freshma_agents."))
+    return is_own or has_base(part, "VecEnv", "BaseBuffer", "BaseCallback", "Logger")
 
 
 _ONLY_WATCHING = {
@@ -117,7 +155,7 @@ def pack_wrappers(core: gymnasium.Env) -> bytes:
     wrappers = max((each.around_copy for each in around if each.core is core), key=len, default=[])
     try:
         kept = [wrapper for wrapper in wrappers if not only_watches(wrapper)]
-        return cloudpickle.dumps(rewrap(wrappers, kept, gymnasium.Env()))
+        return cloudpickle.dumps(layers_of(WrapperCopier(wrappers, kept).wrap(gymnasium.Env())).around_copy)
     except Exception as error:  # It would end the worker.
         return cloudpickle.dumps(str(error))
 

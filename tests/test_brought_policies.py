@@ -103,19 +103,17 @@ def test_frozen_statistics_are_exact_from_the_environment_or_the_model_and_stay_
     assert np.array_equal(envs.obs_rms.mean, before[0].mean) and np.array_equal(envs.batch.batch.states, before[2])
 
 
-@pytest.mark.parametrize("algorithm", [PPO, DQN])
-def test_a_loaded_model_without_its_statistics_is_warned_of(algorithm, tmp_path):
-    options = {"n_steps": 8, "batch_size": 16} if algorithm is PPO else {"buffer_size": 100}
-    for name, normalise in (("raw", False), ("scaled", True)):
-        envs = VecNormalize(make_vec_env(POLLING, 4, **VALUES), norm_obs=normalise)
-        (model := algorithm("MlpPolicy", envs, seed=0, **options).learn(64)).save(tmp_path / name)
-    evaluate(make(), algorithm.load(tmp_path / "raw"))
-    with pytest.warns(FreshmaWarning, match="without their statistics"):
-        evaluate(make(), algorithm.load(tmp_path / "scaled"))
+def test_a_loaded_model_says_that_it_has_lost_its_wrappers(tmp_path):
+    envs = VecNormalize(make_vec_env(POLLING, 4, **VALUES))
+    (model := DQN("MlpPolicy", envs, seed=0, buffer_size=100).learn(64)).save(tmp_path / "model")
+    loaded = DQN.load(tmp_path / "model")
+    with pytest.warns(FreshmaWarning, match="has lost its wrappers"):
+        assert "lost its wrappers" in evaluate(make(), loaded).notes[0]
     with pytest.warns(FreshmaWarning, match="seen no data"):
-        evaluate(VecNormalize(make_vec_env(make(), 1)), algorithm.load(tmp_path / "scaled"))
-    assert evaluate(envs, algorithm.load(tmp_path / "scaled")).average_cost == evaluate(envs, model).average_cost
-    result = freshma("evaluate", POLLING, "--policy", tmp_path / "raw.zip")
+        evaluate(VecNormalize(make_vec_env(make(), 1)), loaded)
+    assert evaluate(envs, loaded).average_cost == evaluate(envs, model).average_cost
+    assert "no wrappers" in evaluate(POLLING, DQN.load(tmp_path / "model", make()), **VALUES).notes[0]
+    result = freshma("evaluate", POLLING, "--policy", tmp_path / "model.zip")
     assert result.exit_code == 2 and "Stable-Baselines3 model" in result.stderr and "PPO.load" in result.stderr
 
 
@@ -178,7 +176,9 @@ def test_a_function_that_reads_the_environment_finds_the_state_there():
     result = evaluate(env, lambda seen: int(env.unwrapped.state["age_1"] > env.unwrapped.state["age_0"]))
     assert result.exact and result.average_cost == exact(oldest) and not any(env.unwrapped.state.values())
     with pytest.raises(FreshmaError, match="stands still"):
-        evaluate(env, lambda seen: np.full(len(seen), env.unwrapped.action_masks().argmax()), vectorized=True)
+        evaluate(env, lambda seen: int(env.step(0)[1] < -1))
+    with pytest.warns(FreshmaWarning, match="does not follow the scored one"):
+        evaluate(make(), lambda seen: int(env.unwrapped.state["age_1"] > 0))
 
 
 def test_a_frame_stack_is_simulated_with_its_memory():
@@ -226,7 +226,8 @@ def test_a_sampling_callable_is_simulated_and_repeats_without_moving_the_global_
     assert_covers(first, exact(lambda seen: [0.7, 0.3]))
     assert first.average_cost == again.average_cost and random.getstate() == before
     generator = np.random.default_rng(0)
-    assert not evaluate(make(), lambda seen: oldest(seen) ^ (generator.random() < 1e-9), steps=20_000).exact
+    with warnings.catch_warnings(action="ignore"):
+        assert not evaluate(make(), lambda seen: oldest(seen) ^ (generator.random() < 0.005), steps=99).exact
 
 
 def test_a_callable_that_only_caches_stays_exact():
@@ -285,6 +286,7 @@ def test_a_model_is_scored_exactly_as_the_stochastic_policy_that_it_was_trained_
     assert result.exact and abs(result.average_cost - evaluate(make(), model).average_cost) > 0.2
     sampled = evaluate(make(), lambda seen: model.predict(seen)[0], vectorized=True, steps=100_000)
     assert_covers(sampled, result.average_cost)
+    assert not any("single loop" in note for note in sampled.notes)
     model = DQN("MlpPolicy", make(), buffer_size=1)
     model.exploration_rate = 1.0
     assert evaluate(make(), model, deterministic=False).average_cost == approx(exact("random"))

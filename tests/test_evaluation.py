@@ -13,7 +13,7 @@ from freshma_env.problem import problem_of
 from freshma_env.stepping.batch import Batch, look_at
 from freshma_planners import build_kernel, evaluate, solve
 from freshma_planners.analyses.diagnosis import worst_states
-from freshma_planners.chains import elimination, long_run
+from freshma_planners.chains import elimination, long_run, traps
 from support import ALOHA, POLLING, SMALL, XD
 
 
@@ -89,10 +89,10 @@ def test_iteration_and_elimination_agree_on_a_large_chain(monkeypatch):
 def test_following_the_mass_and_elimination_agree_on_rare_traps(monkeypatch):
     kernel = build_kernel(XD, max_packets=14)
     full = kernel.states[:, kernel.fields.index("backlog")] + kernel.states[:, kernel.fields.index("sending")] >= 13
-    traps = np.where(full, 1, np.asarray(solve(XD, max_packets=14).policy))
-    eliminated = evaluate(XD, traps, max_packets=14)
+    trapping = np.where(full, 1, np.asarray(solve(XD, max_packets=14).policy))
+    eliminated = evaluate(XD, trapping, max_packets=14)
     monkeypatch.setattr(long_run, "_QUICK_CUT", 0)
-    followed = evaluate(XD, traps, max_packets=14)
+    followed = evaluate(XD, trapping, max_packets=14)
     assert followed.converged and (followed.occupancy > 0).sum() > 10
     assert followed.occupancy == approx(eliminated.occupancy, abs=1e-8)
 
@@ -194,3 +194,16 @@ def test_a_receiver_cannot_see_the_nodes(env_id, hidden):
     altered[:, [list(model.fields()).index(name) for name in hidden]] += 1
     for view in (lambda states: np.hstack(look_at(model, states)), *model.rules().values()):
         assert np.array_equal(view(batch.states), view(altered))
+
+
+@pytest.mark.parametrize(
+    "steps_to_fall, cost_inside, is_trap",
+    [(1100, 1.06, True), (1100, 1.04, False), (900, 2.0, False), (10**6, 0.9, True)],
+)
+def test_a_trap_takes_over_1000_steps_to_fall_into_and_moves_the_cost_by_over_5_percent(
+    steps_to_fall, cost_inside, is_trap
+):
+    chain = sparse.csr_array([[1 - 1 / steps_to_fall, 1 / steps_to_fall], [0, 1]])
+    trap = traps.find_trap(chain, np.array([1, cost_inside]), np.array([0.0, 1.0]))
+    assert (trap is not None) == is_trap
+    assert not is_trap or (trap.mean_steps, trap.cost_until) == approx((steps_to_fall, 1))

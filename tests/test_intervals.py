@@ -77,3 +77,12 @@ def test_a_queue_that_is_still_filling_is_not_called_converged():
     with pytest.warns(FreshmaWarning, match="not settled"):
         result = evaluate(XD, "transmit-first", arrival_rate=0.4, max_packets=10**6, steps=20_000)
     assert not result.converged
+
+
+def test_intervals_are_no_wider_than_they_need_to_be():
+    samples = np.random.default_rng(0).normal(size=(200, 32))
+    students = stats.t.ppf(0.975, 31) * stats.sem(samples, axis=1)
+    assert 1 <= np.median([margin_of_mean(row) for row in samples] / students) < 1.1
+    runs = [estimate(relaxing(32, 5, seed), mean_level, 0, 400) for seed in range(150)]
+    margin = np.mean([np.ptp(run.intervals["level"]) / 2 for run in runs])
+    assert margin == pytest.approx(1.96 * np.std([run.figures["level"] for run in runs]), rel=0.25)

@@ -18,7 +18,7 @@ from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.evaluation.rules import best_rule_name
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_doubts, why_too_large, with_trap
 from freshma_planners.optimum.solving import Solution, solve
-from freshma_planners.policies.adapters import player_of
+from freshma_planners.policies.wrapped_policy import wrap_policy
 
 OPTIMAL, BRACKET = "optimal", "bracket"
 _NO_YARDSTICK = "With no optimum and no bracket there are no gaps: compare the policies with each other."
@@ -95,11 +95,11 @@ class Comparison:
         """
         names = (name if copy == 1 else f"{name} ({copy})" for copy in itertools.count(1))
         name = next(free for free in names if free not in (*self.entrants, OPTIMAL, BRACKET))
-        player = player_of(self.problem, policy, **how)
-        result = evaluate_quietly(self.problem, player, steps=self.steps, seed=self.seed, progress=progress)
+        wrapped = wrap_policy(self.problem, policy, **how)
+        result = evaluate_quietly(self.problem, wrapped, steps=self.steps, seed=self.seed, progress=progress)
         result = with_trap(self.problem, result)
         warn_of_doubts(self.problem, result, name)
-        return self._with_row(name, player.policy, result)
+        return self._with_row(name, wrapped.policy, result)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -203,15 +203,15 @@ def compare(
     pairs = policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
     how: dict[str, Any] = {"vectorized": vectorized, "env": env, "through_wrappers": through_wrappers}
     # Before the baselines, so that a policy that does not fit fails at once.
-    players = [
-        (str(name), player_of(problem, each, deterministic=deterministic or not hasattr(each, "predict"), **how))
+    wrapped_policies = [
+        (str(name), wrap_policy(problem, each, deterministic=deterministic or not hasattr(each, "predict"), **how))
         for name, each in pairs
     ]
-    if not deterministic and not any(hasattr(player.policy, "predict") for _, player in players):
+    if not deterministic and not any(hasattr(wrapped.policy, "predict") for _, wrapped in wrapped_policies):
         raise FreshmaError("deterministic=False is for trained agents, and there is none among the policies.")
     comparison = _with_rules(_with_bracket(problem, bracket, steps, seed, progress), progress)
-    for name, player in players:
-        is_listed = isinstance(player.policy, str) and player.policy == name in comparison.baseline_names
-        if not is_listed or player.wrappers.acting:
-            comparison = comparison.with_entrant(name, player, progress=progress)
+    for name, wrapped in wrapped_policies:
+        is_listed = isinstance(wrapped.policy, str) and wrapped.policy == name in comparison.baseline_names
+        if not is_listed or wrapped.wrappers.acting:
+            comparison = comparison.with_entrant(name, wrapped, progress=progress)
     return comparison

@@ -27,7 +27,7 @@ from freshma_env.progress import progress_bar
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.scoring import evaluate_quietly, why_too_large
 from freshma_planners.kernel import space_of
-from freshma_planners.policies.adapters import player_of
+from freshma_planners.policies.wrapped_policy import wrap_policy
 from freshma_planners.policies.wrappers import warn_of_skipped
 
 LARGEST_SEED = 2**32 - 1
@@ -53,7 +53,7 @@ def _checkpoint_cost(problem: Problem, agent: Agent, steps: int) -> float:
         return evaluate_quietly(problem, agent).average_cost
     # A fixed warm-up: waiting for a half-trained policy's steady state can take longer than all the training.
     simulated = min(max(steps // 4, _FEWEST_SIMULATED_STEPS), _MOST_SIMULATED_STEPS)
-    return sampling.sample(player_of(problem, agent), simulated, 0, warmup=_WARMUP).figures["average_cost"]
+    return sampling.sample(wrap_policy(problem, agent), simulated, 0, warmup=_WARMUP).figures["average_cost"]
 
 
 def make_learner(

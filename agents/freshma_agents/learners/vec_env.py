@@ -1,5 +1,7 @@
 """The native batch as a Stable-Baselines3 `VecEnv`."""
 
+import io
+import types
 from typing import Any
 
 import gymnasium
@@ -11,7 +13,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.vector import AccessVectorEnv
-from freshma_env.wrapping import layers_of, library_name, rewrap, wrappers_of_copy
+from freshma_env.wrapping import WrapperCopier, is_factory, layers_of, library_name, wrappers_of_copy
 
 _ANSWERED_BY_COPY = ("action_masks", "render")
 _FROM_GYM_MAKE = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker")
@@ -76,13 +78,28 @@ class BatchVecEnv(VecEnv):
 
 
 def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
-    """A batch of an environment, or of an ID with parameters, for Stable-Baselines3.
+    """Make a batch of copies of an environment for Stable-Baselines3.
 
     An environment keeps its time limit, render mode and wrappers. Wrappers need each copy stepped by itself, in a
     `DummyVecEnv`, which is far slower than the native batch.
+
+    Args:
+        env: An ID, an environment, or a function that makes one. Pass a function if each copy needs a random
+            generator, a file or a closure of its own.
+        num_envs: The number of copies.
+        **parameters: The parameters of an ID, and `max_episode_steps` or `render_mode`.
+
+    Returns:
+        A `VecEnv`, whose `env_method("action_masks")` gives the allowed actions.
+
+    Example:
+        >>> freshma.make_vec_env("freshma/Polling-v0", 4).reset().shape
+        (4, 8)
     """
     if isinstance(env, str | Problem):
         return BatchVecEnv(AccessVectorEnv(env, num_envs, **parameters))
+    factory: Any = env if is_factory(env) else None
+    env = factory() if factory else env
     problem_of(env)
     layers = layers_of(env)
     if layers.around_batch:
@@ -90,7 +107,7 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
             f"make_vec_env cannot keep {type(layers.around_batch[0]).__name__}, which wraps a whole batch. "
             "Pass the environment without it, and wrap the result."
         )
-    wrappers = wrappers_of_copy(layers)
+    wrappers, has_options = wrappers_of_copy(layers), bool(parameters)
     limits = [wrapper._max_episode_steps for wrapper in wrappers if library_name(wrapper) == "TimeLimit"]
     native = layers.core.batch if isinstance(layers.core, BatchVecEnv) else layers.core
     limit = parameters.pop("max_episode_steps", min(limits, default=getattr(native, "max_episode_steps", None)))
@@ -98,10 +115,15 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
     added = [wrapper for wrapper in wrappers if library_name(wrapper) not in _FROM_GYM_MAKE]
     if not added:
         return BatchVecEnv(AccessVectorEnv(env, num_envs, limit, render_mode, **parameters))
-    problem = problem_of(env, parameters)
+    problem, num_envs = problem_of(env, parameters), check_integer("num_envs", num_envs, 1, 10**5)
+    if factory and layers.batch is None and layers_of(factory()).core is not layers.core:
+        if has_options:
+            raise FreshmaError("The function makes each copy, so set their options inside it.")
+        return DummyVecEnv([factory] * num_envs)
+    copier = WrapperCopier(wrappers, added, shared_types=(io.IOBase, types.FunctionType))
 
     def copy() -> gymnasium.Env:
         core = AccessEnv(problem, render_mode)
-        return rewrap(wrappers, added, core if limit is None else gymnasium.wrappers.TimeLimit(core, limit))[0]
+        return copier.wrap(core if limit in (None, -1) else gymnasium.wrappers.TimeLimit(core, limit))
 
-    return DummyVecEnv([copy] * check_integer("num_envs", num_envs, 1, 10**5))
+    return DummyVecEnv([copy] * num_envs)

@@ -9,7 +9,7 @@ from freshma_env.problem import Problem
 from freshma_planners.kernel import row_weights, space_of
 from freshma_planners.optimum.bellman import Bellman
 from freshma_planners.optimum.solving import Solution
-from freshma_planners.policies.adapters import tabulate
+from freshma_planners.policies.shortcuts import tabulate
 
 _LONGEST_AXIS = 16
 _RAREST_CELL = 1e-5

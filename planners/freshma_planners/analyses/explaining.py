@@ -21,8 +21,9 @@ from freshma_planners.analyses.lines import Line, fit_lines
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_doubts
 from freshma_planners.kernel import rows_of, space_of
 from freshma_planners.optimum.solving import Solution, solve
-from freshma_planners.policies.adapters import player_of, tabulate
+from freshma_planners.policies.shortcuts import tabulate
 from freshma_planners.policies.table_policy import TablePolicy
+from freshma_planners.policies.wrapped_policy import wrap_policy
 
 _ROUNDS, _FITTED_STATES, _FIXED_ACTIONS = 10, 10_000, 32
 # As shares of the optimal cost: what a line must save, and a difference that ends the search.
@@ -156,7 +157,7 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
     if isinstance(policy, str) and policy == "optimal":
         table, given = np.asarray(best.policy), best
     else:
-        table = tabulate(problem, player_of(problem, policy, env=env))
+        table = tabulate(problem, wrap_policy(problem, policy, env=env))
         given = evaluate_table(space, table)
     if table.ndim == 2 and table.max(axis=1).min() < 1:
         message = "This policy acts at random in some states. The lines describe its likeliest actions."

@@ -18,7 +18,8 @@ from freshma_planners.evaluation.scoring import (
     why_too_large,
 )
 from freshma_planners.kernel import space_of
-from freshma_planners.policies.adapters import player_of, tabulate
+from freshma_planners.policies.shortcuts import tabulate
+from freshma_planners.policies.wrapped_policy import wrap_policy
 
 _TUNING_SEED = 100
 _STEPS_PER_ROUND = 4_000_000
@@ -41,7 +42,7 @@ def _cheapest_by_race(problem: Problem, names: list[str]) -> str:
     while len(names) > 1:
         length = max(_STEPS_PER_ROUND // (BATCHES * max(len(names), 8)), shortest)
         runs = (
-            sampling.sample(player_of(problem, name), length * BATCHES, _TUNING_SEED, warmup=length) for name in names
+            sampling.sample(wrap_policy(problem, name), length * BATCHES, _TUNING_SEED, warmup=length) for name in names
         )
         costs = dict(zip(names, (run.figures["average_cost"] for run in runs), strict=True))
         names = sorted(names, key=costs.__getitem__)[: -(-len(names) // 4)]

@@ -9,11 +9,9 @@ import numpy as np
 from freshma_env.intervals import BATCHES, Estimate, Figures, estimate
 from freshma_env.modeling.model import COST, Model
 from freshma_env.progress import progress_bar
-from freshma_planners.policies.adapters import sample_actions
-from freshma_planners.policies.callers import View
-from freshma_planners.policies.lanes import Lanes, World
-from freshma_planners.policies.player import Player
-from freshma_planners.policies.randomness import borrowed_generators
+from freshma_planners.policies.shortcuts import for_many_copies
+from freshma_planners.policies.wrapped_envs import ContinuingBatch
+from freshma_planners.policies.wrapped_policy import CHECKED_STEPS, WrappedPolicy
 
 DEFAULT_STEPS = 4_000_000
 _DEFAULT_SECONDS = 45.0
@@ -26,7 +24,7 @@ def figures_of(model: Model, means: np.ndarray) -> Figures:
     return {"average_cost": named["cost"], **model.metrics(named)}
 
 
-class _Chain(World):
+class _Chain(ContinuingBatch):
     """Copies of the model that add up its tallies, whatever the wrappers make of the rewards.
 
     Each step's random numbers depend only on the seed, the copy and the clock, so that runs of different policies
@@ -58,9 +56,9 @@ class _Chain(World):
 
 
 def run(
-    player: Player,
-    new_world: Callable[[int], Any],
-    copies: int,
+    policy: WrappedPolicy,
+    new_batch: Callable[[int], Any],
+    most_copies: int,
     steps: int,
     seed: int,
     *,
@@ -68,47 +66,41 @@ def run(
     hurried: bool = False,
     progress: bool = False,
 ) -> Estimate:
-    """Measure `steps` in all, or if `hurried` as many as fit into a minute. Worlds are like `_Chain`."""
-    lanes = Lanes(player.problem, player.wrappers, new_world, copies, seed)
-    generator, caller, world = np.random.default_rng([seed, 1]), player.caller, lanes.worlds[0]
-    reads_states = not caller.observes or caller.one_at_a_time
-    view = View(lanes.states)
+    """Measure `steps` in all, or if `hurried` as many as fit into a minute. The batches are like `_Chain`."""
+    # A short run takes less time than the check that many copies need.
+    convention = for_many_copies(policy) if policy.is_built_in or steps > 4 * CHECKED_STEPS else None
+    # More copies of a slow loop would be no faster, and each needs its own warm-up.
+    is_fast = convention is not None and convention.shape == "batch" and not policy.wrappers.is_slow
+    copies = 1 if convention is None else most_copies if is_fast else BATCHES
 
-    with borrowed_generators(seed), player.asking(), progress_bar(progress, "Warming up", None, after=2) as show:
-        view.observations = lanes.reset()
+    with policy.running(seed), progress_bar(progress, "Warming up", None, after=2) as show:
+        loop = policy.loop(convention or policy.plain.convention, new_batch, copies, seed)
+        batches, size = loop.envs.batches, loop.envs.size
 
         def advance(count: int) -> np.ndarray:
             for _ in range(count):
-                view.states = lanes.states if reads_states else view.states
-                view.masks = lanes.masks() if caller.takes_masks else None
-                answers = player.checked(caller(view), lanes.size)
-                actions = sample_actions(answers, generator) if player.are_odds(answers) else answers
-                view.observations, view.starts = lanes.step(actions)
+                loop.step(loop.choose(loop.ask()))
             show(advance=count)
-            return np.concatenate([each.totals() for each in lanes.worlds])
+            return np.concatenate([batch.totals() for batch in batches])[:size]
 
         def on_start(count: int) -> None:
             show(description="Simulating", completed=0, total=count)
             # Warm-ups differ in length, so the shared random numbers start afresh.
-            for each in lanes.worlds:
-                each.clock = 2**40
+            for batch in batches:
+                batch.clock = 2**40
 
-        seconds, length = _DEFAULT_SECONDS if hurried else None, -(-steps // lanes.size)
+        seconds, length = _DEFAULT_SECONDS if hurried else None, -(-steps // size)
         return estimate(
-            advance, world.figures, world.watched, length, warmup=warmup, seconds=seconds, on_start=on_start
+            advance, batches[0].figures, batches[0].watched, length, warmup=warmup, seconds=seconds, on_start=on_start
         )
 
 
 def sample(
-    player: Player, steps: int | None, seed: int, *, warmup: int | None = None, progress: bool = False
+    policy: WrappedPolicy, steps: int | None, seed: int, *, warmup: int | None = None, progress: bool = False
 ) -> Estimate:
     """On copies of the model's chain. By default `DEFAULT_STEPS`, or fewer if they would take over a minute."""
-    model, wanted = player.problem.stepped_model, steps or DEFAULT_STEPS
+    model, wanted = policy.problem.stepped_model, steps or DEFAULT_STEPS
     copies = int(np.clip(wanted // (_SHORTEST_COPY * BATCHES) * BATCHES, BATCHES, _MOST_COPIES))
-    if player.has_one_memory():
-        copies = 1
-    elif player.caller.one_at_a_time or player.wrappers.is_slow or len(model.fields()) > _MANY_FIELDS:
-        # More copies would be no faster, and each needs its own warm-up.
-        copies = BATCHES
-    new_world = functools.partial(_Chain, model, np.random.default_rng(seed))
-    return run(player, new_world, copies, wanted, seed, warmup=warmup, hurried=steps is None, progress=progress)
+    copies = BATCHES if len(model.fields()) > _MANY_FIELDS else copies
+    new_batch = functools.partial(_Chain, model, np.random.default_rng(seed))
+    return run(policy, new_batch, copies, wanted, seed, warmup=warmup, hurried=steps is None, progress=progress)

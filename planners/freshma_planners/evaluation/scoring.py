@@ -17,8 +17,9 @@ from freshma_planners.chains.long_run import long_run_shares
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.trap_report import trap_in_words, trap_of
 from freshma_planners.kernel import chain_of, row_weights, space_of
-from freshma_planners.policies.adapters import player_of, table_of
+from freshma_planners.policies.shortcuts import as_table
 from freshma_planners.policies.table_policy import TablePolicy
+from freshma_planners.policies.wrapped_policy import wrap_policy
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,16 +106,14 @@ def evaluate_quietly(
     seed: int = 0,
     progress: bool = False,
 ) -> Evaluation:
-    """`policy` may be a `Player` already."""
-    player = player_of(problem, policy, vectorized)
-    notes = tuple(player.notes)
-    if problem.fully_observed and not why_too_large(problem):
-        if (table := table_of(player)) is not None:
-            space = space_of(problem)
-            tabled = TablePolicy(problem, space.states, table)
-            return dataclasses.replace(evaluate_table(space, table), table=tabled, notes=notes)
-        notes += ("It is simulated, since it or one of its wrappers keeps a memory or draws random numbers.",)
-    return dataclasses.replace(evaluation_of(sampling.sample(player, steps, seed, progress=progress)), notes=notes)
+    """`evaluate` without its warnings. `policy` may be a `WrappedPolicy` already."""
+    wrapped = wrap_policy(problem, policy, vectorized)
+    if problem.fully_observed and not why_too_large(problem) and (table := as_table(wrapped)) is not None:
+        space = space_of(problem)
+        result = dataclasses.replace(evaluate_table(space, table), table=TablePolicy(problem, space.states, table))
+    else:
+        result = evaluation_of(sampling.sample(wrapped, steps, seed, progress=progress))
+    return dataclasses.replace(result, notes=tuple(wrapped.notes))
 
 
 def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
@@ -175,10 +174,10 @@ def evaluate(
     """
     problem = problem_of(env, parameters)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
-    player = player_of(
+    wrapped = wrap_policy(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
     )
     warn_of_size(problem)
-    result = with_trap(problem, evaluate_quietly(problem, player, steps=steps, seed=seed, progress=progress))
+    result = with_trap(problem, evaluate_quietly(problem, wrapped, steps=steps, seed=seed, progress=progress))
     warn_of_doubts(problem, result, policy if isinstance(policy, str) else "this policy")
     return result

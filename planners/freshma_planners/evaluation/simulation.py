@@ -19,9 +19,9 @@ from freshma_env.simulator.network import Network
 from freshma_env.simulator.stepped import SteppedNetwork
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.scoring import evaluate_quietly, warn_of_caveats, why_too_large
-from freshma_planners.policies.adapters import player_of
-from freshma_planners.policies.lanes import World
-from freshma_planners.policies.player import Player
+from freshma_planners.policies.shortcuts import as_state_function
+from freshma_planners.policies.wrapped_envs import ContinuingBatch
+from freshma_planners.policies.wrapped_policy import WrappedPolicy, wrap_policy
 
 DEFAULT_SLOTS = 1_000_000
 Measured = tuple[Figures, dict[str, tuple[float, float]], dict[str, Any]]
@@ -49,7 +49,7 @@ class Simulation:
         return {**self.run, **self.figures, "intervals": self.intervals, "chain": self.chain, "notes": self.notes}
 
 
-class _Nodes(World):
+class _Nodes(ContinuingBatch):
     """Networks of separate nodes in place of the chain."""
 
     def __init__(self, problem: Problem, generator: np.random.Generator, size: int) -> None:
@@ -67,16 +67,15 @@ class _Nodes(World):
         return np.array([network.totals() for network in self._networks])
 
 
-def _step_by_step(player: Player, slots: int | None, warmup: int | None, seed: int, progress: bool) -> Measured:
+def _step_by_step(wrapped: WrappedPolicy, slots: int | None, warmup: int | None, seed: int, progress: bool) -> Measured:
     """As `measure`, but the policy is asked in every step, about several networks at once."""
-    problem, seed = player.problem, check_integer("seed", seed)
+    problem, seed = wrapped.problem, check_integer("seed", seed)
     step_length = getattr(problem.model, "step_length", 1)
     steps = math.ceil(check_integer("slots", DEFAULT_SLOTS if slots is None else slots, 10 * BATCHES) / step_length)
     warmup = None if warmup is None else math.ceil(check_integer("warmup", warmup) / step_length)
-    new_world = functools.partial(_Nodes, problem, np.random.default_rng(seed))
-    copies = 1 if player.has_one_memory() else BATCHES
+    new_batch = functools.partial(_Nodes, problem, np.random.default_rng(seed))
     result = sampling.run(
-        player, new_world, copies, steps, seed, warmup=warmup, hurried=slots is None, progress=progress
+        wrapped, new_batch, BATCHES, steps, seed, warmup=warmup, hurried=slots is None, progress=progress
     )
     if not result.settled:
         warnings.warn("The run has not settled, so its intervals are too narrow. Raise slots.", FreshmaWarning, 3)
@@ -103,28 +102,29 @@ def simulate(
     `slots` is a million by default, or for a policy that is asked in every step as many as fit into a minute.
     """
     problem = problem_of(env, parameters)
-    player = player_of(
+    wrapped = wrap_policy(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
     )
-    rule = policy if isinstance(policy, str) and not player.wrappers.acting else None
+    rule = policy if isinstance(policy, str) and not wrapped.wrappers.acting else None
     network = counterparts.network_of(problem, rule)
     # Remembered answers serve only a function of the state, and pay only where states recur.
     states_recur = problem.fully_observed and problem.model.fewest_states() <= problem.max_states
-    if (states_recur or not player.caller.observes) and player.is_function_of_state():
-        controller = counterparts.controller_of(problem, rule, lambda: player.decide)
+    if (states_recur or wrapped.rule) and (function := as_state_function(wrapped)):
+        controller = counterparts.controller_of(problem, rule, lambda: function)
         cost = functools.partial(counterparts.average_cost, problem)
-        figures, intervals, run = measure(
-            network, DEFAULT_SLOTS if slots is None else slots, warmup, seed, controller, cost
-        )
+        with wrapped.running():
+            figures, intervals, run = measure(
+                network, DEFAULT_SLOTS if slots is None else slots, warmup, seed, controller, cost
+            )
     else:
-        figures, intervals, run = _step_by_step(player, slots, warmup, seed, progress)
+        figures, intervals, run = _step_by_step(wrapped, slots, warmup, seed, progress)
     warn_of_caveats(problem.model.caveats(figures), rule or "this policy")
-    chain, notes = None, list(player.notes)
+    chain, notes = None, list(wrapped.notes)
     if with_chain and problem.fully_observed and why_too_large(problem):
         notes.append("The chain is too large to evaluate, so it has no figures here.")
     elif with_chain:
         steps = min(run["slots"], 4_000_000, 400_000_000 // len(problem.stepped_model.fields()))
-        result = evaluate_quietly(problem, player, steps=steps, seed=seed, progress=progress)
+        result = evaluate_quietly(problem, wrapped, steps=steps, seed=seed, progress=progress)
         chain = {"average_cost": result.average_cost, **result.metrics}
         notes += [] if result.exact else ["The chain's figures are simulated too."]
     return Simulation(figures, intervals, {**problem.to_json(), **run}, chain, notes)

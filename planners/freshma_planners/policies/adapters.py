@@ -1,165 +1,221 @@
-"""Every kind of policy that users bring, as a `Player`, a function of the state, or a table."""
+"""Policy adapters: ask each kind of policy that users bring for its actions, through one interface."""
 
-import functools
+import contextlib
+import dataclasses
+import inspect
+import sys
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from gymnasium import spaces
 
-from freshma_env.errors import FreshmaError, unknown
-from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.model import Model, Rule
-from freshma_env.problem import Problem
-from freshma_env.stepping.batch import look_at
-from freshma_planners.kernel import space_of
-from freshma_planners.policies import callers
-from freshma_planners.policies.player import Player, stacked
-from freshma_planners.policies.storage import check_fit
-from freshma_planners.policies.table_policy import TablePolicy, checked_table
-from freshma_planners.policies.wrappers import Wrappers, warn_of_lost_statistics, warn_of_skipped, wrappers_for
+from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_planners.policies.isolation import EnvGuard
+from freshma_planners.policies.table_policy import checked_table
+from freshma_planners.policies.wrapped_envs import Observations, as_batch, map_arrays, row_of
 
-Decide = Callable[[np.ndarray], np.ndarray]
+StateFunction = Callable[[np.ndarray], np.ndarray]
 """States, shape (n, fields), to actions, shape (n,), or probabilities, shape (n, actions)."""
 
-_STATES_AT_ONCE = 1 << 15
+
+@dataclasses.dataclass
+class Inputs:
+    """What a policy may be shown of n copies."""
+
+    states: np.ndarray
+    observations: Observations = None
+    masks: np.ndarray | None = None
+    episode_starts: np.ndarray | None = None
+    """None means that all copies start, and the policy's recurrent state is dropped."""
 
 
-@functools.lru_cache(maxsize=1)
-def _variants(model: Model) -> dict[str, Rule]:
-    return model.rule_variants()
+class Adapter(Protocol):
+    takes_masks: bool
+    has_memory: bool
+    """Whether the policy has returned a recurrent state."""
+
+    def __call__(self, inputs: Inputs) -> Any:
+        """An action, or a row of probabilities, for each copy."""
 
 
-def _named(problem: Problem, name: str) -> Decide:
-    model = problem.stepped_model
+@dataclasses.dataclass(frozen=True)
+class Convention:
+    """How a policy is called."""
 
-    def uniform(states: np.ndarray) -> np.ndarray:
-        masks = look_at(model, states)[1]
-        return masks / masks.sum(axis=1, keepdims=True)
-
-    rules = {**model.rules(), "random": uniform}
-    rule = rules.get(name) or _variants(model).get(name)
-    if rule is None:
-        raise unknown(f"rule for {problem.env_id}:", name, rules)
-    return rule
+    shape: Literal["one", "batch of one", "batch"]
+    tensors: bool = False
 
 
-def _given_table(problem: Problem, policy: Any) -> np.ndarray | None:
-    """The policy's table in this problem's numbering, if it is a table at all."""
-    policy = getattr(policy, "policy", policy) if isinstance(getattr(policy, "policy", None), TablePolicy) else policy
-    if not isinstance(policy, TablePolicy | np.ndarray | list | tuple):
-        return None
-    if not problem.fully_observed:
-        raise FreshmaError("A table needs the whole state, so it does not fit observation='receiver'.")
-    space = space_of(problem)
-    if isinstance(policy, TablePolicy):
-        return policy.table_on(space)
-    return checked_table(policy, space.num_states, problem.model.num_actions)
+class RuleAdapter:
+    """A rule or a table, which reads the state."""
 
+    takes_masks = has_memory = False
 
-def _looking_up(space: StateSpace, table: np.ndarray) -> Decide:
-    def look_up(states: np.ndarray) -> np.ndarray:
-        numbers = space.index_of(states)
-        if (numbers < 0).any():
-            raise FreshmaError(f"The policy's table has no entry for the state {states[numbers < 0][0]}.")
-        return table[numbers]
+    def __init__(self, rule: StateFunction, observe: StateFunction | None, table: StateFunction | None) -> None:
+        """Under wrappers, `observe` gives the bare observations, and `table` looks up those that they changed."""
+        self._rule, self._observe, self._table = rule, observe, table
 
-    return look_up
-
-
-def _outline(space: spaces.Space) -> Any:
-    """What two spaces must share for a network to fit both."""
-    if isinstance(space, spaces.Dict):
-        return {key: _outline(part) for key, part in space.items()}
-    return space.shape, np.asarray(getattr(space, "n", getattr(space, "nvec", -1))).tolist()
-
-
-def _check_spaces(player: Player, agent: Any) -> None:
-    for name in ("observation_space", "action_space"):
-        own, offered = getattr(agent, name, None), getattr(player, name)
-        if isinstance(own, spaces.Space) and _outline(own) != _outline(offered):
-            raise FreshmaError(
-                f"The agent's {name} {own} does not fit {player.problem.env_id}, which here has {offered}. "
-                "Pass an environment with the parameters and wrappers of its training."
-            )
-    warn_of_lost_statistics(agent, player.wrappers, player.observation_space)
-
-
-def player_of(
-    problem: Problem,
-    policy: Any,
-    vectorized: bool = False,
-    *,
-    env: Any = None,
-    through_wrappers: bool | None = None,
-    deterministic: bool = True,
-) -> Player:
-    """`policy` ready to be asked. `env` is what the user passed, and may have wrappers."""
-    if isinstance(policy, Player):
-        return policy
-    is_own = isinstance(getattr(policy, "problem", None), Problem)
-    if is_own:
-        check_fit(policy.problem, problem)
-    table = _given_table(problem, policy)
-    predicts = hasattr(policy, "predict")
-    if not (predicts or deterministic):
-        raise FreshmaError("deterministic=False is for trained agents. A callable can return its probabilities.")
-    if through_wrappers not in (None, True, False):
-        raise FreshmaError(f"through_wrappers={through_wrappers!r} is not allowed: it must be True, False or None.")
-
-    wrappers, notes = Wrappers(), list[str]()
-    if through_wrappers or (through_wrappers is None and predicts and not is_own):
-        wrappers, notes = wrappers_for(env, policy)
-    elif through_wrappers is None:
-        warn_of_skipped(
-            env,
-            "this policy gets the bare observation, and its action is taken as it is. "
-            "Pass through_wrappers=True to apply them, or False if that is meant.",
-        )
-    observed = problem.observed_as(policy.problem.observation) if is_own else problem
-    player = Player(observed, policy, env, wrappers, notes)
-
-    if table is not None:
-        player.caller = callers.OfStates(_looking_up(space_of(problem), table))
-        player.table = None if wrappers.acting else table
-    elif isinstance(policy, str):
-        player.caller = callers.OfStates(_named(problem, policy))
-    elif predicts:
-        _check_spaces(player, policy)
-        kind = callers.Odds if not deterministic and callers.Odds.are_known(policy) else callers.Predictor
-        player.caller = kind(policy, deterministic, is_own)
-    elif callable(policy):
-        player.caller = callers.Function(policy, vectorized, player.checked, player.mirror)
-    else:
+    def __call__(self, inputs: Inputs) -> Any:
+        if self._observe is None:
+            return self._rule(inputs.states)
+        observations, bare = as_batch(inputs.observations), self._observe(inputs.states)
+        fits = isinstance(observations, np.ndarray) and observations.shape == bare.shape
+        if fits and np.array_equal(observations, bare):
+            return self._rule(inputs.states)
+        if self._table is None:
+            message = "A rule reads the state itself, so the wrappers' changes to the observation do not reach it."
+            warnings.warn(message, FreshmaWarning, stacklevel=1)
+            self._observe = None
+            return self._rule(inputs.states)
+        with contextlib.suppress(ValueError, IndexError):
+            if fits:
+                return self._table(observations)
         raise FreshmaError(
-            f"A policy is a rule's name, a table, a callable or a trained agent, not a {type(policy).__name__}."
+            "The wrappers show observations that the table has no entry for. Pass a function that takes these "
+            "observations, or through_wrappers=False to let the table read the state."
         )
-    return player
 
 
-def table_of(player: Player) -> np.ndarray | None:
-    """Its action, or its probabilities, in every reachable state; None if the state does not decide them."""
-    if player.table is not None:
-        return player.table
-    space = space_of(player.problem)
-    # Where only one action is allowed there is nothing to ask.
-    has_choice = np.diff(space.first_row) > 1
-    asked = space.states[has_choice]
-    if not player.is_function_of_state(asked):
-        return None
-    parts = [player.decide(asked[start : start + _STATES_AT_ONCE]) for start in range(0, len(asked), _STATES_AT_ONCE)]
-    answers = stacked([*parts, space.row_action[space.first_row[:-1][~has_choice]].astype(np.int64)])
-    table = np.empty_like(answers)
-    table[has_choice], table[~has_choice] = answers[: len(asked)], answers[len(asked) :]
-    return table
+def _keywords(function: Any, *names: str) -> list[str]:
+    """Those of `names` that it has as arguments after the first, which is the observation whatever its name."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+    takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters)
+    own = [each.name for each in parameters]
+    return [name for name in names if name in own[1:] or (takes_any and name != "action_masks" and name not in own)]
 
 
-def tabulate(problem: Problem, policy: Any, vectorized: bool = False) -> np.ndarray:
-    """As `table_of`, for any policy or `Player`, but one that has no table is refused."""
-    table = table_of(player_of(problem, policy, vectorized))
-    if table is None:
-        raise FreshmaError("This policy has memory or draws random numbers, so it has no table over the states.")
-    return table
+def is_module(policy: Any) -> bool:
+    return "torch" in sys.modules and isinstance(policy, sys.modules["torch"].nn.Module)
+
+
+def _as_array(answer: Any) -> Any:
+    """Tensors and torch's distributions as arrays. Probabilities in half precision are rescaled to sum to 1."""
+    answer = getattr(answer, "probs", answer)
+    if not hasattr(answer, "detach"):
+        return answer
+    if answer.is_floating_point() and answer.element_size() < 4:
+        answer = answer.double()
+        sums = answer.sum(-1, keepdim=True)
+        answer = answer / sums if answer.shape[-1:] != (1,) and ((sums - 1).abs() < 0.02).all() else answer
+    return answer.detach().cpu().numpy()
+
+
+class CallAdapter:
+    """A function, a torch module, or an agent with Stable-Baselines3's `predict`, whose state it hands back."""
+
+    def __init__(self, policy: Any, convention: Convention, deterministic: bool, guard: EnvGuard) -> None:
+        self._policy, self._convention, self._deterministic, self._guard = policy, convention, deterministic, guard
+        self._predicts = hasattr(policy, "predict")
+        self._function = policy.predict if self._predicts else policy
+        offered = ("state", "episode_start", "deterministic", "action_masks") if self._predicts else ("action_masks",)
+        self._keywords = _keywords(policy.forward if is_module(self._function) else self._function, *offered)
+        if not deterministic and "deterministic" not in self._keywords:
+            raise FreshmaError("This agent's predict takes no deterministic, so leave out deterministic=False.")
+        self._weights = next(policy.parameters(), None) if is_module(policy) else None
+        self._memories: dict[int, Any] = {}
+        self.takes_masks, self.has_memory = "action_masks" in self._keywords, False
+
+    def _tensor(self, array: Any) -> Any:
+        tensor = sys.modules["torch"].as_tensor(array)
+        if self._weights is None:
+            return tensor
+        return tensor.to(self._weights if tensor.is_floating_point() else self._weights.device)
+
+    def _call(self, observation: Any, masks: Any, starts: Any, copy: int) -> Any:
+        if self._convention.tensors:
+            observation, masks = map_arrays(self._tensor, observation), None if masks is None else self._tensor(masks)
+        if not self._keywords and not self._predicts:
+            answer = self._function(observation)
+            return answer if type(answer) is int else _as_array(answer)
+        memory = self._memories.get(copy)
+        offered = {
+            "state": memory,
+            "episode_start": starts,
+            "deterministic": self._deterministic,
+            "action_masks": masks,
+        }
+        answer = self._function(observation, **{name: offered[name] for name in self._keywords})
+        if self._predicts and isinstance(answer, tuple):
+            answer, memory = answer
+            if memory is not None and "state" in self._keywords:
+                self._memories[copy], self.has_memory = memory, True
+        return _as_array(answer)
+
+    def __call__(self, inputs: Inputs) -> Any:
+        masks, starts = inputs.masks, inputs.episode_starts
+        if starts is None:
+            self._memories, starts = {}, np.ones(len(inputs.states), bool)
+        if self._convention.shape == "batch":
+            return self._call(as_batch(inputs.observations), masks, starts, 0)
+        answers, adds_axis = [], self._convention.shape == "batch of one"
+        try:
+            for copy in range(len(starts)):
+                own = slice(copy, copy + 1)
+                self._guard.states, observation = inputs.states[own], row_of(inputs.observations, copy)
+                mask = None if masks is None else masks[own if adds_axis else copy]
+                answers.append(
+                    self._call(as_batch([observation]) if adds_axis else observation, mask, starts[own], copy)
+                )
+        finally:
+            self._guard.states = None
+        return answers
+
+
+class DistributionAdapter:
+    """The action probabilities that an agent's `predict(deterministic=False)` is expected to draw from."""
+
+    has_memory = False
+
+    def __init__(self, agent: Any) -> None:
+        self._agent, self.takes_masks = agent, bool(_keywords(agent.predict, "action_masks"))
+
+    @staticmethod
+    def fits(agent: Any) -> bool:
+        if hasattr(agent, "action_probabilities"):
+            return not getattr(agent, "has_memory", False)
+        network = getattr(agent, "policy", agent)
+        is_plain = hasattr(network, "get_distribution") and not _keywords(network.get_distribution, "lstm_states")
+        return hasattr(getattr(agent, "action_space", None), "n") and (is_plain or hasattr(agent, "exploration_rate"))
+
+    def __call__(self, inputs: Inputs) -> Any:
+        agent, observations = self._agent, as_batch(inputs.observations)
+        if hasattr(agent, "action_probabilities"):
+            return agent.action_probabilities(observations, inputs.masks)
+        network = getattr(agent, "policy", agent)
+        if hasattr(network, "get_distribution"):
+            masks = {"action_masks": inputs.masks} if self.takes_masks else {}
+            return _as_array(network.get_distribution(network.obs_to_tensor(observations)[0], **masks).distribution)
+        greedy, count = agent.predict(observations, deterministic=True)[0], agent.action_space.n
+        return agent.exploration_rate / count + (1 - agent.exploration_rate) * np.eye(count)[greedy]
+
+
+def checked_answers(answers: Any, count: int, space: spaces.Space) -> np.ndarray:
+    """`count` actions of this space, or rows of their probabilities. Axes of length 1 around an answer are dropped."""
+    try:
+        answers = np.asarray(answers)
+    except (ValueError, RuntimeError):
+        answers = np.array(None)
+    if answers.dtype == object:
+        raise FreshmaError(
+            "The policy gives entries of unequal shapes or types. It must give an action or probabilities alone: "
+            "of model.predict(observation), that is item 0."
+        )
+    if not isinstance(space, spaces.Discrete) or space.start != 0:
+        return answers.reshape(count, *space.shape or ())
+    if answers.size == count and answers.dtype.kind in "iub":
+        answers = answers.reshape(count)
+    elif answers.size == count * space.n and answers.shape[-1:] == (space.n,):
+        answers = answers.reshape(count, space.n)
+    return checked_table(answers, count, int(space.n))
+
+
+def are_probabilities(answers: np.ndarray, space: spaces.Space) -> bool:
+    return answers.ndim == 2 and isinstance(space, spaces.Discrete)
 
 
 def sample_actions(answers: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -168,3 +224,11 @@ def sample_actions(answers: np.ndarray, generator: np.random.Generator) -> np.nd
         return answers
     cumulative = answers.cumsum(axis=1)
     return (cumulative <= generator.random((len(answers), 1)) * cumulative[:, -1:]).sum(axis=1)
+
+
+def stack_answers(parts: list[np.ndarray]) -> np.ndarray:
+    """Answers in one array: probabilities, if any part has those."""
+    widths = [part.shape[1] for part in parts if part.ndim == 2]
+    return np.concatenate(
+        [part[:, None] == np.arange(widths[0]) if widths and part.ndim == 1 else part for part in parts]
+    )

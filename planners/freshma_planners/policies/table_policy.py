@@ -90,6 +90,14 @@ class TablePolicy:
                 return self._table[order[places].reshape(observation.shape[:-1])]
         raise FreshmaError(f"This is not an unchanged observation of the policy's {self.problem.env_id}.")
 
+    def in_states(self, states: np.ndarray) -> np.ndarray:
+        """The entries for states of shape (n, fields)."""
+        space = space_of(self.problem)
+        numbers = space.index_of(states)
+        if (numbers < 0).any():
+            raise FreshmaError(f"The policy's table has no entry for the state {states[numbers < 0][0]}.")
+        return self.table_on(space)[numbers]
+
     def table_on(self, space: StateSpace) -> np.ndarray:
         """The table in the numbering of `space`, which need not be the one it was made in."""
         if self._states is space.states:
@@ -117,7 +125,7 @@ class TablePolicy:
         names = model.action_names()
         actions = {"action": np.array(names, object)[uses.argmax(axis=1)]}
         if self._table.ndim == 2:
-            actions |= {f"P({name})": odds for name, odds in zip(names, uses.toarray().T, strict=True)}
+            actions |= {f"P({name})": column for name, column in zip(names, uses.toarray().T, strict=True)}
         costs = weights @ space.tallies[:, COST]
         shares, certain = long_run_shares(chain_of(space, weights), costs, np.zeros(space.num_states))
         if not certain:
