@@ -55,7 +55,7 @@ def single():
 
 def training():
     from freshma_agents import train
-    from freshma_agents.learners.networks import CentredRewards
+    from freshma_agents.learners.sb3_trainer import CentredRewards
 
     train(XD, steps=4096, checkpoints=0)
     inside, step = [], CentredRewards.step

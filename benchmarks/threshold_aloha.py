@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 import freshma
-from freshma_env.simulator.measuring import metrics_of
+from freshma_env.simulator.metrics import metrics_of
 from freshma_env.simulator.network import Network
 from freshma_env.simulator.running import Controller, Run
 

@@ -1,4 +1,4 @@
-"""The one method behind every simulated figure.
+"""The one method behind every simulated metric.
 
 A run is one or more independent copies that start empty. It warms up for twice as long again and again, until its
 level no longer remembers the start. What follows is cut into 32 batches: groups of copies where there are enough,
@@ -20,17 +20,17 @@ _SHORTEST_WARMUP, _PATIENT_WARMUP = 256, 16_384
 _FORGOTTEN, _NEARLY_INDEPENDENT = 0.35, 0.5
 _LARGEST_DRIFT = 4.5
 
-Figures = dict[str, float]
+Metrics = dict[str, float]
 Advance = Callable[[int], np.ndarray]
 """Takes that many more steps in each copy, and returns the running sums, shape (copies, sums)."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    figures: Figures
+    metrics: Metrics
     intervals: dict[str, tuple[float, float]]
-    """95% confidence intervals. They are too narrow unless the run has `settled`."""
-    settled: bool
+    """95% confidence intervals. They are too narrow unless the run has `converged`."""
+    converged: bool
     steps: int
     """Measured in each copy, after its `warmup`."""
     warmup: int
@@ -95,7 +95,7 @@ def _affordable(advance: Advance, seconds: float) -> tuple[int, int]:
 
 def estimate(
     advance: Advance,
-    figures_of: Callable[[np.ndarray], Figures],
+    metrics_of: Callable[[np.ndarray], Metrics],
     watched: int,
     steps: int,
     *,
@@ -105,8 +105,8 @@ def estimate(
 ) -> Estimate:
     """Measure `steps` steps of each copy, or fewer if the whole run would take over `seconds`.
 
-    `figures_of` turns any difference of one row of sums, or a total of such, into figures. Sum number `watched`
-    adds up the level, such as the cost or the backlog, whose settling is checked. A `warmup` that is given is kept.
+    `metrics_of` turns any difference of one row of sums, or a total of such, into metrics. Sum number `watched`
+    adds up the level, such as the cost or the backlog, whose convergence is checked. A `warmup` that is given is kept.
     `on_start` is told the number of steps when the measuring starts.
     """
     most_warmup, done, enough = max(2 * steps, _PATIENT_WARMUP), 0, True
@@ -132,12 +132,12 @@ def estimate(
             marks.append(np.add.reduceat(sums, firsts))
 
     batches = np.diff(marks, axis=0).reshape(BATCHES, -1)
-    figures, by_batch = figures_of(batches.sum(axis=0)), [figures_of(batch) for batch in batches]
+    metrics, by_batch = metrics_of(batches.sum(axis=0)), [metrics_of(batch) for batch in batches]
     intervals = {}
-    for name, figure in figures.items():
+    for name, metric in metrics.items():
         samples = np.array([batch[name] for batch in by_batch])
         margin, floor = margin_of_mean(samples), 0.0 if samples.min() >= 0 else -math.inf
-        intervals[name] = (max(figure - margin, floor) if margin < math.inf else floor, figure + margin)
+        intervals[name] = (max(metric - margin, floor) if margin < math.inf else floor, metric + margin)
 
     per_step = np.diff(levels, axis=0) / lengths[:, None]
-    return Estimate(figures, intervals, enough and _is_steady(per_step), int(lengths.sum()), warmup, len(start))
+    return Estimate(metrics, intervals, enough and _is_steady(per_step), int(lengths.sum()), warmup, len(start))

@@ -22,9 +22,9 @@ from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.tracking import BELIEF, BeliefPolicy, control_variate
 from freshma_planners.brackets.bracketing import with_listed_bound
-from freshma_planners.brackets.measuring import measure
-from freshma_planners.brackets.relaxation.pricing import relax
+from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.brackets.search import Search
+from freshma_planners.brackets.upper_bound import measure
 from freshma_planners.kernel import space_of
 from strategies import PARAMETERS
 from support import ALOHA, POLLING, ROOT, TD, XD

@@ -15,7 +15,7 @@ from freshma_env.stepping.batch import Batch
 from freshma_planners import solve
 from freshma_planners.chains import traps
 from freshma_planners.chains.classes import UNREACHED, reached_classes
-from freshma_planners.chains.long_run import long_run_shares
+from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.kernel import chain_of, row_weights, space_of
 from support import SMALL, XD
 
@@ -33,7 +33,7 @@ def test_classes_match_the_transitive_closure(size, seed, moves, backward):
 
 def trap_of(chain, costs):
     chain = sparse.csr_array(chain)
-    return traps.find_trap(chain, costs, long_run_shares(chain, costs, np.zeros(len(costs)))[0])
+    return traps.find_trap(chain, costs, limiting_distribution(chain, costs, np.zeros(len(costs)))[0])
 
 
 def walk(up, down):
@@ -60,7 +60,7 @@ def test_a_walk_over_a_ridge_takes_its_closed_form_time(monkeypatch, ridge, way_
     if iterated:
         monkeypatch.setattr(traps, "stationary_by_elimination", lambda *arguments: None)
     trap = trap_of(walk(up, down), np.arange(ridge + 2.0))
-    assert trap.states.tolist() == [ridge, ridge + 1] and trap.closed == (way_out == 0) and trap.certain
+    assert trap.states.tolist() == [ridge, ridge + 1] and trap.closed == (way_out == 0) and trap.converged
     assert (trap.mean_steps, trap.cost_until) == approx(climb(up, down, ridge), rel=1e-7)
     assert trap.cost_inside == approx(ridge + 0.2)
 
@@ -68,7 +68,7 @@ def test_a_walk_over_a_ridge_takes_its_closed_form_time(monkeypatch, ridge, way_
 def test_a_time_that_cannot_be_certified_says_so(monkeypatch):
     monkeypatch.setattr(traps, "stationary_by_elimination", lambda *arguments: None)
     monkeypatch.setattr(traps, "_MOST_SWEEPS", 30)
-    assert not trap_of(walk([0.1] * 20, [0.4] * 19 + [0]), np.arange(21.0)).certain
+    assert not trap_of(walk([0.1] * 20, [0.4] * 19 + [0]), np.arange(21.0)).converged
 
 
 @pytest.mark.parametrize(

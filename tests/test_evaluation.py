@@ -28,7 +28,7 @@ def limit_by_squaring(matrix):
 
 def shares_of(matrix):
     costs = np.arange(len(matrix), dtype=float)
-    return long_run.long_run_shares(sparse.csr_array(matrix), costs, np.zeros(len(matrix)))
+    return long_run.limiting_distribution(sparse.csr_array(matrix), costs, np.zeros(len(matrix)))
 
 
 @given(st.integers(1, 40), st.integers(0, 10**6), st.sampled_from([0, 3, 12]))
@@ -38,8 +38,8 @@ def test_any_chain_gets_its_limit(size, seed, rarest_exponent):
     for state, moves in enumerate(generator.integers(1, 4, size)):
         matrix[state, generator.integers(size, size=moves)] = 10.0 ** -generator.uniform(0, rarest_exponent, moves)
     matrix /= matrix.sum(axis=1, keepdims=True)
-    shares, certain = shares_of(matrix)
-    assert certain and shares == approx(limit_by_squaring(matrix), abs=1e-9)
+    shares, converged = shares_of(matrix)
+    assert converged and shares == approx(limit_by_squaring(matrix), abs=1e-9)
 
 
 def two_wells(size, leak):
@@ -59,8 +59,8 @@ def two_wells(size, leak):
 
 def test_wells_that_almost_never_meet_get_their_exact_weights():
     matrix, expected = two_wells(600, 0.4)
-    shares, certain = shares_of(matrix)
-    assert certain and 0.1 < expected[:300].sum() < 0.9 and shares == approx(expected, rel=1e-9)
+    shares, converged = shares_of(matrix)
+    assert converged and 0.1 < expected[:300].sum() < 0.9 and shares == approx(expected, rel=1e-9)
 
 
 def test_an_answer_that_cannot_be_certified_says_so(monkeypatch):

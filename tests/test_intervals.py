@@ -1,4 +1,4 @@
-"""Intervals hold the exact figure as often as they claim, or say that they have not settled."""
+"""Intervals hold the exact value as often as they claim, or say that they have not converged."""
 
 import numpy as np
 import pytest
@@ -37,14 +37,14 @@ def mean_level(sums):
 def test_the_warm_up_outlasts_a_slow_start(copies, steps):
     runs = [estimate(relaxing(copies, 200, seed), mean_level, 0, steps) for seed in range(100)]
     assert_covers_95_percent([run.intervals["level"] for run in runs], 10)
-    assert sum(run.settled for run in runs) >= 95 and min(run.warmup for run in runs) > 1000
+    assert sum(run.converged for run in runs) >= 95 and min(run.warmup for run in runs) > 1000
 
 
 @pytest.mark.parametrize("copies", [1, 32])
 def test_a_run_that_is_too_short_or_keeps_growing_says_so(copies):
-    assert not estimate(relaxing(copies, 10**5, 0), mean_level, 0, 2000).settled
-    assert not estimate(relaxing(copies, 10, 0, growth=0.1), mean_level, 0, 2000).settled
-    assert not estimate(relaxing(copies, 1000, 0), mean_level, 0, 2000, warmup=0).settled
+    assert not estimate(relaxing(copies, 10**5, 0), mean_level, 0, 2000).converged
+    assert not estimate(relaxing(copies, 10, 0, growth=0.1), mean_level, 0, 2000).converged
+    assert not estimate(relaxing(copies, 1000, 0), mean_level, 0, 2000, warmup=0).converged
 
 
 def test_a_time_limit_shortens_the_run():
@@ -74,7 +74,7 @@ def test_the_node_simulators_interval_covers_the_exact_cost():
 
 
 def test_a_queue_that_is_still_filling_is_not_called_converged():
-    with pytest.warns(FreshmaWarning, match="not settled"):
+    with pytest.warns(FreshmaWarning, match="not converged"):
         result = evaluate(XD, "transmit-first", arrival_rate=0.4, max_packets=10**6, steps=20_000)
     assert not result.converged
 
@@ -85,4 +85,4 @@ def test_intervals_are_no_wider_than_they_need_to_be():
     assert 1 <= np.median([margin_of_mean(row) for row in samples] / students) < 1.1
     runs = [estimate(relaxing(32, 5, seed), mean_level, 0, 400) for seed in range(150)]
     margin = np.mean([np.ptp(run.intervals["level"]) / 2 for run in runs])
-    assert margin == pytest.approx(1.96 * np.std([run.figures["level"] for run in runs]), rel=0.25)
+    assert margin == pytest.approx(1.96 * np.std([run.metrics["level"] for run in runs]), rel=0.25)

@@ -16,8 +16,8 @@ from freshma_agents import load_agent, make_vec_env, train
 from freshma_agents.learners.critic import Critic
 from freshma_agents.learners.exploring_starts import states_to_start_from
 from freshma_agents.learners.layers import NodeScores
-from freshma_agents.learners.networks import SB3Trainer
 from freshma_agents.learners.rollout_buffer import TRANSITION, RolloutBuffer, average_reward, sum_td_errors
+from freshma_agents.learners.sb3_trainer import SB3Trainer
 from freshma_agents.learners.settings import settings_for
 from freshma_env import FreshmaError, FreshmaWarning, Model, compiled, register
 from freshma_env.problem import problem_of

@@ -110,7 +110,7 @@ def test_a_random_fd_policy_spends_the_time_under_each_bandwidth_that_it_does_in
     network = SteppedNetwork(problem, 0)
     for action in np.random.default_rng(0).integers(2, size=300_000).tolist():
         network.step(action)
-    assert network.figures(network.totals())["packet_delay"] == approx(asked.packet_delay, rel=0.06)
+    assert network.metrics(network.totals())["packet_delay"] == approx(asked.packet_delay, rel=0.06)
     assert asked.packet_delay == approx(asked.chain["packet_delay"], rel=0.15)
 
 

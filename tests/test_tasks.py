@@ -6,7 +6,7 @@ from freshma_env import TASKS
 from freshma_env.problem import problem_of
 from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_GROUPS, caveats_of
 from freshma_planners import best_rule, solve
-from freshma_planners.brackets.relaxation.pricing import relax
+from freshma_planners.brackets.relaxation.lagrangian import relax
 from support import ALOHA, POLLING, ROOT, SMALL, TREE
 
 

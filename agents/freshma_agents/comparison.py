@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from freshma_agents.figure_tables import table_of
 from freshma_agents.learners.agent import Agent
+from freshma_agents.metric_tables import format_table
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.brackets import bracketing
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.evaluation.rules import best_rule_name
-from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_doubts, why_too_large, with_trap
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_result, why_too_large, with_trap
 from freshma_planners.optimum.solving import Solution, solve
 from freshma_planners.policies.wrapped_policy import wrap_policy
 
 OPTIMAL, BRACKET = "optimal", "bracket"
-_NO_YARDSTICK = "With no optimum and no bracket there are no gaps: compare the policies with each other."
+_NO_REFERENCE = "With no optimum and no bracket there are no gaps: compare the policies with each other."
 _OF_TRAINING = ("steps", "seconds", "exploring_starts")
 
 
@@ -38,11 +38,23 @@ def gap_range_of(cost: float, lower_bound: float, upper_bound: float) -> list[fl
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Comparison:
-    """`print` it for a table. `policies` has one dict of figures for each, the optimum first if there is one."""
+    """Policies beside the optimum, or beside a bracket of it. `print` it for a table.
+
+    Attributes:
+        problem: The environment, with its `env_id` and its `model`.
+        solution: The optimum that sees the whole state, or None if the model is too large.
+        evaluations: The `Evaluation` of each rule and policy, by name.
+        entrants: The rules and policies themselves, by name.
+        bracket: The `Bracket` that the gap ranges are measured from, if there is one.
+        best_rule: The name of the cheapest rule.
+        baseline_names: The names of the rows that are not the user's.
+        own_notes: The part of `notes` that is about no single row.
+        steps: The steps of each simulation, or None for the default.
+        seed: The seed of each simulation.
+    """
 
     problem: Problem = dataclasses.field(repr=False)
     solution: Solution | None
-    """The optimum that sees the whole state, or None if the model is too large."""
     evaluations: dict[str, Evaluation]
     entrants: dict[str, Any] = dataclasses.field(repr=False)
     bracket: Bracket | None = None
@@ -53,13 +65,13 @@ class Comparison:
     seed: int = 0
 
     def _row(self, name: str, result: Evaluation) -> dict[str, Any]:
-        figures, cost, ends = Evaluation.to_json(result), result.average_cost, self.bracket
-        figures.pop("simulated_steps", None), figures.pop("notes", None)
+        metrics, cost, ends = Evaluation.to_json(result), result.average_cost, self.bracket
+        metrics.pop("simulated_steps", None), metrics.pop("notes", None)
         agent = self.entrants.get(name)
         training = agent.summary() if isinstance(agent, Agent) else {}
         return {
             "name": name,
-            **figures,
+            **metrics,
             "gap": None if self.solution is None else gap_of(cost, self.solution.average_cost),
             "gap_range": None if ends is None else gap_range_of(cost, ends.lower_bound, ends.upper_bound),
             "caveats": self.problem.model.caveats(result.metrics),
@@ -68,6 +80,7 @@ class Comparison:
 
     @property
     def policies(self) -> list[dict[str, Any]]:
+        """A dict for each row, the optimum first: its `name`, cost, metrics, `gap`, `gap_range` and `caveats`."""
         optimal = {} if self.solution is None else {OPTIMAL: self.solution}
         return [self._row(name, result) for name, result in {**optimal, **self.evaluations}.items()]
 
@@ -78,9 +91,10 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
+        """The sentences under the table."""
         notes = [*(self.problem.notes_on_optimum() if self.solution else []), *self.own_notes]
         if not all(result.exact for result in self.evaluations.values()):
-            notes.append("A figure with ± is simulated, and that is its 95% margin.")
+            notes.append("A number with ± is simulated, and that is its 95% margin.")
         rows = ((name, result) for name, result in self.evaluations.items() if name != BRACKET)
         return [*notes, *(f"{name}: {note}" for name, result in rows for note in result.notes)]
 
@@ -89,19 +103,21 @@ class Comparison:
         return dataclasses.replace(self, evaluations=evaluations, entrants=entrants)
 
     def with_entrant(self, name: str, policy: Any, *, progress: bool = False, **how: Any) -> "Comparison":
-        """One more row. A name that is taken gets a number.
+        """A comparison with one more row, for `policy`. A `name` that is taken gets a number.
 
-        `how` is `env`, for its wrappers, and `vectorized`, `through_wrappers` and `deterministic` as in `evaluate`.
+        `how` is `env`, for its wrappers, and `vectorized`, `through_wrappers` and `deterministic`. These and
+        `progress` are as in `evaluate`.
         """
         names = (name if copy == 1 else f"{name} ({copy})" for copy in itertools.count(1))
         name = next(free for free in names if free not in (*self.entrants, OPTIMAL, BRACKET))
         wrapped = wrap_policy(self.problem, policy, **how)
         result = evaluate_quietly(self.problem, wrapped, steps=self.steps, seed=self.seed, progress=progress)
         result = with_trap(self.problem, result)
-        warn_of_doubts(self.problem, result, name)
+        warn_of_result(self.problem, result, name)
         return self._with_row(name, wrapped.policy, result)
 
     def to_json(self) -> dict[str, Any]:
+        """The environment, the rows, the best rule, the bracket and the notes, as JSON data."""
         return {
             **self.problem.to_json(),
             "policies": self.policies,
@@ -111,13 +127,15 @@ class Comparison:
         }
 
     def to_markdown(self) -> str:
-        return table_of(self.policies, self.notes, "markdown")
+        """The table and its notes in Markdown."""
+        return format_table(self.policies, self.notes, "markdown")
 
     def to_latex(self) -> str:
-        return table_of(self.policies, self.notes, "latex")
+        """The table and its notes in LaTeX."""
+        return format_table(self.policies, self.notes, "latex")
 
     def __str__(self) -> str:
-        return table_of(self.policies, self.notes)
+        return format_table(self.policies, self.notes)
 
 
 def against_optimum(problem: Problem, steps: int | None = None, seed: int = 0) -> Comparison:
@@ -132,17 +150,17 @@ def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, se
         return Comparison(problem, exact.evaluation, {}, {}, exact, steps=steps, seed=seed)
     comparison = against_optimum(problem, steps, seed)
     if given is False:
-        return dataclasses.replace(comparison, own_notes=() if comparison.solution else (_NO_YARDSTICK,))
+        return dataclasses.replace(comparison, own_notes=() if comparison.solution else (_NO_REFERENCE,))
     try:
         found = given if isinstance(given, Bracket) else bracketing.bracket(problem, seed=seed, progress=progress)
     except NoBracketError as error:
         return dataclasses.replace(
-            comparison, own_notes=(str(error), *([] if comparison.solution else [_NO_YARDSTICK]))
+            comparison, own_notes=(str(error), *([] if comparison.solution else [_NO_REFERENCE]))
         )
     if found.stopped == "interrupted" and given is True:
         raise KeyboardInterrupt
     found = bracketing.with_listed_bound(problem, found)
-    warn_of_doubts(problem, found.evaluation, "the bracket's policy")
+    warn_of_result(problem, found.evaluation, "the bracket's policy")
     note = (
         f"The best cost that these observations allow is between {found.lower_bound:.4f} and {found.upper_bound:.4f} "
         f"(by {found.method}). The gap range is measured from both ends."
@@ -184,11 +202,27 @@ def compare(
     progress: bool = True,
     **parameters: Any,
 ) -> Comparison:
-    """Evaluate the optimum, the standard rules, the best tuned rule and `policies`: anything that `evaluate` takes.
+    """Evaluate policies beside the optimum, the standard rules and the best tuned rule.
 
-    Pass a dict to choose their names. Where the optimum is out of reach it is bracketed, unless `bracket` is false
-    or is a `Bracket` of this environment. The other options are those of `evaluate`, and apply to `policies`;
-    `steps` and `seed` also to the rules, so that all simulations meet the same random numbers.
+    Args:
+        env: An ID, an environment, or a function that makes one.
+        policies: Anything that `evaluate` takes, in a list, or in a dict that names them.
+        bracket: Whether to bracket an optimum that is out of reach, or a `Bracket` of this environment to use.
+        vectorized: As in `evaluate`, for `policies`.
+        through_wrappers: As in `evaluate`, for `policies`.
+        deterministic: As in `evaluate`, for the agents among `policies`.
+        steps: The steps of each simulation, those of the rules too.
+        seed: Seeds each simulation, so that all meet the same random numbers.
+        progress: Whether long work shows a progress bar.
+        **parameters: The parameters of an ID.
+
+    Returns:
+        A `Comparison`. Print it, or read its `policies`.
+
+    Example:
+        >>> comparison = freshma.compare("freshma/Polling-v0", ["random"])
+        >>> [row["name"] for row in comparison.policies]
+        ['optimal', 'round-robin', 'oldest-first', 'random']
     """
     problem = problem_of(env, parameters)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
-from freshma_env.intervals import Figures
+from freshma_env.intervals import Metrics
 from freshma_env.modeling.model import Model
 from freshma_env.models.aloha import Aloha
 from freshma_env.models.fd import FD
@@ -102,7 +102,7 @@ def controller_of(problem: Problem, rule: str | None, decider: Callable[[], Deci
     return dataclasses.replace(external_controller(problem), decide=decider())
 
 
-def average_cost(problem: Problem, per_slot: Figures) -> float:
+def average_cost(problem: Problem, per_slot: Metrics) -> float:
     """The environment's cost, from what the network measured."""
     model = problem.model
     if isinstance(model, XD):

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.intervals import Figures
+from freshma_env.intervals import Metrics
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem
 from freshma_env.simulator import counterparts
 from freshma_env.simulator.loops import step_once
-from freshma_env.simulator.measuring import metrics_of
+from freshma_env.simulator.metrics import metrics_of
 from freshma_env.simulator.running import Run, machine_code
 from freshma_env.stepping.batch import outside_the_space
 
@@ -30,7 +30,7 @@ class SteppedNetwork:
         self.watched = self._run.watched
 
     def step(self, action: Any) -> float:
-        """The step's cost. For FD that is the environment's formula, while `figures` are those of the packets."""
+        """The step's cost. For FD that is the environment's formula, while `metrics` are those of the packets."""
         try:
             number = operator.index(action)
         except TypeError:
@@ -42,6 +42,6 @@ class SteppedNetwork:
     def totals(self) -> np.ndarray:
         return self._run.totals()
 
-    def figures(self, totals: np.ndarray) -> Figures:
+    def metrics(self, totals: np.ndarray) -> Metrics:
         """The metrics between two calls of `totals`, from their difference."""
         return metrics_of(self._network, self._average_cost, totals)

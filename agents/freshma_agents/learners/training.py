@@ -53,7 +53,7 @@ def _checkpoint_cost(problem: Problem, agent: Agent, steps: int) -> float:
         return evaluate_quietly(problem, agent).average_cost
     # A fixed warm-up: waiting for a half-trained policy's steady state can take longer than all the training.
     simulated = min(max(steps // 4, _FEWEST_SIMULATED_STEPS), _MOST_SIMULATED_STEPS)
-    return sampling.sample(wrap_policy(problem, agent), simulated, 0, warmup=_WARMUP).figures["average_cost"]
+    return sampling.sample(wrap_policy(problem, agent), simulated, 0, warmup=_WARMUP).metrics["average_cost"]
 
 
 def make_learner(
@@ -71,7 +71,7 @@ def make_learner(
 
         return ActorCritic(problem, settings, seed)
 
-    from freshma_agents.learners.networks import SB3Trainer
+    from freshma_agents.learners.sb3_trainer import SB3Trainer
 
     assert isinstance(settings, NetworkSettings)
     return SB3Trainer(problem, algorithm, settings, seed, folder)

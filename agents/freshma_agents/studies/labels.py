@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from freshma_agents.figure_tables import format_metric
 from freshma_agents.learners.settings import SETTINGS, settings_for
+from freshma_agents.metric_tables import format_metric
 from freshma_agents.studies.identity import digest, group_by, problem_key, registered_problem
 from freshma_agents.studies.schema import OWN, Budget, Record, Variant
 from freshma_env.errors import FreshmaError

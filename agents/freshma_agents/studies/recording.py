@@ -6,8 +6,8 @@ import math
 from pathlib import Path
 
 from freshma_agents.comparison import OPTIMAL, Comparison, gap_of
-from freshma_agents.figure_tables import Row
 from freshma_agents.learners.agent import Agent
+from freshma_agents.metric_tables import Row
 from freshma_agents.studies.explanations import explained
 from freshma_agents.studies.identity import describe_problem
 from freshma_agents.studies.records import COMPARISON_FILE, write_json

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from freshma_agents.comparison import gap_range_of
-from freshma_agents.figure_tables import Row, metric_names
+from freshma_agents.metric_tables import Row, metric_names
 from freshma_agents.studies import version_1
 from freshma_agents.studies.identity import built_in_problem, problem_key, run_key
 from freshma_agents.studies.labels import edition_of, name_model_versions, name_what_varies

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from freshma_agents.figure_tables import Row
+from freshma_agents.metric_tables import Row
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import labels_of, variant_of
 from freshma_agents.studies.records import read_folder

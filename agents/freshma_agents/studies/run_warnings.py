@@ -6,7 +6,7 @@ from freshma_agents.studies.labels import title_of
 from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import by_problem, done, main_baselines
 from freshma_env.errors import FreshmaWarning
-from freshma_planners.evaluation.trap_report import trap_in_words
+from freshma_planners.evaluation.trap_report import describe_trap
 
 _MOST_WARNINGS = 12
 _NOT_CONVERGED = "the results did not converge, so they may be off by more than they show."
@@ -28,7 +28,7 @@ def warnings_about(records: list[Record]) -> list[str]:
     for run in records:
         if trap := run["figures"].get("trap"):
             seed = "" if run["seed"] is None else f", seed {run['seed']}"
-            lines.append(f"{run['algorithm']}{seed}: {trap_in_words(trap)}")
+            lines.append(f"{run['algorithm']}{seed}: {describe_trap(trap)}")
     own = (f"{run['algorithm']}: {text}" for run in records for text in run.get("warnings", []))
     return [*lines, *dict.fromkeys(own)]
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, TypedDict
 
-from freshma_agents.figure_tables import Row
+from freshma_agents.metric_tables import Row
 
 OWN = "own"
 """The `target` of an algorithm that a user wrote."""

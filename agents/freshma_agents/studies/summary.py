@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshma_agents.comparison import BRACKET, OPTIMAL
-from freshma_agents.figure_tables import Row, metric_names
+from freshma_agents.metric_tables import Row, metric_names
 from freshma_agents.studies.identity import algorithm_key, digest, group_by, problem_key
 from freshma_agents.studies.labels import variant_of
 from freshma_agents.studies.schema import Record, Summary, Variant

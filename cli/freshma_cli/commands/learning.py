@@ -95,9 +95,9 @@ def compare(
     It solves or brackets the model, tunes the rules, trains the agents, and saves pictures and a report.
     """
     import freshma_agents as agents
-    from freshma_agents.figure_tables import legend_of, metric_table, table_of
     from freshma_agents.learners.settings import check_algorithm
     from freshma_agents.learners.training import LARGEST_SEED
+    from freshma_agents.metric_tables import format_table, legend_of, metric_table
     from freshma_agents.studies.records import COMPARISON_FILE
     from freshma_cli.display.report import PICTURES
     from freshma_env.errors import FreshmaError
@@ -135,7 +135,7 @@ def compare(
         print_table(metric_table(comparison.policies), problem.env_id)
         print_lines([*legend_of(comparison.policies), *comparison.notes, where])
     else:
-        print(table_of(comparison.policies, comparison.notes, style))
+        print(format_table(comparison.policies, comparison.notes, style))
         say(where)
     if interrupted:
         raise typer.Exit(INTERRUPTED)

@@ -181,7 +181,7 @@ def analyze(
     """Find FD's best fixed bandwidth, or the AoII of many nodes."""
     import freshma_planners as planners
     from freshma_env.models.fd import FD
-    from freshma_planners.analyses.mean_field import BufferedCrowd
+    from freshma_planners.analyses.mean_field import BufferedAlohaParameters
 
-    values = options.values_for(FD if analysis == "fd-bandwidth" else BufferedCrowd, assignments)
+    values = options.values_for(FD if analysis == "fd-bandwidth" else BufferedAlohaParameters, assignments)
     print_metrics(planners.analyze(analysis, **values), analysis, as_json)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from freshma_agents.figure_tables import legend_of, marked
+from freshma_agents.metric_tables import legend_of, marked
 from freshma_agents.studies.labels import labels_of, title_of, variant_of
 from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import (

@@ -101,7 +101,7 @@ def print_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: It
 
 
 def _shown(name: str, value: Any) -> str:
-    from freshma_agents.figure_tables import format_gaps, format_metric
+    from freshma_agents.metric_tables import format_gaps, format_metric
 
     if isinstance(value, bool):
         return "yes" if value else "no"

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from freshma_agents.figure_tables import in_words
+from freshma_agents.metric_tables import in_words
 from freshma_cli.display.style import COLOURS, ink_on, plain
 
 _PANELS_IN_A_ROW = 3

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from freshma_agents.figure_tables import in_words, legend_of, metric_table
+from freshma_agents.metric_tables import in_words, legend_of, metric_table
 from freshma_agents.studies.explanations import explanations_of
 from freshma_agents.studies.identity import digest
 from freshma_agents.studies.labels import labels_of, title_of, variant_of
@@ -23,7 +23,7 @@ from freshma_cli.display.policy_plot import policy_pictures
 from freshma_cli.display.sweep_plot import slices_of, sweep_curves
 from freshma_env.files import write_atomically
 from freshma_env.progress import progress_bar
-from freshma_planners.evaluation.trap_report import trap_in_words
+from freshma_planners.evaluation.trap_report import describe_trap
 
 # Each takes a second or two to draw and 100 kB; the summary table still lists every problem.
 _MOST_SECTIONS, _MOST_CURVES = 48, 48
@@ -102,7 +102,7 @@ def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[s
     values = {**first["parameters"], "observation": first["observation"]}
     untuned = ["The rules here are not tuned, so a better one may exist."] * ("best_rule" not in first)
     own = (f"{run['algorithm']}: {note}" for run in medians.values() for note in run.get("own_notes", []))
-    traps = tuple(trap_in_words(run["figures"]["trap"]) for run in records if run["figures"].get("trap"))
+    traps = tuple(describe_trap(run["figures"]["trap"]) for run in records if run["figures"].get("trap"))
     notes = [note for note in dict.fromkeys([*first["notes"], *own]) if not note.endswith(traps)]
     return {
         "title": title_of(first),

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from freshma_agents.figure_tables import in_words, marked, metric_names
+from freshma_agents.metric_tables import in_words, marked, metric_names
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import MODEL_CODE, labels_of
 from freshma_agents.studies.schema import Record

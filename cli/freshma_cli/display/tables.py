@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from freshma_agents.figure_tables import Row, format_cost, format_gaps, format_metric, legend_of, marked
+from freshma_agents.metric_tables import Row, format_cost, format_gaps, format_metric, legend_of, marked
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import labels_of, title_of
 from freshma_agents.studies.summary import BOOTSTRAP, RANGE

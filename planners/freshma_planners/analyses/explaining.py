@@ -18,7 +18,7 @@ from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_planners.analyses.diagnosis import advantages
 from freshma_planners.analyses.lines import Line, fit_lines
-from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_doubts
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
 from freshma_planners.kernel import rows_of, space_of
 from freshma_planners.optimum.solving import Solution, solve
 from freshma_planners.policies.shortcuts import tabulate
@@ -164,7 +164,7 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
         warnings.warn(message, FreshmaWarning, stacklevel=2)
     decisions = _Decisions(problem, best, table if table.ndim == 1 else table.argmax(axis=1))
     found, result = _search(decisions, given, best, lines)
-    warn_of_doubts(problem, result, "these lines")
+    warn_of_result(problem, result, "these lines")
 
     assert result.occupancy is not None
     visits = result.occupancy[decisions.numbers]

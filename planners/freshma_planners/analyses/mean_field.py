@@ -13,7 +13,7 @@ from freshma_env.errors import FreshmaError, FreshmaWarning, ModelTooLargeError
 from freshma_env.modeling.model import TOLERATED_LOSS
 from freshma_env.modeling.parameters import integer
 from freshma_planners.analyses.aloha import AlohaParameters, exact_aoii
-from freshma_planners.chains.long_run import long_run_shares
+from freshma_planners.chains.long_run import limiting_distribution
 
 _TOO_LIGHT = "The load is too light for the mean field, which then takes every reservation to succeed at once."
 # Against the simulator, the peak AoII is about 10% off where counting the contenders moves it by this much.
@@ -53,12 +53,12 @@ def mean_field_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class BufferedCrowd(AlohaParameters):
+class BufferedAlohaParameters(AlohaParameters):
     buffer_size: int = integer(40, "cap on a node's buffer (N)", most=1000)
     max_iterations: int = integer(2000, "cap on the steps towards the fixed point")
 
 
-def _node_distribution(parameters: BufferedCrowd, success: float) -> np.ndarray:
+def _node_distribution(parameters: BufferedAlohaParameters, success: float) -> np.ndarray:
     """Shape (N + 1, c + 1): the stationary distribution of (packets, slot of the running transmission)."""
     shape = (parameters.buffer_size + 1, parameters.packet_size + 1)
     rate = parameters.arrival_rate / parameters.num_nodes
@@ -71,10 +71,10 @@ def _node_distribution(parameters: BufferedCrowd, success: float) -> np.ndarray:
     chain = sparse.csr_array((probabilities, indices), shape=(math.prod(shape),) * 2)
     chain.eliminate_zeros()
     costs = np.repeat(np.arange(shape[0], dtype=float), shape[1])
-    return long_run_shares(chain, costs, np.zeros(len(costs)))[0].reshape(shape)
+    return limiting_distribution(chain, costs, np.zeros(len(costs)))[0].reshape(shape)
 
 
-def _fixed_point(parameters: BufferedCrowd, finite_contenders: bool) -> tuple[float, float, float, bool]:
+def _fixed_point(parameters: BufferedAlohaParameters, finite_contenders: bool) -> tuple[float, float, float, bool]:
     """The peak AoII, the loss rate, α, and whether α converged.
 
     The paper takes a reservation to need e slots, as among infinitely many nodes. With `finite_contenders`, that
@@ -95,7 +95,7 @@ def _fixed_point(parameters: BufferedCrowd, finite_contenders: bool) -> tuple[fl
 
 
 def mean_field_peak_aoii(values: Mapping[str, Any]) -> dict[str, Any]:
-    parameters = BufferedCrowd.from_values(values)
+    parameters = BufferedAlohaParameters.from_values(values)
     if parameters.arrival_rate * parameters.packet_size >= 1:
         raise FreshmaError(
             f"arrival_rate={parameters.arrival_rate} is unstable: the stable range is "

@@ -11,7 +11,7 @@ from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.progress import progress_bar
 from freshma_env.tasks import BRACKETED_TASKS
 from freshma_planners.brackets import methods
-from freshma_planners.brackets.relaxation.pricing import can_relax
+from freshma_planners.brackets.relaxation.lagrangian import can_relax
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.brackets.search import LimitReached, Search, StopReason
 from freshma_planners.evaluation.scoring import warn_of_caveats, why_too_large

@@ -11,10 +11,10 @@ from freshma_planners.brackets.beliefs.observation_model import receiver_observa
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.tracking import BeliefPolicy, control_variate
-from freshma_planners.brackets.measuring import measure
 from freshma_planners.brackets.relaxation.index_policy import IndexPolicy
-from freshma_planners.brackets.relaxation.pricing import relax
+from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.brackets.search import LimitReached, Search
+from freshma_planners.brackets.upper_bound import measure
 from freshma_planners.evaluation.scoring import evaluate_quietly
 from freshma_planners.optimum.value_iteration import StoppingRule, relative_value_iteration
 

@@ -23,7 +23,7 @@ _SMALL_CLASS, _QUICK_CUT = 500, QUICK_CUT
 _QUICK_ROUNDS, _MOST_ROUNDS = 2, 25
 
 
-def long_run_shares(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
+def limiting_distribution(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
     """The distribution, and whether it converged. `values` is a guess at the relative values, for speed."""
     labels, closed = reached_classes(chain)
     reached = np.flatnonzero(labels != UNREACHED)

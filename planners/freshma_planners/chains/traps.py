@@ -42,7 +42,7 @@ class Trap:
     """From state 0 until one of `states` is first entered."""
     cost_until: float
     """The expected cost until then, over `mean_steps`."""
-    certain: bool
+    converged: bool
     """False if the last two are only the latest estimates of an iteration."""
 
 

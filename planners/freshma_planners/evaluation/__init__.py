@@ -1,1 +1,1 @@
-"""A policy's long-run figures: exact, sampled, or on separate nodes."""
+"""A policy's long-run metrics: exact, sampled, or on separate nodes."""

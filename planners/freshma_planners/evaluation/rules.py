@@ -13,7 +13,7 @@ from freshma_planners.evaluation.scoring import (
     Evaluation,
     evaluate_quietly,
     evaluate_table,
-    warn_of_doubts,
+    warn_of_result,
     warn_of_size,
     why_too_large,
 )
@@ -37,14 +37,14 @@ def _cheapest_exactly(problem: Problem, names: list[str]) -> str:
 
 
 def _cheapest_by_race(problem: Problem, names: list[str]) -> str:
-    """Each round runs the best quarter for longer, on random numbers that all share and no reported figure uses."""
+    """Each round runs the best quarter for longer, on random numbers that all share and no reported metric uses."""
     shortest = max(512, 8 * len(problem.model.fields()))
     while len(names) > 1:
         length = max(_STEPS_PER_ROUND // (BATCHES * max(len(names), 8)), shortest)
         runs = (
             sampling.sample(wrap_policy(problem, name), length * BATCHES, _TUNING_SEED, warmup=length) for name in names
         )
-        costs = dict(zip(names, (run.figures["average_cost"] for run in runs), strict=True))
+        costs = dict(zip(names, (run.metrics["average_cost"] for run in runs), strict=True))
         names = sorted(names, key=costs.__getitem__)[: -(-len(names) // 4)]
     return names[0]
 
@@ -69,12 +69,25 @@ def best_rule_name(problem: Problem) -> str | None:
 
 
 def best_rule(env: Source, **parameters: Any) -> tuple[str, Evaluation]:
-    """The cheapest of the model's simple rules, with each rule's own parameters tuned on a grid."""
+    """Find the cheapest of the model's simple rules, with each rule's own parameters tuned on a grid.
+
+    Args:
+        env: An ID, an environment, or a function that makes one.
+        **parameters: The parameters of an ID.
+
+    Returns:
+        The rule's name, which `evaluate` takes, and its `Evaluation`.
+
+    Example:
+        >>> name, result = freshma.best_rule("freshma/Polling-v0")
+        >>> name
+        'oldest-first'
+    """
     problem = problem_of(env, parameters)
     warn_of_size(problem)
     name = search_rules(problem)
     if name is None:
         raise FreshmaError(f"{problem.env_id} has no rules. Give its model a rules() method.")
     result = evaluate_quietly(problem, name, progress=True)
-    warn_of_doubts(problem, result, name)
+    warn_of_result(problem, result, name)
     return name, result

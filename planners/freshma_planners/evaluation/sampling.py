@@ -1,4 +1,4 @@
-"""Estimate a policy's long-run figures by running it, through its wrappers and with its memory."""
+"""Estimate a policy's long-run metrics by running it, through its wrappers and with its memory."""
 
 import functools
 from collections.abc import Callable
@@ -6,25 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.intervals import BATCHES, Estimate, Figures, estimate
+from freshma_env.intervals import BATCHES, Estimate, Metrics, estimate
 from freshma_env.modeling.model import COST, Model
 from freshma_env.progress import progress_bar
+from freshma_planners.policies.loop import Loop
 from freshma_planners.policies.shortcuts import for_many_copies
 from freshma_planners.policies.wrapped_envs import ContinuingBatch
 from freshma_planners.policies.wrapped_policy import CHECKED_STEPS, WrappedPolicy
 
 DEFAULT_STEPS = 4_000_000
-_DEFAULT_SECONDS = 45.0
+DEFAULT_SECONDS = 45.0
 _MOST_COPIES, _SHORTEST_COPY, _MANY_FIELDS = 256, 4096, 64
 
 
-def figures_of(model: Model, means: np.ndarray) -> Figures:
+def metrics_of(model: Model, means: np.ndarray) -> Metrics:
     """The average cost and the model's metrics, from the mean of each tally per step."""
     named = dict(zip(model.tallies, means.tolist(), strict=True))
     return {"average_cost": named["cost"], **model.metrics(named)}
 
 
-class _Chain(ContinuingBatch):
+class ChainBatch(ContinuingBatch):
     """Copies of the model that add up its tallies, whatever the wrappers make of the rewards.
 
     Each step's random numbers depend only on the seed, the copy and the clock, so that runs of different policies
@@ -37,7 +38,12 @@ class _Chain(ContinuingBatch):
         super().__init__(model, size, stream_per_stage=True)
         self._origins = generator.integers(2**64, size=self.streams.shape, dtype=np.uint64)
         self._costs, self._steps = np.zeros(size), 0
+        self._controlled_costs: np.ndarray | None = None
         self.clock = 0
+
+    def add_controlled_costs(self, costs: np.ndarray) -> None:
+        """This step's costs with a control variate. If they are given, the average cost is theirs."""
+        self._controlled_costs = costs if self._controlled_costs is None else self._controlled_costs + costs
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         np.add(self._origins, np.uint64(self.clock * 0xD1342543DE82EF95 % 2**64), out=self.streams)
@@ -47,12 +53,14 @@ class _Chain(ContinuingBatch):
         return features, rewards, masks
 
     def totals(self) -> np.ndarray:
-        totals = np.column_stack([self.tallies, np.full(len(self._costs), self._steps)])
+        """For each copy: the sum of each tally, the sum that gives the average cost, and the steps."""
+        costs = self._costs if self._controlled_costs is None else self._controlled_costs
+        totals = np.column_stack([self.tallies, costs, np.full(len(costs), self._steps)])
         totals[:, COST] = self._costs
         return totals
 
-    def figures(self, totals: np.ndarray) -> Figures:
-        return figures_of(self.model, totals[:-1] / totals[-1])
+    def metrics(self, totals: np.ndarray) -> Metrics:
+        return {**metrics_of(self.model, totals[:-2] / totals[-1]), "average_cost": float(totals[-2] / totals[-1])}
 
 
 def run(
@@ -63,10 +71,14 @@ def run(
     seed: int,
     *,
     warmup: int | None = None,
-    hurried: bool = False,
+    seconds: float | None = None,
+    before_step: Callable[[Loop], None] = lambda loop: None,
     progress: bool = False,
 ) -> Estimate:
-    """Measure `steps` in all, or if `hurried` as many as fit into a minute. The batches are like `_Chain`."""
+    """Measure `steps` in all, or as many as fit into about `seconds`. The batches are like `ChainBatch`.
+
+    `before_step` is called when the policy has been asked, and the model has not yet moved.
+    """
     # A short run takes less time than the check that many copies need.
     convention = for_many_copies(policy) if policy.is_built_in or steps > 4 * CHECKED_STEPS else None
     # More copies of a slow loop would be no faster, and each needs its own warm-up.
@@ -79,7 +91,9 @@ def run(
 
         def advance(count: int) -> np.ndarray:
             for _ in range(count):
-                loop.step(loop.choose(loop.ask()))
+                actions = loop.choose(loop.ask())
+                before_step(loop)
+                loop.step(actions)
             show(advance=count)
             return np.concatenate([batch.totals() for batch in batches])[:size]
 
@@ -89,9 +103,9 @@ def run(
             for batch in batches:
                 batch.clock = 2**40
 
-        seconds, length = _DEFAULT_SECONDS if hurried else None, -(-steps // size)
+        length = -(-steps // size)
         return estimate(
-            advance, batches[0].figures, batches[0].watched, length, warmup=warmup, seconds=seconds, on_start=on_start
+            advance, batches[0].metrics, batches[0].watched, length, warmup=warmup, seconds=seconds, on_start=on_start
         )
 
 
@@ -102,5 +116,14 @@ def sample(
     model, wanted = policy.problem.stepped_model, steps or DEFAULT_STEPS
     copies = int(np.clip(wanted // (_SHORTEST_COPY * BATCHES) * BATCHES, BATCHES, _MOST_COPIES))
     copies = BATCHES if len(model.fields()) > _MANY_FIELDS else copies
-    new_batch = functools.partial(_Chain, model, np.random.default_rng(seed))
-    return run(policy, new_batch, copies, wanted, seed, warmup=warmup, hurried=steps is None, progress=progress)
+    new_batch = functools.partial(ChainBatch, model, np.random.default_rng(seed))
+    return run(
+        policy,
+        new_batch,
+        copies,
+        wanted,
+        seed,
+        warmup=warmup,
+        seconds=None if steps else DEFAULT_SECONDS,
+        progress=progress,
+    )

@@ -1,4 +1,4 @@
-"""The long-run figures of a policy, from the empty state: exact where they can be, and otherwise simulated."""
+"""The long-run metrics of a policy, from the empty state: exact where they can be, and otherwise simulated."""
 
 import dataclasses
 import functools
@@ -13,45 +13,58 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST, Model
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
-from freshma_planners.chains.long_run import long_run_shares
+from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.evaluation import sampling
-from freshma_planners.evaluation.trap_report import trap_in_words, trap_of
+from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.kernel import chain_of, row_weights, space_of
 from freshma_planners.policies.shortcuts import as_table
 from freshma_planners.policies.table_policy import TablePolicy
 from freshma_planners.policies.wrapped_policy import wrap_policy
 
 
+def metric_named(metrics: dict[str, float], name: str) -> float:
+    if name not in metrics:
+        raise AttributeError(f"There is no {name!r} here. The metrics are: {', '.join(metrics)}.")
+    return metrics[name]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Evaluation:
-    """Each of the model's `metrics`, such as `peak_aoii` or `loss_rate`, is also an attribute."""
+    """A policy's long-run results. Each of the `metrics`, such as `peak_aoii` or `loss_rate`, is also an attribute.
+
+    Attributes:
+        average_cost: The long-run mean cost per step, from the empty state.
+        metrics: The model's other results, by name.
+        converged: False if the solver or the simulation did not converge, so that the results are in doubt.
+        intervals: The 95% interval of the cost and of each metric if they were simulated, and None if they are exact.
+        occupancy: The long-run share of steps in each state, if the results are exact.
+        table: What the policy does in each state, through its wrappers, if the results are exact.
+        trap: If the long-run cost comes from states that are rarely entered: their `state`, the `mean_steps` to
+            them, and the `cost_until` then.
+        simulated_steps: The steps that were measured, if the results were simulated.
+        notes: What the user should know, such as why the policy was simulated.
+    """
 
     average_cost: float
     metrics: dict[str, float]
     converged: bool = True
-    """For simulated figures: whether the run has settled, so that their intervals hold."""
     intervals: dict[str, tuple[float, float]] | None = None
-    """The 95% interval of each figure if they were simulated, and None if they are exact."""
     occupancy: np.ndarray | None = dataclasses.field(default=None, repr=False)
-    """The long-run share of steps in each state, if the figures are exact."""
     table: TablePolicy | None = dataclasses.field(default=None, repr=False)
-    """What the policy does in each state, through its wrappers, if the figures are exact."""
     trap: dict[str, Any] | None = None
-    """If the long-run cost comes from rarely entered states: its `state`, `mean_steps` to it, and `cost_until`."""
     simulated_steps: int | None = None
     notes: tuple[str, ...] = ()
 
     @property
     def exact(self) -> bool:
+        """Whether the results were computed from the Markov chain, and not simulated."""
         return self.intervals is None
 
     def __getattr__(self, name: str) -> float:
-        metrics = self.__dict__.get("metrics", {})
-        if name not in metrics:
-            raise AttributeError(f"There is no {name!r} here. The metrics are: {', '.join(metrics)}.")
-        return metrics[name]
+        return metric_named(self.__dict__.get("metrics", {}), name)
 
     def to_json(self) -> dict[str, Any]:
+        """The results as JSON data, with the metrics at the top level."""
         simulated = {} if self.exact else {"intervals": self.intervals, "simulated_steps": self.simulated_steps}
         return {
             "average_cost": self.average_cost,
@@ -68,17 +81,17 @@ def evaluate_table(space: StateSpace, table: np.ndarray, values: np.ndarray | No
     weights = row_weights(space, table)
     tallies = weights @ space.tallies
     guess = np.zeros(space.num_states) if values is None else values
-    shares, certain = long_run_shares(chain_of(space, weights), tallies[:, COST], guess)
-    figures = sampling.figures_of(space.model, np.einsum("s,st->t", shares, tallies))
-    return Evaluation(average_cost=figures.pop("average_cost"), metrics=figures, converged=certain, occupancy=shares)
+    shares, converged = limiting_distribution(chain_of(space, weights), tallies[:, COST], guess)
+    metrics = sampling.metrics_of(space.model, np.einsum("s,st->t", shares, tallies))
+    return Evaluation(average_cost=metrics.pop("average_cost"), metrics=metrics, converged=converged, occupancy=shares)
 
 
 def evaluation_of(run: Estimate) -> Evaluation:
-    metrics = dict(run.figures)
+    metrics = dict(run.metrics)
     return Evaluation(
         average_cost=metrics.pop("average_cost"),
         metrics=metrics,
-        converged=run.settled,
+        converged=run.converged,
         intervals=run.intervals,
         simulated_steps=run.steps * run.copies,
     )
@@ -122,25 +135,25 @@ def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
         return result
     space = space_of(problem)
     trap = trap_of(space, result.table.table_on(space), result.occupancy)
-    return dataclasses.replace(result, trap=trap, notes=(*result.notes, trap_in_words(trap))) if trap else result
+    return dataclasses.replace(result, trap=trap, notes=(*result.notes, describe_trap(trap))) if trap else result
 
 
 def warn_of_size(problem: Problem) -> None:
     if problem.fully_observed and (reason := why_too_large(problem)):
-        warnings.warn(f"The figures are simulated, and not exact. {reason}", FreshmaWarning, stacklevel=3)
+        warnings.warn(f"The results are simulated, and not exact. {reason}", FreshmaWarning, stacklevel=3)
 
 
-def warn_of_doubts(problem: Problem, result: Evaluation, subject: str) -> None:
+def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
     if not result.converged:
         message = (
             f"The evaluation of {subject} did not converge: its chain mixes too slowly for its size. "
             f"{problem.model.advice_on_size()}."
             if result.exact
-            else f"The simulation of {subject} has not settled, so its intervals may miss the truth. Raise steps."
+            else f"The simulation of {subject} has not converged, so its intervals may miss the truth. Raise steps."
         )
         warnings.warn(message, FreshmaWarning, stacklevel=3)
     if result.trap:
-        warnings.warn(f"Under {subject}: {trap_in_words(result.trap)}", FreshmaWarning, stacklevel=3)
+        warnings.warn(f"Under {subject}: {describe_trap(result.trap)}", FreshmaWarning, stacklevel=3)
     warn_of_caveats(problem.model.caveats(result.metrics), subject)
 
 
@@ -161,16 +174,33 @@ def evaluate(
     progress: bool = True,
     **parameters: Any,
 ) -> Evaluation:
-    """The long-run cost of a policy, on an environment or on an ID with parameters.
+    """Compute the long-run cost that a policy would have in a plain loop over the environment.
 
-    `policy` is a rule's name ("random" is always one); a table of actions, shape (states,), or of
-    probabilities, shape (states, actions); a callable or torch module from an observation to an action or to
-    probabilities, or from a batch to a batch if `vectorized`; or a trained agent, which takes its likeliest
-    action unless `deterministic` is false.
+    The result is exact if the state decides the action and the model is small enough. Otherwise it is simulated,
+    and `notes` say why. Copies of the wrappers and of an agent are run, so yours stay as they are.
 
-    Stable-Baselines3 models act through the wrappers, and all else does if `through_wrappers`. The result is exact
-    if the state decides the action, and the model is small enough. Otherwise `steps` steps are simulated from
-    `seed`: by default four million, or as many as fit into a minute.
+    Args:
+        env: An ID, an environment, or a function that makes one.
+        policy: A rule's name ("random" is always one); a table of actions, shape (states,), or of probabilities,
+            shape (states, actions); a function or torch module from an observation to an action or to
+            probabilities; or an agent with Stable-Baselines3's `predict`.
+        vectorized: Whether a function takes a batch of observations, and returns a batch.
+        through_wrappers: Whether the policy acts through the environment's wrappers. By default an agent with
+            `predict` does, and so does a function if `env` is a function too. Any other policy skips them, with a
+            warning.
+        deterministic: Whether an agent takes its likeliest action, or samples as it did in training.
+        steps: The steps of a simulation. The default is four million, or as many as fit into a minute.
+        seed: Seeds a simulation.
+        progress: Whether a long simulation shows a progress bar.
+        **parameters: The parameters of an ID.
+
+    Returns:
+        An `Evaluation`, with `average_cost`, `metrics`, and `intervals` unless it is `exact`.
+
+    Example:
+        >>> result = freshma.evaluate("freshma/Polling-v0", lambda observation: int(observation[5] > observation[2]))
+        >>> round(result.average_cost, 3), result.exact
+        (0.961, True)
     """
     problem = problem_of(env, parameters)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
@@ -179,5 +209,5 @@ def evaluate(
     )
     warn_of_size(problem)
     result = with_trap(problem, evaluate_quietly(problem, wrapped, steps=steps, seed=seed, progress=progress))
-    warn_of_doubts(problem, result, policy if isinstance(policy, str) else "this policy")
+    warn_of_result(problem, result, policy if isinstance(policy, str) else "this policy")
     return result

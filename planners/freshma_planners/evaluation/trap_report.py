@@ -22,16 +22,17 @@ def trap_of(space: StateSpace, table: np.ndarray, occupancy: np.ndarray) -> dict
     return {
         "state": shown_state(space.model, space.states[trap.states[0]]),
         "states": len(trap.states),
-        **{name: bool(getattr(trap, name)) for name in ("closed", "certain")},
+        "closed": bool(trap.closed),
+        "certain": bool(trap.converged),
         **{name: float(getattr(trap, name)) for name in ("share", "cost_inside", "mean_steps", "cost_until")},
     }
 
 
-def trap_in_words(trap: Mapping[str, Any]) -> str:
+def describe_trap(trap: Mapping[str, Any]) -> str:
     where = ", ".join(f"{name}={value}" for name, value in trap["state"].items()) or "the empty state"
     size = f"{trap['states']:,} states around {where}" if trap["states"] > 1 else f"the state {where}"
     return (
         f"The long-run cost comes from a trap that it {'never' if trap['closed'] else 'seldom'} leaves: {size}, at a "
         f"cost of {trap['cost_inside']:.4f}. It takes {trap['mean_steps'] or math.inf:.2g} steps on average to fall "
         f"in, and until then the cost is {trap['cost_until']:.4f}."
-    ) + ("" if trap["certain"] else " Those two figures did not converge.")
+    ) + ("" if trap["certain"] else " Those two numbers did not converge.")

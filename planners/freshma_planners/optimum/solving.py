@@ -11,7 +11,7 @@ from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.parameters import check_choice, check_integer, check_real
 from freshma_env.problem import Source, problem_of
 from freshma_planners.chains.long_run import allowed_error
-from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_doubts
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.bellman import Bellman
 from freshma_planners.optimum.toolbox import toolbox_values
@@ -144,7 +144,7 @@ def solve(
             FreshmaWarning,
             stacklevel=2,
         )
-    warn_of_doubts(problem, evaluation, "the optimal policy")
+    warn_of_result(problem, evaluation, "the optimal policy")
     observed = problem if problem.fully_observed else problem.observed_as("features")
     cost = evaluation.average_cost
     if discount is None and evaluation.converged:

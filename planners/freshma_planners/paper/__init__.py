@@ -1,6 +1,6 @@
 """The data behind the paper's plots."""
 
 from freshma_planners.paper.figures import FIGURES
-from freshma_planners.paper.points import Measurer, Plot, Point
+from freshma_planners.paper.points import Experiment, Plot, Point
 
-__all__ = ["FIGURES", "Measurer", "Plot", "Point"]
+__all__ = ["FIGURES", "Experiment", "Plot", "Point"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from freshma_planners.analyses import analyze
 from freshma_planners.evaluation.scoring import Evaluation
-from freshma_planners.paper.points import Measurer, Plot, Point, Reading
+from freshma_planners.paper.points import Experiment, Plot, Point, Reading
 
 _RATE, _NODES = "arrival rate λ", "nodes M"
 _AOII, _PEAK = "average AoII (slots)", "average peak AoII (slots)"
@@ -30,7 +30,7 @@ def _fd_rates(threshold: int) -> list[float]:
     return _between(0.02, 0.92 * threshold / (math.e + 3 * threshold), 9)
 
 
-def aoii_by_rate(measurer: Measurer) -> Plot:
+def aoii_by_rate(measurer: Experiment) -> Plot:
     points = []
     for size, rate in itertools.product(measurer.some((3, 4, 5)), measurer.some((0.02, 0.05, *_between(0.1, 1, 10)))):
         for name, rule in (("Polling", "round-robin"), ("Aloha", "aloha")):
@@ -39,7 +39,7 @@ def aoii_by_rate(measurer: Measurer) -> Plot:
     return Plot("Polling and Aloha, M = 2, N = 10", _RATE, _AOII, points)
 
 
-def _unbounded_td(measurer: Measurer, rate: float) -> list[Reading]:
+def _unbounded_td(measurer: Experiment, rate: float) -> list[Reading]:
     """Nothing above λ = 0.12: there a burst overwhelms the tree of depth 3, and the backlog grows without end."""
     return (
         [measurer.network(multiplexing="td", access="tree", num_nodes=100_000, arrival_rate=rate)]
@@ -48,7 +48,7 @@ def _unbounded_td(measurer: Measurer, rate: float) -> list[Reading]:
     )
 
 
-def td_by_rate(measurer: Measurer) -> Plot:
+def td_by_rate(measurer: Experiment) -> Plot:
     points = []
     for rate in measurer.some((0.01, 0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.13, 0.14)):
         for limit in measurer.some((3, 4, 5)):
@@ -59,7 +59,7 @@ def td_by_rate(measurer: Measurer) -> Plot:
     return Plot("TD with tree splitting, Z₁ = 3, Z₂ = 1", _RATE, _PEAK, points)
 
 
-def fd_by_bandwidth(measurer: Measurer) -> Plot:
+def fd_by_bandwidth(measurer: Experiment) -> Plot:
     points = []
     for rate in measurer.some((0.05, 0.1, 0.15)):
         for place, share in enumerate(measurer.some(_between(rate * math.e + 0.02, 1 - 3 * rate - 0.02, 21))):
@@ -68,7 +68,7 @@ def fd_by_bandwidth(measurer: Measurer) -> Plot:
     return Plot("FD, K = 1", "reservation bandwidth w₁", _PEAK, points, log_y=True)
 
 
-def fd_by_rate(measurer: Measurer) -> Plot:
+def fd_by_rate(measurer: Experiment) -> Plot:
     points = []
     for threshold in measurer.some((1, 2, 3, 4)):
         for rate in measurer.some(_fd_rates(threshold)):
@@ -76,14 +76,14 @@ def fd_by_rate(measurer: Measurer) -> Plot:
     return Plot("FD at its best fixed bandwidth, M = 5", _RATE, _PEAK, points, log_y=True)
 
 
-def xd_by_rate(measurer: Measurer) -> Plot:
+def xd_by_rate(measurer: Experiment) -> Plot:
     points = []
     for reserved, rate in itertools.product(measurer.some((0, 1, 2, 5)), measurer.some(_XD_RATES)):
         points += _peaks(measurer.xd(5, rate, reserved), f"N₂ = {reserved}", rate)
     return Plot("XD at its optimum, M = 5", _RATE, _PEAK, points, log_y=True)
 
 
-def xd_by_queue_limit(measurer: Measurer) -> Plot:
+def xd_by_queue_limit(measurer: Experiment) -> Plot:
     points = []
     for rate, reserved in itertools.product(
         measurer.some((0.15, 0.2, 0.25, 0.3)), measurer.some((0, 1, 2, 3, 4, 6, 10))
@@ -92,7 +92,7 @@ def xd_by_queue_limit(measurer: Measurer) -> Plot:
     return Plot("XD at its optimum, M = 10", "transmission queue limit N₂", _PEAK, points, log_y=True)
 
 
-def xd_by_nodes(measurer: Measurer) -> Plot:
+def xd_by_nodes(measurer: Experiment) -> Plot:
     points = []
     for rate, nodes in itertools.product(measurer.some((0.1, 0.15, 0.2)), measurer.some((2, 3, 5, 10, 15, 20, 30))):
         for label, reserved in (("0", 0), ("M", nodes)):
@@ -100,7 +100,7 @@ def xd_by_nodes(measurer: Measurer) -> Plot:
     return Plot("XD at its optimum", _NODES, _PEAK, points, log_y=True)
 
 
-def scheme_comparison(measurer: Measurer) -> Plot:
+def scheme_comparison(measurer: Experiment) -> Plot:
     readings: list[tuple[str, float, list[Reading]]] = []
     for rate in measurer.some((0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.14)):
         chain = measurer.rule(
@@ -126,7 +126,7 @@ def _aoii(value: float) -> Evaluation:
     return Evaluation(average_cost=value, metrics={"average_aoii": value})
 
 
-def mean_field_aoii(measurer: Measurer) -> Plot:
+def mean_field_aoii(measurer: Experiment) -> Plot:
     points = []
     for rate, nodes in itertools.product((0.2, 0.4), measurer.some(_NODE_COUNTS)):
         result = analyze("mean-field-aoii", num_nodes=nodes, arrival_rate=rate)
@@ -139,7 +139,7 @@ def mean_field_aoii(measurer: Measurer) -> Plot:
     return Plot("The mean field of the AoII", _NODES, _AOII, points, log_x=True, log_y=True)
 
 
-def mean_field_peak_aoii(measurer: Measurer) -> Plot:
+def mean_field_peak_aoii(measurer: Experiment) -> Plot:
     points = []
     for rate, nodes in itertools.product((0.2, 0.25), measurer.some(_NODE_COUNTS)):
         result = analyze("mean-field-peak-aoii", num_nodes=nodes, arrival_rate=rate)
@@ -152,7 +152,7 @@ def mean_field_peak_aoii(measurer: Measurer) -> Plot:
     return Plot("The mean field of the peak AoII, N₂ = 0", _NODES, _PEAK, points, log_x=True, log_y=True)
 
 
-def best_scheme(measurer: Measurer) -> Plot:
+def best_scheme(measurer: Experiment) -> Plot:
     schemes: dict[str, dict[str, Any]] = {
         "TDMA": {"access": "tdma"},
         "polling": {"access": "polling", "transmission_limit": 0},
@@ -168,7 +168,7 @@ def best_scheme(measurer: Measurer) -> Plot:
     return Plot("The scheme with the lowest simulated average AoII", _NODES, "packet size c", points)
 
 
-FIGURES: dict[str, Callable[[Measurer], Plot]] = {
+FIGURES: dict[str, Callable[[Experiment], Plot]] = {
     figure.__name__.replace("_", "-"): figure
     for figure in (
         aoii_by_rate,

@@ -60,7 +60,7 @@ class Reading:
         return Point(panel, series, self.source, x, y, value, low, high, loss, mark)
 
 
-class Measurer:
+class Experiment:
     """Evaluates and simulates the points, each simulation with a seed of its own. It reuses XD's between plots."""
 
     def __init__(self, quick: bool) -> None:

@@ -117,7 +117,8 @@ class CallAdapter:
         if not deterministic and "deterministic" not in self._keywords:
             raise FreshmaError("This agent's predict takes no deterministic, so leave out deterministic=False.")
         self._weights = next(policy.parameters(), None) if is_module(policy) else None
-        self._memories: dict[int, Any] = {}
+        self.memories: dict[int, Any] = {}
+        """The recurrent state of each copy. That of a whole batch is under 0."""
         self.takes_masks, self.has_memory = "action_masks" in self._keywords, False
 
     def _tensor(self, array: Any) -> Any:
@@ -132,7 +133,7 @@ class CallAdapter:
         if not self._keywords and not self._predicts:
             answer = self._function(observation)
             return answer if type(answer) is int else _as_array(answer)
-        memory = self._memories.get(copy)
+        memory = self.memories.get(copy)
         offered = {
             "state": memory,
             "episode_start": starts,
@@ -143,13 +144,13 @@ class CallAdapter:
         if self._predicts and isinstance(answer, tuple):
             answer, memory = answer
             if memory is not None and "state" in self._keywords:
-                self._memories[copy], self.has_memory = memory, True
+                self.memories[copy], self.has_memory = memory, True
         return _as_array(answer)
 
     def __call__(self, inputs: Inputs) -> Any:
         masks, starts = inputs.masks, inputs.episode_starts
         if starts is None:
-            self._memories, starts = {}, np.ones(len(inputs.states), bool)
+            self.memories, starts = {}, np.ones(len(inputs.states), bool)
         if self._convention.shape == "batch":
             return self._call(as_batch(inputs.observations), masks, starts, 0)
         answers, adds_axis = [], self._convention.shape == "batch of one"

@@ -14,7 +14,7 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
-from freshma_planners.chains.long_run import long_run_shares
+from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.kernel import chain_of, row_weights, space_of
 from freshma_planners.policies import storage
 
@@ -53,7 +53,11 @@ def _as_bytes(rows: np.ndarray) -> np.ndarray:
 class TablePolicy:
     """`policy[i]` is the action in state i, and `policy(observation)` the action for an observation.
 
-    `np.asarray(policy)` is the whole table: shape (states,), or (states, actions) if it is stochastic.
+    `np.asarray(policy)` is the whole table: shape (states,), or (states, actions) if it is stochastic. `solve`,
+    `evaluate` and `load_policy` make these objects.
+
+    Attributes:
+        problem: The environment that it is for, with its `env_id` and its `model`.
     """
 
     def __init__(self, problem: Problem, states: np.ndarray, table: np.ndarray) -> None:
@@ -91,7 +95,7 @@ class TablePolicy:
         raise FreshmaError(f"This is not an unchanged observation of the policy's {self.problem.env_id}.")
 
     def in_states(self, states: np.ndarray) -> np.ndarray:
-        """The entries for states of shape (n, fields)."""
+        """The entries for `states` of shape (n, fields)."""
         space = space_of(self.problem)
         numbers = space.index_of(states)
         if (numbers < 0).any():
@@ -127,18 +131,18 @@ class TablePolicy:
         if self._table.ndim == 2:
             actions |= {f"P({name})": column for name, column in zip(names, uses.toarray().T, strict=True)}
         costs = weights @ space.tallies[:, COST]
-        shares, certain = long_run_shares(chain_of(space, weights), costs, np.zeros(space.num_states))
-        if not certain:
+        shares, converged = limiting_distribution(chain_of(space, weights), costs, np.zeros(space.num_states))
+        if not converged:
             warnings.warn("The occupancy did not converge: the chain mixes too slowly.", FreshmaWarning, stacklevel=2)
         fields = pandas.DataFrame(space.states, columns=list(model.fields()))
         return pandas.concat([fields, pandas.DataFrame({**actions, "occupancy": shares})], axis=1)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        # The states go along, so that a file outlives any change in how they are numbered.
+        """What its file holds. The states go along, so that the file outlives any change in how they are numbered."""
         return {"states": self._states, "table": self._table}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
-        """Write `path` if it ends in .npz, or else `path`/policy.npz."""
+        """Write `path` if it ends in .npz, or else `path`/policy.npz. Only `overwrite` replaces an existing file."""
         content = storage.pack("policy", self.problem, {}, self.arrays())
         return write_atomically(storage.file_in(path, "policy"), content, overwrite)
 
@@ -157,7 +161,15 @@ def policy_from(saved: storage.Saved) -> TablePolicy:
 
 
 def load_policy(path: PathLike, env: Source | None = None) -> TablePolicy:
-    """Read a saved policy, without unpickling. With `env`, refuse one that does not fit it."""
+    """Read a saved policy. Nothing is unpickled.
+
+    Args:
+        path: The .npz file, or the folder that holds policy.npz.
+        env: If it is given, a policy that does not fit it is refused.
+
+    Returns:
+        The `TablePolicy`.
+    """
     saved = storage.load(path, ("policy",))
     if env is not None:
         storage.check_fit(saved.problem, problem_of(env))

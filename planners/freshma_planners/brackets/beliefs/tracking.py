@@ -7,8 +7,8 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
 from freshma_planners.brackets.beliefs.alpha_vectors import AlphaVectors, Outcomes, PointBasedSolver, best_vector
-from freshma_planners.brackets.measuring import Charge
 from freshma_planners.brackets.predicting import Policy
+from freshma_planners.brackets.upper_bound import ControlledCost
 
 # A copy's memory: its alpha vector, the previous vector's successor for the last signal (or -1), and its belief.
 VECTOR, SUCCESSOR, BELIEF = range(3)
@@ -120,7 +120,7 @@ class BeliefPolicy(Policy):
         return self._vectors.action[new[:, VECTOR].astype(np.int64)], new
 
 
-def control_variate(solver: PointBasedSolver, mdp_optimum: float) -> Charge:
+def control_variate(solver: PointBasedSolver, mdp_optimum: float) -> ControlledCost:
     """Each step's cost with a control variate, for a run of the solver's present policy.
 
     The cost is the fully observed optimum, plus the action's advantage, plus a change in value that sums to nothing in

@@ -2,14 +2,11 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaWarning
-from freshma_env.intervals import BATCHES, Figures, estimate
+from freshma_env.intervals import BATCHES, Estimate, Metrics, estimate
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.simulator import state
 from freshma_env.simulator.network import Network
@@ -26,7 +23,7 @@ def _percentile(histogram: np.ndarray, percent: int) -> float:
     return place / state.BINS_PER_SLOT if beyond < 0 else state.LINEAR_DELAY * state.DELAY_RATIO**beyond
 
 
-def metrics_of(network: Network, average_cost: Callable[[Figures], float] | None, totals: np.ndarray) -> Figures:
+def metrics_of(network: Network, average_cost: Callable[[Metrics], float] | None, totals: np.ndarray) -> Metrics:
     """The metrics of a stretch of time, from the difference of a run's totals."""
     sums = dict(zip(COUNTERS, totals[: len(COUNTERS)].tolist(), strict=True))
     # A few steps of FD may run no frame.
@@ -60,9 +57,9 @@ def measure(
     warmup: int | None,
     seed: int,
     controller: Controller | None = None,
-    average_cost: Callable[[Figures], float] | None = None,
-) -> tuple[Figures, dict[str, tuple[float, float]], dict[str, Any]]:
-    """The metrics, their 95% intervals, and the run's settings."""
+    average_cost: Callable[[Metrics], float] | None = None,
+) -> Estimate:
+    """Run the network in compiled code for `slots`, after its warm-up."""
     slots, seed = check_integer("slots", slots, 10 * BATCHES, 10**13), check_integer("seed", seed)
     warmup = None if warmup is None else check_integer("warmup", warmup, 0, 10**13)
     run = Run(network, controller or Controller(), seed)
@@ -71,13 +68,4 @@ def measure(
         run.advance(more)
         return run.totals()[None]
 
-    result = estimate(advance, functools.partial(metrics_of, network, average_cost), run.watched, slots, warmup=warmup)
-    if not result.settled:
-        warnings.warn(
-            "The run has not converged, so its intervals are too narrow. Raise slots, or lower arrival_rate if the "
-            "queues grow without bound.",
-            FreshmaWarning,
-            stacklevel=3,
-        )
-    settings = {"slots": slots, "warmup": result.warmup, "seed": seed, "settled": result.settled}
-    return result.figures, result.intervals, settings
+    return estimate(advance, functools.partial(metrics_of, network, average_cost), run.watched, slots, warmup=warmup)

@@ -154,6 +154,6 @@ def as_latex(cells: Cells, notes: Iterable[str] = (), text_columns: int = 1) -> 
 STYLES = {"text": as_text, "markdown": as_markdown, "latex": as_latex}
 
 
-def table_of(policies: Sequence[Row], notes: Iterable[str] = (), style: str = "text") -> str:
+def format_table(policies: Sequence[Row], notes: Iterable[str] = (), style: str = "text") -> str:
     """The whole table in one of `STYLES`, with the legend of its signs and the notes below."""
     return STYLES[style](metric_table(policies), [*legend_of(policies), *notes])
