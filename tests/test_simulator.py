@@ -99,7 +99,7 @@ def test_a_receiver_of_separate_nodes_remembers_what_the_chains_does(env_id, opt
         delivered = network.totals()[COUNTERS.index("delivered")] > sent
         heard = NO_RESERVATION_SLOT if network.state[SILENCE] else network.state[0]
         before[hidden] = network.state[hidden]
-        type(view).listen(before, (heard, DELIVERED if delivered else ERASED * ended), constants)
+        type(view).update_memory(before, (heard, DELIVERED if delivered else ERASED * ended), constants)
         assert before.tolist() == network.state.tolist()
 
 
