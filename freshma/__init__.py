@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # Spelt out, since editors and type checkers cannot read a computed list.
 __all__ = [
+    "ARQ",
     "FD",
     "TASKS",
     "TASK_GROUPS",
@@ -27,9 +28,12 @@ __all__ = [
     "Comparison",
     "Evaluation",
     "Explanation",
+    "Fading",
     "FreshmaError",
     "FreshmaWarning",
+    "Harvesting",
     "Kernel",
+    "MarkovSource",
     "MatrixResolver",
     "Model",
     "ModelTooLargeError",
@@ -44,6 +48,7 @@ __all__ = [
     "benchmark",
     "best_rule",
     "binomial",
+    "boolean",
     "bracket",
     "build_kernel",
     "compare",
@@ -55,6 +60,7 @@ __all__ = [
     "load_agent",
     "load_policy",
     "load_results",
+    "make",
     "make_vec_env",
     "pick",
     "poisson_odds",

@@ -9,11 +9,16 @@ from freshma_env.tasks import TASK_GROUPS, TASKS
 
 if TYPE_CHECKING:
     from freshma_env.compiling.specialising import compiled
+    from freshma_env.making import make
     from freshma_env.modeling.draws import binomial, flip, pick, poisson_odds, poisson_pmf
     from freshma_env.modeling.model import Model
-    from freshma_env.modeling.parameters import integer, real
+    from freshma_env.modeling.parameters import boolean, integer, real
     from freshma_env.models.aloha import Aloha
+    from freshma_env.models.arq import ARQ
+    from freshma_env.models.fading import Fading
     from freshma_env.models.fd import FD
+    from freshma_env.models.harvesting import Harvesting
+    from freshma_env.models.markov_source import MarkovSource
     from freshma_env.models.polling import Polling
     from freshma_env.models.resolvers import MatrixResolver
     from freshma_env.models.td import TD
@@ -21,23 +26,29 @@ if TYPE_CHECKING:
     from freshma_env.models.xd import XD
 
 __all__ = [
+    "ARQ",
     "FD",
     "TASKS",
     "TASK_GROUPS",
     "TD",
     "XD",
     "Aloha",
+    "Fading",
     "FreshmaError",
     "FreshmaWarning",
+    "Harvesting",
+    "MarkovSource",
     "MatrixResolver",
     "Model",
     "ModelTooLargeError",
     "Polling",
     "TreeSplitting",
     "binomial",
+    "boolean",
     "compiled",
     "flip",
     "integer",
+    "make",
     "pick",
     "poisson_odds",
     "poisson_pmf",
@@ -53,6 +64,12 @@ _HOME_MODULES = {
     "Polling": "models.polling",
     "Aloha": "models.aloha",
     "TreeSplitting": "models.tree_splitting",
+    "ARQ": "models.arq",
+    "MarkovSource": "models.markov_source",
+    "Fading": "models.fading",
+    "Harvesting": "models.harvesting",
+    "make": "making",
+    "boolean": "modeling.parameters",
     "MatrixResolver": "models.resolvers",
     "Model": "modeling.model",
     "binomial": "modeling.draws",

@@ -3,17 +3,21 @@
 import contextvars
 import dataclasses
 import operator
+import warnings
 from typing import Any, Protocol
 
 import gymnasium
 import numpy as np
 
-from freshma_env.errors import FreshmaError
+from freshma_env.compiling.specialising import is_built_in
+from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping import rendering
 from freshma_env.stepping.batch import Batch, look_at, outside_the_space
+from freshma_env.stepping.observability import unseen_fields
 from freshma_env.stepping.observations import Observer
 from freshma_env.stepping.starts import start_states
+from freshma_env.stepping.usage import UsageMeter
 from freshma_env.wrapping import pack_wrappers
 
 
@@ -32,15 +36,33 @@ ACCESS_GUARD: contextvars.ContextVar[AccessGuard | None] = contextvars.ContextVa
 """Each thread has its own, so scoring in one thread does not affect an environment's use in another."""
 
 
+def warn_of_unseen_fields(problem: Problem) -> None:
+    model = problem.model
+    if problem.observation != "features" or is_built_in(type(model)):
+        return
+    if unseen := [name for name in unseen_fields(model) if name not in model.hidden_fields()]:
+        warnings.warn(
+            f"The observation of {type(model).__name__} does not show {', '.join(unseen)}, so an agent sees less than "
+            "the optimum. Write `observe` and feature_names() to show them, or list them in hidden_fields().",
+            FreshmaWarning,
+            stacklevel=3,
+        )
+
+
 class BatchBackedEnv:
     """What one environment and a batch of them share. The model's parameters read as attributes, and are fixed."""
 
     problem: Problem
     batch: Batch
     _masks: np.ndarray
+    _usage: UsageMeter | None = None
     _parameter_names: frozenset[str] = frozenset()
 
-    def _fix_parameters(self) -> None:
+    def _finish(self, source: Source) -> None:
+        if self.problem.budgets:
+            self._usage = UsageMeter(self.problem)
+        if not isinstance(source, Problem):
+            warn_of_unseen_fields(self.problem)
         names = (field.name for field in dataclasses.fields(self.problem.model))
         self._parameter_names = frozenset(name for name in names if not hasattr(self, name))
 
@@ -69,6 +91,7 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
     """A continuing task that starts empty, rewards minus the cost, and never terminates.
 
     The model's docstring gives the observation and the action. A masked action acts as the lowest allowed one.
+    Under budgets, `info["cost"]` is the step's usage: a float for one budget, and an array for several.
     """
 
     metadata = {"render_modes": list(rendering.MODES), "render_fps": 4}  # noqa: RUF012
@@ -82,7 +105,7 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
         self.action_space = gymnasium.spaces.Discrete(self.batch.num_actions)
         self._action = np.zeros(1, np.int64)
         self._masks = self.batch.restart()[1]
-        self._fix_parameters()
+        self._finish(env_id)
 
     @property
     def state(self) -> dict[str, int]:
@@ -111,10 +134,15 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
             self._action[0] = operator.index(action)
         except (TypeError, OverflowError):
             raise outside_the_space(action, batch.num_actions) from None
-        features, rewards, masks = batch.step(self._action)
+        if self._usage is None:
+            features, rewards, masks = batch.step(self._action)
+            info: dict[str, Any] = {"action_mask": masks[0].copy()}
+        else:
+            features, rewards, masks, usage = self._usage.step(batch, self._action, self._masks)
+            info = {"action_mask": masks[0].copy(), "cost": usage.item() if usage.ndim == 1 else usage[0]}
         self.__dict__["_masks"] = masks  # Past __setattr__, which would add a tenth to the step.
         observation = self._observer.of_batch(batch, features)[0]
-        return observation, rewards.item(), False, False, {"action_mask": masks[0].copy()}
+        return observation, rewards.item(), False, False, info
 
     def action_masks(self) -> np.ndarray:
         """The allowed actions as booleans. `info["action_mask"]` has them as int8, for `Discrete.sample`."""
@@ -127,7 +155,7 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
 
     def packed_problem(self) -> dict[str, Any]:
         """For the parent of a subprocess, like `packed_wrappers`."""
-        return {**self.problem.to_json(), "max_states": self.problem.max_states}
+        return self.problem.pack()
 
     def packed_wrappers(self) -> bytes:
         return pack_wrappers(self)

@@ -1,22 +1,30 @@
-"""What an environment, or an ID with parameters, stands for."""
+"""What an environment, a model, or an ID with parameters, stands for."""
 
 import dataclasses
 import itertools
+import pickle
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import cloudpickle
 import gymnasium
 
 from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
 from freshma_env.kernel.exploring import MAX_STATES
+from freshma_env.measures import Measure, check_budgets, check_measures
 from freshma_env.modeling.checking import check_class
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import CLASSES_BY_NAME, Model
 from freshma_env.modeling.parameters import check_choice, check_integer
-from freshma_env.registry import find_entry
+from freshma_env.registry import Entry, find_entry, id_of_class
+from freshma_env.stepping.observability import hides_state
+from freshma_env.tasks import caveats_of
 from freshma_env.wrapping import ask_copies, in_other_processes, is_factory, layers_of
 
 OBSERVATIONS = ("features", "index", "receiver")
+UNREGISTERED = "model/"
+"""With its class's name after it, this is the ID of a model that was passed as an instance."""
+_OPTIONS = ("observation", "max_states", "measures", "budgets")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,81 +34,151 @@ class Problem:
     model: Model
     observation: str = "features"
     max_states: int = MAX_STATES
+    measures: Mapping[str, Measure] = dataclasses.field(default_factory=dict, compare=False)
+    budgets: Mapping[str, float] = dataclasses.field(default_factory=dict, hash=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases have neither.
+        vars(self).update({"measures": {}, "budgets": {}, **state})
+
+    @property
+    def as_receiver(self) -> bool:
+        """Whether the receiver's memory is added to the state, which is then too large to list."""
+        return self.observation == "receiver"
 
     @property
     def fully_observed(self) -> bool:
-        return self.observation != "receiver"
+        """Whether the observation tells all states apart. For a user's model, this lists the states."""
+        return self.observation == "index" or not (self.as_receiver or hides_state(self.model, self.max_states))
 
     @property
     def stepped_model(self) -> Model:
         """The model that the environment steps, and whose rules apply."""
-        return self.model if self.fully_observed else self.model.receiver_view()
+        return self.model.receiver_view() if self.as_receiver else self.model
 
     def observed_as(self, observation: str) -> "Problem":
         return dataclasses.replace(self, observation=observation)
 
+    def without_budgets(self) -> "Problem":
+        return dataclasses.replace(self, budgets={})
+
+    def caveats(self, metrics: Mapping[str, float]) -> list[str]:
+        return caveats_of(self.model, metrics)
+
     def notes_on_optimum(self) -> list[str]:
-        if not self.fully_observed:
+        if self.as_receiver:
             return ["The optimum sees the whole state, so it is a lower bound that a receiver may not reach."]
+        if not self.fully_observed:
+            return [
+                "The optimum sees the whole state, which is more than the observation shows. It is a lower bound that "
+                "an agent may not reach; bracket gives the best cost for an agent."
+            ]
         return [self.model.optimum_note] if self.model.optimum_note else []
 
     def to_json(self) -> dict[str, Any]:
-        return {"env_id": self.env_id, "parameters": self.model.parameters(), "observation": self.observation}
+        named = {"env_id": self.env_id, "parameters": self.model.parameters(), "observation": self.observation}
+        return {**named, **({"budgets": dict(self.budgets)} if self.budgets else {})}
+
+    def pack(self) -> dict[str, Any]:
+        """For another process. The model goes by its ID, since unpickling a class would rewrite the user's own."""
+        measures = cloudpickle.dumps(dict(self.measures))
+        return {"budgets": {}, **self.to_json(), "max_states": self.max_states, "measures": measures}
 
 
-Source = str | gymnasium.Env | gymnasium.vector.VectorEnv | Callable[[], Any] | Problem
-"""An ID, an environment, or a function that makes one."""
+Source = str | Model | gymnasium.Env | gymnasium.vector.VectorEnv | Callable[[], Any] | Problem
+"""An ID, a model, an environment, or a function that makes one."""
+
+
+def entry_of(env_id: str) -> tuple[str, Entry]:
+    """As `find_entry`, also for the ID of a model that is not registered."""
+    if env_id.startswith(UNREGISTERED) and "-v" not in env_id:
+        name = env_id.removeprefix(UNREGISTERED)
+        if name not in CLASSES_BY_NAME:
+            raise FreshmaError(f"The model {name} is not defined. Define or import its class first.")
+        return env_id, Entry(CLASSES_BY_NAME[name], "", env_id)
+    return find_entry(env_id)
+
+
+def _made(env_id: str, protocol: str, model_type: Any, make: Callable[..., Model], values: dict[str, Any]) -> Problem:
+    check_class(model_type)
+    names = [field.name for field in dataclasses.fields(model_type)]
+    for name in values:
+        if name not in (*names, *_OPTIONS):
+            raise unknown("parameter", name, (*names, *_OPTIONS))
+    # A model keeps its own parameter `measures` or `budgets`.
+    options = {name: values.pop(name) for name in _OPTIONS if name in values and name not in {*names} & {*_OPTIONS[2:]}}
+    observation = check_choice("observation", options.pop("observation", "features"), OBSERVATIONS)
+    problem = _with_options(Problem(env_id, protocol, make(**values), observation), options)
+    if problem.as_receiver:
+        problem.model.receiver_view()
+    if advice := problem.model.overload():
+        message = f"{env_id} is overloaded: no policy can keep up, so its queues fill to their caps. {advice}"
+        warnings.warn(message, FreshmaWarning, stacklevel=5)
+    return problem
+
+
+def _with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
+    """Given `measures` join the problem's own, and given `budgets` replace its own."""
+    max_states = check_integer("max_states", options.get("max_states", problem.max_states), 1, 10**9)
+    measures, budgets = problem.measures, problem.budgets
+    if options.get("measures") is not None:
+        measures = {**measures, **check_measures(problem.model, options["measures"])}
+    if options.get("budgets") is not None:
+        budgets = check_budgets(problem.model, measures, options["budgets"])
+    return dataclasses.replace(problem, max_states=max_states, measures=measures, budgets=budgets)
 
 
 def _from_id(env_id: str, values: Mapping[str, Any]) -> Problem:
-    env_id, entry = find_entry(env_id)
+    env_id, entry = entry_of(env_id)
     model_type = entry.model_type()
-    check_class(model_type)
-    known = [*(field.name for field in dataclasses.fields(model_type)), "observation", "max_states"]
-    for name in values:
-        if name not in known:
-            raise unknown("parameter", name, known)
-    values = {**entry.presets, **values}
-    observation = check_choice("observation", values.pop("observation", "features"), OBSERVATIONS)
-    max_states = check_integer("max_states", values.pop("max_states", MAX_STATES), 1, 10**9)
-    model = model_type(**values)
-    if observation == "receiver":
-        model.receiver_view()
-    if advice := model.overload():
-        message = f"{env_id} is overloaded: no policy can keep up, so its queues fill to their caps. {advice}"
-        warnings.warn(message, FreshmaWarning, stacklevel=4)
-    return Problem(env_id, entry.protocol, model, observation, max_states)
+    return _made(env_id, entry.protocol, model_type, model_type, {**entry.presets, **values})
+
+
+def _from_model(model: Model, values: Mapping[str, Any]) -> Problem:
+    model_type = type(model)
+    CLASSES_BY_NAME[model_type.__name__] = model_type
+    env_id = id_of_class(model_type) or UNREGISTERED + model_type.__name__
+
+    def changed(**changes: Any) -> Model:
+        return dataclasses.replace(model, **changes) if changes else model
+
+    return _made(env_id, env_id, model_type, changed, dict(values))
 
 
 def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
-    """The problem behind an ID with parameters, or behind a freshma environment, however wrapped."""
+    """The problem behind an ID or a model with parameters, or behind a freshma environment, however wrapped."""
     parameters = parameters or {}
     if isinstance(source, str):
         return _from_id(source, parameters)
+    if isinstance(source, Model):
+        return _from_model(source, parameters)
+    if isinstance(source, type) and issubclass(source, Model):
+        raise FreshmaError(f"{source.__name__} is a class. Pass a model, such as {source.__name__}().")
     problem = source if isinstance(source, Problem) else _from_environment(source)
-    if set(parameters) - {"max_states"}:
+    if fixed := [name for name in parameters if name not in _OPTIONS[1:]]:
         raise FreshmaError(
-            f"An environment has its parameters already, so {', '.join(parameters)} cannot be set here. "
+            f"An environment has its parameters already, so {', '.join(fixed)} cannot be set here. "
             "Pass them to gym.make, or pass the ID in place of the environment."
         )
-    max_states = check_integer("max_states", parameters.get("max_states", problem.max_states), 1, 10**9)
-    return dataclasses.replace(problem, max_states=max_states)
+    return _with_options(problem, parameters)
+
+
+def _unpacked(packed: dict[str, Any]) -> Problem:
+    values = {**packed["parameters"], "observation": packed["observation"]}
+    return _with_options(_from_id(packed["env_id"], values), {**packed, "measures": pickle.loads(packed["measures"])})
 
 
 def _from_environment(env: Any) -> Problem:
     env = env() if is_factory(env) else env
     layers = layers_of(env)
     if in_other_processes(layers.batch):
-        packed = ask_copies(layers.batch, "packed_problem")
-        problems: list[Any] = [
-            _from_id(each.pop("env_id"), {**each.pop("parameters"), **each}) for each in _distinct(packed)
-        ]
+        problems = _distinct(map(_unpacked, ask_copies(layers.batch, "packed_problem")))
     else:
         problems = _distinct(getattr(core, "problem", None) for core in layers.cores)
     if not problems or not all(isinstance(problem, Problem) for problem in problems):
         raise FreshmaError(
             f"{env!r} is not a freshma environment, or is closed. "
-            "Pass one from gym.make, a function that makes one, or an ID such as 'freshma/XD-v0'."
+            "Pass one from gym.make, a function that makes one, a model, or an ID such as 'freshma/XD-v0'."
         )
     if len(problems) > 1:
         raise FreshmaError("The copies of this vector environment differ in their parameters. Pass one of them.")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
+from gymnasium.envs.registration import EnvSpec
 
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.tasks import ALL_TASKS
@@ -29,19 +30,26 @@ class Entry:
 
 
 ENTRIES: dict[str, Entry] = {}
+_SPEC_FIELDS = ("entry_point", "vector_entry_point", "max_episode_steps", "kwargs")
+
+
+def spec_of(env_id: str, source: Any) -> EnvSpec:
+    """Gymnasium's recipe for the environment of `source`, which is an ID or a problem."""
+    return EnvSpec(
+        env_id,
+        entry_point="freshma_env.environment:AccessEnv",
+        vector_entry_point="freshma_env.vector:AccessVectorEnv",
+        max_episode_steps=TIME_LIMIT,
+        kwargs={"env_id": source},
+    )
 
 
 def _add(env_id: str, entry: Entry) -> None:
     if env_id in ENTRIES and entry != ENTRIES[env_id] and env_id.startswith("freshma/"):
         raise FreshmaError(f"{env_id!r} is taken. Register your protocol under a namespace of your own.")
     ENTRIES[env_id] = entry
-    gymnasium.register(
-        env_id,
-        entry_point="freshma_env.environment:AccessEnv",
-        vector_entry_point="freshma_env.vector:AccessVectorEnv",
-        max_episode_steps=TIME_LIMIT,
-        kwargs={"env_id": env_id},
-    )
+    spec = spec_of(env_id, env_id)
+    gymnasium.register(env_id, **{name: getattr(spec, name) for name in _SPEC_FIELDS})
 
 
 def register(env_id: str, model: "str | type[Model]", summary: str = "") -> None:
@@ -77,6 +85,12 @@ def find_entry(env_id: str) -> tuple[str, Entry]:
     return name, ENTRIES[name]
 
 
+def id_of_class(model_type: type) -> str | None:
+    """The first ID under which this very class is registered."""
+    names = (model_type, f"{model_type.__module__}:{model_type.__qualname__}")
+    return next((name for name, entry in ENTRIES.items() if entry.model in names and entry.protocol == name), None)
+
+
 def register_built_ins() -> None:
     models = "freshma_env.models."
     register("freshma/XD-v0", models + "xd:XD", "dynamic bandwidth allocation")
@@ -85,5 +99,9 @@ def register_built_ins() -> None:
     register("freshma/Polling-v0", models + "polling:Polling", "AoII per node, polled")
     register("freshma/Aloha-v0", models + "aloha:Aloha", "AoII per node, Aloha with an age threshold")
     register("freshma/TreeSplitting-v0", models + "tree_splitting:TreeSplitting", "AoII per node, tree splitting")
+    register("freshma/ARQ-v0", models + "arq:ARQ", "one source on an erasure channel")
+    register("freshma/MarkovSource-v0", models + "markov_source:MarkovSource", "one Markov source, with AoII")
+    register("freshma/Fading-v0", models + "fading:Fading", "one source on a Gilbert-Elliott channel")
+    register("freshma/Harvesting-v0", models + "harvesting:Harvesting", "one source with a battery")
     for task in ALL_TASKS:
         _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))

@@ -53,7 +53,7 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
         self._masks = self.batch.restart()[1]
         self._steps: int | None = None
         self._own_generators: list[np.random.Generator] = []
-        self._fix_parameters()
+        self._finish(env_id)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -110,12 +110,19 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
             raise FreshmaError(
                 f"actions has shape {actions.shape} and type {actions.dtype}: it must be {self.num_envs} integers."
             )
+        usage = self._usage and self._usage.nothing(self.num_envs)
         if self._steps == self.max_episode_steps:
             (observations, info), rewards = self.restart(), np.zeros(self.num_envs)
         else:
-            features, rewards, self._masks = self.batch.step(np.ascontiguousarray(actions, np.int64))
+            actions = np.ascontiguousarray(actions, np.int64)
+            if self._usage is None:
+                features, rewards, self._masks = self.batch.step(actions)
+            else:
+                features, rewards, self._masks, usage = self._usage.step(self.batch, actions, self._masks)
             self._steps += 1
             observations, info = self._observer.of_batch(self.batch, features), self._info()
+        if usage is not None:
+            info |= {"cost": usage, "_cost": np.ones(self.num_envs, bool)}
         truncated = np.full(self.num_envs, self._steps == self.max_episode_steps)
         return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
 

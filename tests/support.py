@@ -12,6 +12,7 @@ from freshma_cli.app import app
 ROOT = Path(__file__).parent.parent
 XD, TD, FD = "freshma/XD-v0", "freshma/TD-v0", "freshma/FD-v0"
 POLLING, ALOHA, TREE = "freshma/Polling-v0", "freshma/Aloha-v0", "freshma/TreeSplitting-v0"
+ARQ, MARKOV, FADING, HARVESTING = (f"freshma/{name}-v0" for name in ("ARQ", "MarkovSource", "Fading", "Harvesting"))
 
 SMALL = {
     XD: {"num_nodes": 3, "max_packets": 5},
@@ -20,6 +21,12 @@ SMALL = {
     POLLING: {"max_age": 5, "arrival_rate": 0.5, "arrival_weights": (1, 3)},
     ALOHA: {"num_nodes": 3, "max_age": 3, "arrival_rate": 0.6, "packet_size": 2},
     TREE: {"num_nodes": 3, "max_age": 3, "arrival_rate": 0.6, "packet_size": 2, "max_depth": 1},
+}
+SOURCES = {
+    ARQ: {"max_age": 8, "price": 3},
+    MARKOV: {"max_age": 8, "price": 2},
+    FADING: {"max_age": 6, "price": 2},
+    HARVESTING: {"max_age": 6, "battery_size": 2, "harvest_probability": 0.3},
 }
 
 

@@ -15,7 +15,11 @@ import freshma
 from freshma_env import multiagent, registry, tasks
 
 PUBLIC = {
-    **{name: getattr(freshma, name) for name in freshma.__all__ if not name.isupper() or name in ("XD", "TD", "FD")},
+    **{
+        name: getattr(freshma, name)
+        for name in freshma.__all__
+        if not name.isupper() or name in ("XD", "TD", "FD", "ARQ")
+    },
     **{name: getattr(multiagent, name) for name in multiagent.__all__},
     **{"Task": tasks.Task, "BracketedTask": tasks.BracketedTask},
 }
@@ -56,10 +60,12 @@ def omissions(label, value, text):
     return [f"{label} omits `{name}`" for name in parameters_of(value) if not re.search(rf"\b{name}\b", text)]
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if PUBLIC[name].__module__.startswith("freshma_env")])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_and_its_methods_name_their_parameters(name):
     value = PUBLIC[name]
-    missing = omissions(name, value, value.__doc__)
+    missing = omissions(
+        name, value, value.__doc__ and "".join(each.__doc__ or "" for each in getattr(value, "__mro__", [value]))
+    )
     for method, functions in methods(value):
         missing += omissions(f"{name}.{method}", functions[0], "\n".join(filter(None, (f.__doc__ for f in functions))))
     assert not missing

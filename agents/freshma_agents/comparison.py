@@ -74,7 +74,7 @@ class Comparison:
             **metrics,
             "gap": None if self.solution is None else gap_of(cost, self.solution.average_cost),
             "gap_range": None if ends is None else gap_range_of(cost, ends.lower_bound, ends.upper_bound),
-            "caveats": self.problem.model.caveats(result.metrics),
+            "caveats": self.problem.caveats(result.metrics),
             **{key: training[key] for key in _OF_TRAINING if key in training},
         }
 
@@ -144,7 +144,7 @@ def against_optimum(problem: Problem, steps: int | None = None, seed: int = 0) -
 
 
 def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, seed: int, progress: bool) -> Comparison:
-    if problem.fully_observed and not why_too_large(problem):
+    if not problem.as_receiver and not why_too_large(problem):
         exact = bracketing.bracket(problem)
         assert isinstance(exact.evaluation, Solution)
         return Comparison(problem, exact.evaluation, {}, {}, exact, steps=steps, seed=seed)
@@ -222,7 +222,7 @@ def compare(
     Example:
         >>> comparison = freshma.compare("freshma/Polling-v0", ["random"])
         >>> [row["name"] for row in comparison.policies]
-        ['optimal', 'round-robin', 'oldest-first', 'random']
+        ['optimal', 'round-robin', 'oldest-first', 'max-weight', 'whittle', 'random']
     """
     problem = problem_of(env, parameters)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)

@@ -159,6 +159,16 @@ def explore_cached(model: Model, max_states: int) -> StateSpace:
     return _explore_cached(model, max_states, check_model(model))
 
 
+@functools.lru_cache(maxsize=16)
+def why_refused(model: Model, max_states: int) -> str | None:
+    """None if the model can be enumerated. A refusal can take a long search, so it is remembered."""
+    try:
+        explore_cached(model, max_states)
+    except ModelTooLargeError as error:
+        return str(error)
+    return None
+
+
 @functools.lru_cache(maxsize=1)
 def _explore_cached(model: Model, max_states: int, definition: object) -> StateSpace:
     return explore(model, max_states)

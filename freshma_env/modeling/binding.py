@@ -15,7 +15,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.modeling import runtime_checks
 from freshma_env.modeling.checking import DATACLASS, check_model, frozen_values
 from freshma_env.modeling.draws import Chance
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import Model, constants_of
 from freshma_env.modeling.runtime_checks import FUNCTION, CheckedChance, check_outcome
 
 
@@ -28,7 +28,7 @@ def bind(template: Callable[..., Any], model: Model, *examples: Any) -> Callable
         return _with_constants(specialise(template, type(model)), model.record(), examples)
     check_model(model)
     report = np.empty(1 << 21)
-    constants = {name: np.array(v) if isinstance(v, np.ndarray) else v for name, v in model.constants().items()}
+    constants = {name: np.array(v) if isinstance(v, np.ndarray) else v for name, v in constants_of(model).items()}
     largest, tally = np.array(list(model.fields().values()), np.int64), np.zeros(len(model.tallies))
     p = as_record({**constants, "guard_report": report, "guard_largest": largest, "guard_tally": tally})
     loop = specialise(template, type(model), _guarded(functions_of(type(model))))

@@ -16,7 +16,7 @@ from freshma_env.compiling.pipelines import is_ours
 from freshma_env.compiling.specialising import compiled, functions_of, is_built_in
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.bytecode import fingerprint, is_random, leaves, nonlocal_values
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import Model, constants_of
 from freshma_env.modeling.runtime_checks import function_name
 
 DATACLASS = "@dataclasses.dataclass(frozen=True, kw_only=True)"
@@ -144,8 +144,8 @@ def _check_constants(model: Model) -> Any:
         if not (isinstance(largest, numbers.Real) and 0 <= float(largest) < 2**31 and largest % 1 == 0):
             raise FreshmaError(f"{name}.fields() gives {field}={largest!r}: it must be an integer from 0 to 2³¹ − 1.")
     # Kept on the model, so that it follows the environment into other processes.
-    first = vars(model).get("_first_constants") or vars(model).setdefault("_first_constants", _constants_of(model))
-    now = _constants_of(model)
+    first = vars(model).get("_first_constants") or vars(model).setdefault("_first_constants", _fingerprints(model))
+    now = _fingerprints(model)
     for key in {**first, **now}:
         if first.get(key) != now.get(key):
             raise FreshmaError(
@@ -155,9 +155,9 @@ def _check_constants(model: Model) -> Any:
     return tuple(now.items())
 
 
-def _constants_of(model: Model) -> dict[str, Any]:
+def _fingerprints(model: Model) -> dict[str, Any]:
     values = {"fields()": tuple(model.fields().items()), "action_names()": model.num_actions}
-    for key, value in model.constants().items():
+    for key, value in constants_of(model).items():
         label = f"constants()[{key!r}]"
         if any(map(is_random, leaves(value))):
             raise FreshmaError(f"{type(model).__name__}.{label} is a random generator. {_DRAW_INSTEAD}")

@@ -1,14 +1,17 @@
 """The one definition of a protocol, from which its environments and its kernel are derived."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping
+import re
+import weakref
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from freshma_env.compiling.specialising import Constants, as_record, compiled
-from freshma_env.errors import FreshmaError
+from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.parameters import Parameters
 
 Rule = Callable[[np.ndarray], np.ndarray]
@@ -16,6 +19,11 @@ Rule = Callable[[np.ndarray], np.ndarray]
 
 COST = 0
 TOLERATED_LOSS = 1e-3
+TOLERATED_CAP_SHARE = 0.01
+_CAP_SHARE, _MOST_THRESHOLDS = "_cap_share", 1000
+
+CLASSES_BY_NAME: weakref.WeakValueDictionary[str, type["Model"]] = weakref.WeakValueDictionary()
+"""The class that was last defined or used under each name. It lets a file name a model that has no ID."""
 
 
 @compiled
@@ -25,8 +33,9 @@ def _always_allowed(state: np.ndarray, action: int, p: Constants) -> bool:
 
 @compiled
 def _observe_fields(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
-    for field in range(len(state)):
-        out[field] = state[field] / max(p.largest[field], 1)
+    for feature in range(len(p.shown_fields)):
+        field = p.shown_fields[feature]
+        out[feature] = state[field] / max(p.largest[field], 1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,7 +55,8 @@ class Model(Parameters):
         stages: The functions that make one step, in order.
         allowed: The action mask, as a `@compiled` function `allowed(state, action, p)`.
         observe: The observation, as a `@compiled` function `observe(state, p, out)`.
-        tallies: The names of the quantities that the stages add up. The first is the cost.
+        tallies: The names of the quantities that the stages add up. The first is the cost. One named
+            "age_cap_share" counts the steps with the field `age` at its cap, and marks that field as truncated.
         size_parameters: The parameters to lower when the model is too large.
         loss_parameters: The parameters to raise when it loses packets.
         optimum_note: A caveat that is shown wherever the optimum is.
@@ -66,8 +76,7 @@ class Model(Parameters):
         ...         return {"queue": 5}
         ...     def action_names(self):
         ...         return ["wait", "serve"]
-        >>> freshma.register("mine/Queue-v0", Queue)
-        >>> round(freshma.solve("mine/Queue-v0").average_cost, 4)
+        >>> round(freshma.solve(Queue(rate=0.3)).average_cost, 4)
         0.9
     """
 
@@ -82,6 +91,10 @@ class Model(Parameters):
     optimum_note: ClassVar[str] = ""
     field_words: ClassVar[Mapping[str, str]] = {}
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        CLASSES_BY_NAME[cls.__name__] = cls
+
     def fields(self) -> dict[str, int]:
         """The name and largest value of each integer in the state."""
         raise NotImplementedError
@@ -95,15 +108,24 @@ class Model(Parameters):
         """The size of the action space."""
         return len(self.action_names())
 
+    def hidden_fields(self) -> Sequence[str]:
+        """The names of the fields that the default observation leaves out."""
+        return []
+
     def feature_names(self) -> list[str]:
-        """One name for each entry of the observation. By default, the fields."""
-        return list(self.fields())
+        """One name for each entry of the observation. By default, the fields that are not hidden."""
+        names = list(self.fields())
+        return [names[place] for place in _shown_fields(self)]
 
     def constants(self) -> dict[str, Any]:
-        """The numbers and arrays that the compiled functions read from `p`."""
+        """The numbers and arrays that the compiled functions read from `p`.
+
+        The parameters that are numbers or arrays are in `p` anyway, so a subclass returns only what it adds.
+        """
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        numbers = {name: value for name, value in values.items() if isinstance(value, int | float)}
-        return {**numbers, "largest": np.array(list(self.fields().values()), np.int64)}
+        numbers = {name: value for name, value in values.items() if _is_numeric(value)}
+        largest = np.array(list(self.fields().values()), np.int64)
+        return {**numbers, "largest": largest, "shown_fields": _shown_fields(self)}
 
     def rules(self) -> dict[str, Rule]:
         """The standard baseline policies, by name. Each maps states of shape (n, fields) to n actions."""
@@ -113,13 +135,18 @@ class Model(Parameters):
         """More baseline policies, one for each setting of their parameters, among which `best_rule` searches."""
         return {}
 
+    def threshold_rules(self, field: str) -> dict[str, Rule]:
+        """For `rule_variants`: "threshold:k" takes action 1 if `field` is at least k. k goes up to 1,000."""
+        place, most = list(self.fields()).index(field), min(self.fields()[field], _MOST_THRESHOLDS)
+        return {f"threshold:{k}": functools.partial(_at_least, place, k) for k in range(most + 1)}
+
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
         """The metrics to report beside the average cost, from `means`: each tally's long-run mean per step."""
         return {name: mean for name, mean in means.items() if name != "cost"}
 
     def caveats(self, metrics: Mapping[str, float]) -> list[str]:
         """Warnings that truncation distorts a policy's `metrics`, with the fix. Each follows "Under this policy, "."""
-        return loss_caveats(self.loss_parameters, metrics)
+        return [*loss_caveats(self.loss_parameters, metrics), *_cap_caveats(metrics)]
 
     def overload(self) -> str | None:
         """What to change if the system is unstable under every policy, and otherwise None."""
@@ -158,7 +185,7 @@ class Model(Parameters):
 
     def record(self) -> Constants:
         """`constants()` as the named tuple `p` that the stages receive."""
-        return as_record(self.constants())
+        return as_record(constants_of(self))
 
     def advice_on_size(self) -> str:
         """The sentence that tells which parameters to lower when the model is too large."""
@@ -169,6 +196,49 @@ class Model(Parameters):
         ]
         named = ", ".join(f"{name} (now {values[name]})" for name in names)
         return f"Lower {named or 'the parameters that bound the state'}"
+
+
+def _is_numeric(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray | np.generic)
+    return value.dtype.kind in "biuf" if is_array else isinstance(value, int | float)
+
+
+def _shown_fields(model: Model) -> np.ndarray:
+    fields, named = model.fields(), model.hidden_fields()
+    hidden = {named} if isinstance(named, str) else set(named)
+    for name in hidden - fields.keys():
+        raise unknown(f"field in {type(model).__name__}.hidden_fields():", name, fields)
+    return np.flatnonzero([name not in hidden for name in fields])
+
+
+def constants_of(model: Model) -> dict[str, Any]:
+    """What `p` holds: `model.constants()`, and those of freshma's own class that an override left out."""
+    own = model.constants()
+    if not isinstance(own, Mapping):
+        raise FreshmaError(f"{type(model).__name__}.constants() must return a dict from names to numbers and arrays.")
+    if "largest" in own and "shown_fields" in own:
+        return dict(own)
+    parent: Any = next(each for each in type(model).__mro__ if each.__module__.startswith("freshma_env."))
+    return {**parent.constants(model), **own}
+
+
+def truncated_fields(model: Model) -> list[str]:
+    """The fields whose largest value is a cap, by the tallies' names. "age_cap_share" covers `age` and `age_0`."""
+    capped = {name.removesuffix(_CAP_SHARE) for name in model.tallies if name.endswith(_CAP_SHARE)}
+    return [name for name in model.fields() if name in capped or re.sub(r"_\d+$", "", name) in capped]
+
+
+def _cap_caveats(metrics: Mapping[str, float]) -> list[str]:
+    return [
+        f"{name.removesuffix(_CAP_SHARE)} is at its cap {share:.1%} of the time, so the costs understate those "
+        "without a cap. Raise the cap."
+        for name, share in metrics.items()
+        if name.endswith(_CAP_SHARE) and share > TOLERATED_CAP_SHARE
+    ]
+
+
+def _at_least(place: int, threshold: int, states: np.ndarray) -> np.ndarray:
+    return (states[:, place] >= threshold).astype(np.int64)
 
 
 def always(action: int) -> Rule:

@@ -1,6 +1,8 @@
 """Declared parameters: each has a default, a meaning and a check that also normalises its value."""
 
 import dataclasses
+import functools
+import hashlib
 import math
 import numbers
 import reprlib
@@ -68,7 +70,7 @@ def parameter(default: Any, meaning: str, check: Check, *, transferable: bool = 
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def integer(default: int | None, meaning: str, *, least: int = 1, most: int = 10**6) -> Any:
+def integer(default: int | None, meaning: str, *, least: int = 1, most: int = 10**6, transferable: bool = False) -> Any:
     """Declare an integer parameter of a model, as a dataclass field that is checked when the model is made.
 
     Args:
@@ -76,6 +78,7 @@ def integer(default: int | None, meaning: str, *, least: int = 1, most: int = 10
         meaning: A few words for `freshma list`. A symbol in brackets, as in "nodes (M)", also names it in `--set`.
         least: The smallest allowed value.
         most: The largest allowed value.
+        transferable: Whether a policy made for one value may be used with another.
 
     Returns:
         A dataclass field.
@@ -83,7 +86,9 @@ def integer(default: int | None, meaning: str, *, least: int = 1, most: int = 10
     Example:
         >>> queue_limit: int = freshma.integer(15, "cap on the queue")
     """
-    return parameter(default, meaning, lambda name, value: check_integer(name, value, least, most))
+    return parameter(
+        default, meaning, lambda name, value: check_integer(name, value, least, most), transferable=transferable
+    )
 
 
 def real(default: float | None, meaning: str, *, transferable: bool = False, **limits: float) -> Any:
@@ -127,7 +132,7 @@ def real_or_reals(default: float, meaning: str, **limits: float) -> Any:
     return parameter(default, meaning, check, transferable=True)
 
 
-def _check_switch(name: str, value: Any) -> bool:
+def _check_boolean(name: str, value: Any) -> bool:
     # The words too, since a command line gives "False" as text.
     spellings = {"true": True, "1": True, "false": False, "0": False}
     word = str(value).lower() if isinstance(value, str | int | np.bool_ | np.integer) else ""
@@ -136,8 +141,21 @@ def _check_switch(name: str, value: Any) -> bool:
     return spellings[word]
 
 
-def switch(default: bool | None, meaning: str) -> Any:
-    return parameter(default, meaning, _check_switch)
+def boolean(default: bool | None, meaning: str, *, transferable: bool = False) -> Any:
+    """Declare a true-or-false parameter of a model, as a dataclass field that is checked when the model is made.
+
+    Args:
+        default: The default value.
+        meaning: A few words for `freshma list`.
+        transferable: Whether a policy made for one value may be used with the other.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> channel_seen: bool = freshma.boolean(True, "false: the channel's state is hidden")
+    """
+    return parameter(default, meaning, _check_boolean, transferable=transferable)
 
 
 def choice(options: Sequence[str], meaning: str, *, transferable: bool = False) -> Any:
@@ -157,13 +175,31 @@ def slots_per_packet() -> Any:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Parameters:
-    """A frozen set of declared parameters, checked when it is made."""
+    """A frozen set of declared parameters, checked when it is made. Two are equal if their values are."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # The dataclass decorator keeps these. Those that it would write fail on a parameter that is an array.
+        if "__eq__" not in vars(cls):
+            cls.__eq__ = _have_equal_values  # type: ignore[method-assign, assignment]
+            cls.__hash__ = vars(cls).get("__hash__") or _hash_of_values  # type: ignore[method-assign, assignment]
+
+    @functools.cached_property
+    def _values(self) -> tuple[Any, ...]:
+        return tuple(_hashable(getattr(self, field.name)) for field in dataclasses.fields(self) if field.compare)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_values"}
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if "check" in field.metadata and not (value is None and field.default is None):
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
+            elif isinstance(value, np.ndarray) or (isinstance(value, list) and "ndarray" in str(field.type).lower()):
+                # A copy, since results are cached by a model's values. A stored file gives an array as a list.
+                object.__setattr__(self, field.name, np.array(value))
+                getattr(self, field.name).flags.writeable = False
 
     @classmethod
     def from_values(cls, values: Mapping[str, Any]) -> Self:
@@ -184,7 +220,25 @@ class Parameters:
         return {field.name: _plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
 
+def _have_equal_values(self: Parameters, other: Any) -> bool:
+    return self is other or (type(other) is type(self) and self._values == other._values)
+
+
+def _hash_of_values(self: Parameters) -> int:
+    return hash(self._values)
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return value.shape, value.dtype.kind == "f", hashlib.blake2b(np.ascontiguousarray(value, float).data).digest()
+    if isinstance(value, tuple | list | np.ndarray):
+        return tuple(map(_hashable, value))
+    return frozenset((key, _hashable(each)) for key, each in value.items()) if isinstance(value, dict) else value
+
+
 def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return list(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, tuple | list):
+        return list(map(_plain, value))
     return value.to_json() if hasattr(value, "to_json") else value

@@ -11,10 +11,9 @@ import numpy as np
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling import sources
 from freshma_env.modeling.features import linear_scale
-from freshma_env.modeling.model import Model, capped_power
-from freshma_env.modeling.parameters import integer, reals, slots_per_packet, switch, total_arrival_rate
+from freshma_env.modeling.model import Model, capped_power, loss_caveats
+from freshma_env.modeling.parameters import boolean, integer, reals, slots_per_packet, total_arrival_rate
 from freshma_env.models.node_slot import AGES, BUSY, SENDER, allowed, observe
-from freshma_env.tasks import age_cap_tolerance_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,7 +29,7 @@ class PerNode(Model):
     cost_weights: float | tuple[float, ...] = sources.weights_parameter()
     age_exponents: float | tuple[float, ...] = sources.exponents_parameter()
     updates: str = sources.updates_parameter()
-    reservation: bool = switch(True, "false: the packet is its own signal, so every attempt takes c slots")
+    reservation: bool = boolean(True, "false: the packet is its own signal, so every attempt takes c slots")
 
     allowed = allowed
     observe = observe
@@ -133,10 +132,12 @@ class PerNode(Model):
             "age_scale": linear_scale(self.max_age),
         }
 
-    def caveats(self, metrics: Mapping[str, float], age_cap_tolerance: float | None = None) -> list[str]:
+    def caveats(self, metrics: Mapping[str, float], age_cap_tolerance: float = sources.AGE_CAP_TOLERANCE) -> list[str]:
         """Also warn if, by these `metrics`, ages at the cap make up over `age_cap_tolerance` of the mean age."""
-        age_cap_tolerance = age_cap_tolerance or age_cap_tolerance_of(self) or sources.AGE_CAP_TOLERANCE
-        return [*super().caveats(metrics), *sources.age_cap_caveats(self, metrics, age_cap_tolerance)]
+        return [
+            *loss_caveats(self.loss_parameters, metrics),
+            *sources.age_cap_caveats(self, metrics, age_cap_tolerance),
+        ]
 
     def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
         sending = (states[:, BUSY] > 0) & (self.reservation or states[:, AGES + self.num_nodes] == 0)

@@ -19,7 +19,7 @@ from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.features import log_count, log_scale
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import Model, constants_of
 from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, SUCCESS
 
 # The last feedbacks, newest first; the slots since the newest; and an estimate of the contenders, in thousandths.
@@ -105,7 +105,7 @@ class ReceiverView(Model):
 
     def constants(self) -> dict[str, Any]:
         scales = {"silence_scale": log_scale(_LONGEST_SILENCE), "estimate_scale": log_scale(self.num_nodes)}
-        return {**self.hidden.constants(), **scales, "hidden_end": self.hidden_end}
+        return {**constants_of(self.hidden), **scales, "hidden_end": self.hidden_end}
 
     def parameters(self) -> dict[str, Any]:
         return self.hidden.parameters()

@@ -74,10 +74,10 @@ def external_controller(problem: Problem) -> Controller:
     """How to express the network as the problem's states, and what its actions mean."""
     model = problem.model
     view: Any = problem.stepped_model
-    scalars: dict[str, float] = {"as_receiver": not problem.fully_observed}
+    scalars: dict[str, float] = {"as_receiver": problem.as_receiver}
     arrays: dict[str, np.ndarray] = {"chain_state": np.zeros(len(view.fields()), np.int32)}
     frame_probabilities = None
-    if not problem.fully_observed:
+    if problem.as_receiver:
         arrays["feedback"] = np.zeros(MEMORY, np.int32)
         scalars["longest_wait"] = view.longest_wait if isinstance(model, Polling) else 0
     if isinstance(model, XD):

@@ -9,6 +9,7 @@ from freshma_env.modeling import sources
 from freshma_env.modeling.model import loss_caveats
 from freshma_env.modeling.parameters import (
     Parameters,
+    boolean,
     check_choice,
     choice,
     integer,
@@ -16,7 +17,6 @@ from freshma_env.modeling.parameters import (
     real,
     reals,
     slots_per_packet,
-    switch,
     total_arrival_rate,
 )
 from freshma_env.models.resolvers import MatrixResolver, depth_parameter
@@ -68,7 +68,7 @@ class Network(Parameters):
     cost_weights: float | tuple[float, ...] = sources.weights_parameter()
     age_exponents: float | tuple[float, ...] = sources.exponents_parameter()
     updates: str = sources.updates_parameter()
-    reservation: bool = switch(None, "false makes polling into tdma, and aloha into direct-aloha")
+    reservation: bool = boolean(None, "false makes polling into tdma, and aloha into direct-aloha")
     age_threshold: int = integer(1, "aloha: the age from which a node sends (θ)", most=UNLIMITED)
     sending_probability: float | None = real(
         None, "aloha: a node's probability of sending; default 1/n among n that may", least=1e-9, most=1

@@ -173,7 +173,9 @@ class KernelBatch(Batch):
 def fastest_batch(problem: Problem, size: int) -> Batch:
     model = problem.stepped_model
     # The kernel holds expected costs. They are the actual ones in the built-in models, but maybe not in a user's.
-    if size >= SMALLEST_BATCH and problem.fully_observed and is_built_in(type(model)) and not INTERPRETED:
+    # It has no tallies, which budgets need.
+    fits = is_built_in(type(model)) and not problem.as_receiver and not problem.budgets
+    if size >= SMALLEST_BATCH and fits and not INTERPRETED:
         try:
             return KernelBatch(explore(model, min(_MOST_STATES, _MOST_PAIRS // model.num_actions), 2_000_000), size)
         except ModelTooLargeError:

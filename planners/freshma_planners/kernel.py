@@ -52,7 +52,7 @@ def chain_of(space: StateSpace, weights: sparse.csr_array) -> sparse.csr_array:
 
 
 class Kernel:
-    """The MDP as NumPy and SciPy arrays, over the reachable states. `build_kernel` makes one.
+    """The MDP as NumPy and SciPy arrays, over the reachable states. `build_kernel` makes one from a `space`.
 
     State 0 is the empty one, and the numbering is that of `observation="index"` and of policy tables. A forbidden
     action has the transitions and cost of the lowest allowed one, as in the environment.

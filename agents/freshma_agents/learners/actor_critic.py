@@ -44,7 +44,7 @@ _AVERAGING_RATE = 5
 
 class ActorCritic:
     def __init__(self, problem: Problem, settings: ActorCriticSettings, seed: int) -> None:
-        self.problem = problem.observed_as("features") if problem.fully_observed else problem
+        self.problem = problem if problem.as_receiver else problem.observed_as("features")
         self.settings, self.seed, model = settings, seed, problem.stepped_model
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)

@@ -195,7 +195,8 @@ def load_agent(path: PathLike, env: Source | None = None) -> Agent:
         ...     freshma.load_agent(agent.save(folder)).algorithm
         'q-learning'
     """
+    problem = None if env is None else problem_of(env)
     saved = storage.load(path, ("agent",))
-    if env is not None:
-        storage.check_fit(saved.problem, problem_of(env))
+    if problem is not None:
+        storage.check_fit(saved.problem, problem)
     return agent_from(saved)

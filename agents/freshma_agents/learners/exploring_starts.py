@@ -37,7 +37,7 @@ def random_walk_states(model: Model, generator: np.random.Generator) -> np.ndarr
 
 def states_to_start_from(problem: Problem, generator: np.random.Generator) -> np.ndarray:
     """Every reachable state if they can be listed quickly, or else a sample of them."""
-    if problem.fully_observed:
+    if not problem.as_receiver:
         try:
             return explore(problem.model, min(problem.max_states, _MOST_LISTED), _MOST_TRANSITIONS).states
         except ModelTooLargeError:

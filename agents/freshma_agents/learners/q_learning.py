@@ -88,7 +88,7 @@ def _update_and_act(
 
 class QLearner:
     def __init__(self, problem: Problem, settings: QLearningSettings, seed: int) -> None:
-        if not problem.fully_observed:
+        if problem.as_receiver:
             raise FreshmaError(
                 "q-learning needs the whole state. With observation='receiver', use actor-critic or ppo."
             )

@@ -92,7 +92,7 @@ class SB3Trainer:
         self, problem: Problem, algorithm: str, settings: NetworkSettings, seed: int, tensorboard: str | None
     ) -> None:
         # A network on a state index would need an input for every state.
-        self.problem = problem.observed_as("features") if problem.fully_observed else problem
+        self.problem = problem if problem.as_receiver else problem.observed_as("features")
         batch = AccessVectorEnv(self.problem, settings.num_envs, settings.episode_steps)
         self._starts = starts = ExploringStarts(batch, settings, seed)
         self.env = CentredRewards(

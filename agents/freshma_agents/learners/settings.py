@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 from freshma_agents.learners.tuned import tuned_for
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.parameters import Parameters, check_choice, choice, integer, real, switch
+from freshma_env.modeling.parameters import Parameters, boolean, check_choice, choice, integer, real
 from freshma_env.problem import Problem
 
 
@@ -99,8 +99,8 @@ class ActorCriticSettings(Settings):
     learning_rate: float = real(7e-3, "the rate, which falls linearly to zero in the second half", above=0)
     gae_lambda: float = real(0.45, "λ of the advantages, for each choice", least=0, most=1)
     critic_lambda: float = real(0.8, "λ of the critic's returns, for each choice", least=0, most=1)
-    critic_sees_reward: bool = switch(False, "the last reward is one more input of the critic, but not of the actor")
-    tangent_targets: bool = switch(False, "the critic steps towards a return along the tangent of its squashing")
+    critic_sees_reward: bool = boolean(False, "the last reward is one more input of the critic, but not of the actor")
+    tangent_targets: bool = boolean(False, "the critic steps towards a return along the tangent of its squashing")
     value_unit: float = real(3.0, "steps of typical cost from which the critic squashes a value", above=0)
     sweeps: int = integer(3, "passes over a rollout, each on the values that the last one corrected")
     gradient_steps: int = integer(10, "gradient steps after a rollout")

@@ -37,7 +37,7 @@ _FEATURES_SIMULATED_IN_ALL = 128
 
 
 def _is_scored_exactly(agent: Agent) -> bool:
-    return agent.problem.fully_observed and not agent.has_memory and not why_too_large(agent.problem)
+    return not agent.problem.as_receiver and not agent.has_memory and not why_too_large(agent.problem)
 
 
 def _affordable_checkpoints(agent: Agent, steps: int) -> int:

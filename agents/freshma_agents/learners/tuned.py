@@ -236,7 +236,7 @@ _ON_UNOBSERVED_NODES: Table = {
 
 
 def _on_nodes(algorithm: str, problem: Problem) -> dict[str, Any]:
-    if not problem.fully_observed:
+    if problem.as_receiver:
         # An empty start is far from the long run.
         return {**_ON_NODES[algorithm], **_ON_UNOBSERVED_NODES.get(algorithm, {}), "episode_steps": 100_000}
     # A neglected node's age grows past all that the network knows, and it is never polled again until a restart.
@@ -245,11 +245,11 @@ def _on_nodes(algorithm: str, problem: Problem) -> dict[str, Any]:
 
 def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str, Any]:
     """The default "steps", and the settings to change. `network` is the user's choice of that setting, if any."""
-    tables = [_BY_PROTOCOL[algorithm], {} if problem.fully_observed else _AS_RECEIVER.get(algorithm, {})]
+    tables = [_BY_PROTOCOL[algorithm], {} if not problem.as_receiver else _AS_RECEIVER.get(algorithm, {})]
     tuned = {}
     for table in tables:
         tuned.update(table.get(_ANY, {}) | table.get(problem.protocol, {}))
-    if problem.fully_observed and problem.protocol == _XD:
+    if not problem.as_receiver and problem.protocol == _XD:
         parameters = problem.model.parameters()
         if tables[0] is _PPO and parameters["reservation_price"] > 0:
             tuned |= _PPO_ON_PRICED_XD

@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from freshma_env.environment import AccessEnv
 from freshma_env.errors import FreshmaError
+from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.vector import AccessVectorEnv
@@ -96,7 +97,7 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
         >>> freshma.make_vec_env("freshma/Polling-v0", 4).reset().shape
         (4, 8)
     """
-    if isinstance(env, str | Problem):
+    if isinstance(env, str | Model | Problem):
         return BatchVecEnv(AccessVectorEnv(env, num_envs, **parameters))
     factory: Any = env if is_factory(env) else None
     env = factory() if factory else env

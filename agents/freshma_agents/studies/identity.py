@@ -14,8 +14,7 @@ from freshma_agents.studies.schema import ModelDetails, Record
 from freshma_env.compiling.specialising import is_built_in
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import MAX_STATES
-from freshma_env.problem import Problem, problem_of
-from freshma_env.registry import find_entry
+from freshma_env.problem import Problem, entry_of, problem_of
 
 Item = TypeVar("Item")
 
@@ -82,7 +81,7 @@ def registered_problem(record: Record) -> Problem | None:
     max_states = record.get("model", {}).get("max_states", MAX_STATES)
     values = {**record["parameters"], "observation": record["observation"], "max_states": max_states}
     try:
-        registered: Any = find_entry(record["env_id"])[1].model
+        registered: Any = entry_of(record["env_id"])[1].model
         return _problem(record["env_id"], json.dumps(values), registered)
     except FreshmaError:
         return None

@@ -58,7 +58,7 @@ def result_of(comparison: Comparison, name: str, costs: list[tuple[int, float]] 
         "maps": {},
         "worst_states": [],
     }
-    if solution and problem.fully_observed:
+    if solution and not problem.as_receiver:
         result["maps"][OPTIMAL] = policy_map(problem, solution.policy, solution)
         if (scored := comparison.evaluations.get(name)) and scored.occupancy is not None:
             result["maps"][name] = policy_map(problem, scored.table, solution)
@@ -79,7 +79,7 @@ def _compared(comparison: Comparison, name: str, shared: Record) -> Record:
 def store_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> list[Record]:
     names = [row["name"] for row in comparison.policies]
     shared = stamp() | describe_problem(comparison.problem, CodeVersions()) | baselines_of(comparison)
-    if comparison.solution and comparison.problem.fully_observed:
+    if comparison.solution and not comparison.problem.as_receiver:
         shared["optimal_explanation"] = explained(comparison.problem, OPTIMAL)
     added = [name for name in names if name not in comparison.baseline_names]
     records = [_compared(comparison, name, shared) for name in added or names[:1]]

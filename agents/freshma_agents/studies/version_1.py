@@ -74,4 +74,4 @@ def upgrade(record: Record, folder: Path, adopted: Record) -> None:
         record["costs"] = [[steps, None if gap is None else optimum * (1 + gap)] for steps, gap in record["curve"]]
         for row in (record["figures"], *record["baselines"]):
             metrics = {name: value for name, value in row.items() if isinstance(value, float)}
-            row["caveats"] = problem.model.caveats(metrics) if problem else []
+            row["caveats"] = problem.caveats(metrics) if problem else []

@@ -150,7 +150,7 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
         ['always poll the next node in turn']
     """
     problem, lines = problem_of(env, parameters), check_integer("lines", lines, 1, 256)
-    if not problem.fully_observed:
+    if problem.as_receiver:
         raise FreshmaError("explain needs the whole state, which a receiver does not see. Leave out observation.")
     best, space = solve(problem), space_of(problem)
     given: Evaluation

@@ -56,7 +56,7 @@ def _result(problem: Problem, search: Search, stopped: StopReason) -> Bracket:
     notes, cautions = search.notes, []
     if isinstance(policy, str):
         notes.append(f"Its policy is the rule {policy}: no better one was found within the limits.")
-    if problem.fully_observed and problem.model.parameters()["updates"] == "poisson":
+    if not problem.as_receiver and problem.model.parameters()["updates"] == "poisson":
         notes.append("With every age in view the relaxation is loose, since it ignores the wait for the channel.")
     if not evaluation.converged:
         cautions.append("The run of its policy has not converged, so the upper end may be too low. Raise seconds.")
@@ -70,7 +70,7 @@ def _result(problem: Problem, search: Search, stopped: StopReason) -> Bracket:
         )
     for caution in cautions:
         warnings.warn(f"The bracket of {problem.env_id} is in doubt. {caution}", FreshmaWarning, stacklevel=3)
-    warn_of_caveats(problem.model.caveats(evaluation.metrics), "the bracket's policy")
+    warn_of_caveats(problem.caveats(evaluation.metrics), "the bracket's policy")
     return Bracket(
         problem=problem,
         lower_bound=lower,
@@ -126,7 +126,7 @@ def bracket(
     with progress_bar(progress, "Bracketing", seconds, after=1) as show:
         search = Search(width, seconds, gigabytes, seed, show)
         refusal = why_too_large(problem)
-        if problem.fully_observed and not refusal:
+        if not problem.as_receiver and not refusal:
             return _exact(problem)
         if refusal and not can_relax(problem):
             raise NoBracketError(

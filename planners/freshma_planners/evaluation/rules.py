@@ -56,7 +56,7 @@ def search_rules(problem: Problem) -> str | None:
     names = list({**model.rules(), **model.rule_variants()})
     if len(names) < 2:
         return next(iter(names), None)
-    is_exact = problem.fully_observed and not why_too_large(problem)
+    is_exact = not problem.as_receiver and not why_too_large(problem)
     return (_cheapest_exactly if is_exact else _cheapest_by_race)(problem, names)
 
 

@@ -1,16 +1,16 @@
 """The long-run metrics of a policy, from the empty state: exact where they can be, and otherwise simulated."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaWarning, ModelTooLargeError
+from freshma_env.errors import FreshmaWarning
 from freshma_env.intervals import Estimate
+from freshma_env.kernel.exploring import why_refused
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.model import COST, Model
+from freshma_env.modeling.model import COST
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.chains.long_run import limiting_distribution
@@ -97,18 +97,9 @@ def evaluation_of(run: Estimate) -> Evaluation:
     )
 
 
-@functools.lru_cache(maxsize=16)
-def _refusal(model: Model, max_states: int) -> str | None:
-    try:
-        space_of(Problem("", "", model, max_states=max_states))
-    except ModelTooLargeError as error:
-        return str(error)
-    return None
-
-
 def why_too_large(problem: Problem) -> str | None:
-    """None if the whole state can be enumerated. A refusal can take a long search, so it is remembered."""
-    return _refusal(problem.model, problem.max_states)
+    """None if the whole state can be enumerated."""
+    return why_refused(problem.model, problem.max_states)
 
 
 def evaluate_quietly(
@@ -121,7 +112,7 @@ def evaluate_quietly(
 ) -> Evaluation:
     """`evaluate` without its warnings. `policy` may be a `WrappedPolicy` already."""
     wrapped = wrap_policy(problem, policy, vectorized)
-    if problem.fully_observed and not why_too_large(problem) and (table := as_table(wrapped)) is not None:
+    if not problem.as_receiver and not why_too_large(problem) and (table := as_table(wrapped)) is not None:
         space = space_of(problem)
         result = dataclasses.replace(evaluate_table(space, table), table=TablePolicy(problem, space.states, table))
     else:
@@ -139,7 +130,7 @@ def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
 
 
 def warn_of_size(problem: Problem) -> None:
-    if problem.fully_observed and (reason := why_too_large(problem)):
+    if not problem.as_receiver and (reason := why_too_large(problem)):
         warnings.warn(f"The results are simulated, and not exact. {reason}", FreshmaWarning, stacklevel=3)
 
 
@@ -154,7 +145,7 @@ def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
         warnings.warn(message, FreshmaWarning, stacklevel=3)
     if result.trap:
         warnings.warn(f"Under {subject}: {describe_trap(result.trap)}", FreshmaWarning, stacklevel=3)
-    warn_of_caveats(problem.model.caveats(result.metrics), subject)
+    warn_of_caveats(problem.caveats(result.metrics), subject)
 
 
 def warn_of_caveats(caveats: list[str], subject: str) -> None:
@@ -200,7 +191,7 @@ def evaluate(
     Example:
         >>> result = freshma.evaluate("freshma/Polling-v0", lambda observation: int(observation[5] > observation[2]))
         >>> round(result.average_cost, 3), result.exact
-        (0.961, True)
+        (1.017, True)
     """
     problem = problem_of(env, parameters)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)

@@ -145,7 +145,7 @@ def simulate(
     rule = policy if isinstance(policy, str) and not wrapped.wrappers.acting else None
     network = counterparts.network_of(problem, rule)
     # Remembered answers serve only a function of the state, and pay only where states recur.
-    states_recur = problem.fully_observed and problem.model.fewest_states() <= problem.max_states
+    states_recur = not problem.as_receiver and problem.model.fewest_states() <= problem.max_states
     if (states_recur or wrapped.rule) and (function := as_state_function(wrapped)):
         controller = counterparts.controller_of(problem, rule, lambda: function)
         cost = functools.partial(counterparts.average_cost, problem)
@@ -154,9 +154,9 @@ def simulate(
     else:
         result = _step_by_step(wrapped, slots, warmup, seed, progress)
     simulation = _simulation_of(result, problem.to_json(), seed)
-    warn_of_caveats(problem.model.caveats(result.metrics), rule or "this policy")
+    warn_of_caveats(problem.caveats(result.metrics), rule or "this policy")
     chain, notes = None, list(wrapped.notes)
-    if with_chain and problem.fully_observed and why_too_large(problem):
+    if with_chain and not problem.as_receiver and why_too_large(problem):
         notes.append("The chain is too large to evaluate, so it has no results here.")
     elif with_chain:
         steps = min(result.steps, 4_000_000, 400_000_000 // len(problem.stepped_model.fields()))

@@ -145,7 +145,7 @@ def solve(
             stacklevel=2,
         )
     warn_of_result(problem, evaluation, "the optimal policy")
-    observed = problem if problem.fully_observed else problem.observed_as("features")
+    observed = problem.observed_as("features") if problem.as_receiver else problem
     cost = evaluation.average_cost
     if discount is None and evaluation.converged:
         cost, agreed = _reconciled(cost, lower, upper)

@@ -4,6 +4,7 @@ import dataclasses
 import importlib.metadata
 import io
 import json
+import reprlib
 import warnings
 import zipfile
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ import numpy as np
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, check_format, to_json
-from freshma_env.problem import Problem, problem_of
+from freshma_env.problem import UNREGISTERED, Problem, problem_of
 
 FORMAT_VERSIONS = {"agent": 2, "policy": 1}
 KINDS = tuple(FORMAT_VERSIONS)
@@ -96,17 +97,22 @@ def load(place: PathLike, kinds: tuple[str, ...] = KINDS) -> Saved:
 
 def check_fit(made_for: Problem, used_on: Problem) -> None:
     """Refuse a policy whose states or actions mean something else; warn if only load or cost differs."""
-    if made_for.protocol != used_on.protocol:
+    # A class that was used as an instance may have been registered since.
+    named = {UNREGISTERED + type(each.model).__name__ for each in (made_for, used_on)}
+    if made_for.protocol != used_on.protocol and not (
+        len(named) == 1 and named & {made_for.protocol, used_on.protocol}
+    ):
         raise FreshmaError(f"This policy was made for {made_for.env_id} and does not fit {used_on.env_id}.")
-    if made_for.fully_observed != used_on.fully_observed:
+    if made_for.as_receiver != used_on.as_receiver:
         raise FreshmaError(
             f"This policy does not fit observation={used_on.observation!r}. Set observation={made_for.observation}."
         )
     own, other = made_for.model.parameters(), used_on.model.parameters()
-    differing = [field for field in dataclasses.fields(made_for.model) if own[field.name] != other[field.name]]
+    differing = [field for field in dataclasses.fields(made_for.model) if own[field.name] != other.get(field.name)]
     if not differing:
         return
-    listed = ", ".join(f"{field.name}={own[field.name]} (here {other[field.name]})" for field in differing)
+    show = reprlib.repr
+    listed = ", ".join(f"{each.name}={show(own[each.name])} (here {show(other.get(each.name))})" for each in differing)
     if not all(field.metadata.get("transferable") for field in differing):
         raise FreshmaError(f"This policy does not fit: it was made for {listed}. Set the same values.")
     warnings.warn(f"This policy was made for {listed}.", FreshmaWarning, stacklevel=3)

@@ -14,6 +14,7 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
+from freshma_env.stepping.observability import rows_as_bytes
 from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.kernel import chain_of, row_weights, space_of
 from freshma_planners.policies import storage
@@ -45,11 +46,6 @@ def checked_table(table: Any, count: int, num_actions: int) -> np.ndarray:
     return table.astype(np.int64)
 
 
-def _as_bytes(rows: np.ndarray) -> np.ndarray:
-    """Each row as one sortable item."""
-    return np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-
-
 class TablePolicy:
     """`policy[i]` is the action in state i, and `policy(observation)` the action for an observation.
 
@@ -77,9 +73,16 @@ class TablePolicy:
 
     @functools.cached_property
     def _by_features(self) -> tuple[np.ndarray, np.ndarray]:
-        features = _as_bytes(look_at(self.problem.model, self._states)[0])
+        features = rows_as_bytes(look_at(self.problem.model, self._states)[0])
         order = np.argsort(features)
-        return features[order], order
+        features, table = features[order], self._table[order]
+        alike = np.flatnonzero(features[1:] == features[:-1])
+        if not np.allclose(table[alike], table[alike + 1], rtol=0, atol=1e-5):
+            raise FreshmaError(
+                "This table needs more of the state than the observation shows. Use observation='index', or take "
+                "bracket(env).policy, which needs only observations."
+            )
+        return features, order
 
     def __call__(self, observation: Any) -> Any:
         """The entry for a state index or a feature vector, or the entries for a batch of either."""
@@ -87,7 +90,7 @@ class TablePolicy:
         if observation.dtype.kind in "iu":
             return self._table[observation]
         known, order = self._by_features
-        wanted = _as_bytes(np.atleast_2d(observation).astype(np.float32))
+        wanted = rows_as_bytes(np.atleast_2d(observation).astype(np.float32))
         if wanted.dtype == known.dtype:
             places = np.minimum(known.searchsorted(wanted), len(known) - 1)
             if (known[places] == wanted).all():
@@ -170,7 +173,8 @@ def load_policy(path: PathLike, env: Source | None = None) -> TablePolicy:
     Returns:
         The `TablePolicy`.
     """
+    problem = None if env is None else problem_of(env)
     saved = storage.load(path, ("policy",))
-    if env is not None:
-        storage.check_fit(saved.problem, problem_of(env))
+    if problem is not None:
+        storage.check_fit(saved.problem, problem)
     return policy_from(saved)

@@ -65,7 +65,7 @@ def _given_table(problem: Problem, policy: Any) -> TablePolicy | None:
         policy = policy.policy
     if not isinstance(policy, TablePolicy | np.ndarray | list | tuple):
         return None
-    if not problem.fully_observed:
+    if problem.as_receiver:
         raise FreshmaError("A table needs the whole state, so it does not fit observation='receiver'.")
     space = space_of(problem)
     if isinstance(policy, TablePolicy):

@@ -48,7 +48,7 @@ class IndexPolicy(Policy):
     """It has no memory: a receiver's observation holds each node's wait."""
 
     def __init__(self, problem: Problem, nodes: list[Node]) -> None:
-        super().__init__(problem.observed_as("features") if problem.fully_observed else problem)
+        super().__init__(problem if problem.as_receiver else problem.observed_as("features"))
         kinds = {node: kind for kind, node in enumerate(dict.fromkeys(nodes))}
         longest = max(node.horizon for node in kinds)
         counts = np.expm1(np.arange(int(np.log1p(longest) * _RESOLUTION) + 3) / _RESOLUTION)
@@ -57,16 +57,16 @@ class IndexPolicy(Policy):
 
         model = self.problem.stepped_model
         names, constants = model.feature_names(), model.constants()
-        first, step = (names.index("age_0"), 3) if problem.fully_observed else (names.index("wait_0"), 1)
+        first, step = (names.index("age_0"), 3) if not problem.as_receiver else (names.index("wait_0"), 1)
         self._busy, self._counts = names.index("busy"), slice(first, first + step * len(nodes), step)
-        self._scale = constants["age_scale" if problem.fully_observed else "wait_scale"]
+        self._scale = constants["age_scale" if not problem.as_receiver else "wait_scale"]
         self._view: Any = model if "stale_0" in names and any(node.hidden for node in kinds) else None
 
     def _act(self, observations: np.ndarray, state: None, starting: np.ndarray) -> tuple[np.ndarray, None]:
         free, actions = np.flatnonzero(observations[:, self._busy] == 0), np.zeros(len(observations), np.int64)
         features = observations[free, self._counts]
         log_counts, stale = features / self._scale, np.zeros(features.shape, bool)
-        if self.problem.fully_observed:
+        if not self.problem.as_receiver:
             log_counts = np.log1p(np.rint(log_counts))
         else:
             # The observed wait is capped. A node at the cap gets the table's last index, or it might never be polled.

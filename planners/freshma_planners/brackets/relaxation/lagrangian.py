@@ -55,7 +55,7 @@ def _best_multiplier(counts: dict[Node, int]) -> float:
 
 def relax(problem: Problem, most_work: float) -> Relaxation:
     """`most_work` limits the sum of the distinct nodes' horizons."""
-    model, hidden = problem.model, not problem.fully_observed
+    model, hidden = problem.model, problem.as_receiver
     assert isinstance(model, Polling)
     fair_share = most_work / len(set(_nodes_of(model, hidden, LONGEST_HORIZON)))
     nodes = _nodes_of(model, hidden, int(np.clip(fair_share, 64, LONGEST_HORIZON)))

@@ -1,0 +1,37 @@
+"""A model's Gymnasium environment, with no ID to register."""
+
+from typing import Any
+
+import gymnasium
+
+from freshma_env.environment import warn_of_unseen_fields
+from freshma_env.modeling.model import Model
+from freshma_env.problem import problem_of
+from freshma_env.registry import spec_of
+
+
+def make(
+    model: Model | str, *, max_episode_steps: int | None = None, render_mode: str | None = None, **parameters: Any
+) -> gymnasium.Env:
+    """Make a model's Gymnasium environment, as `gymnasium.make` does for an ID.
+
+    Args:
+        model: An instance of a `Model`, or an ID.
+        max_episode_steps: The time limit: 1,000 by default, and -1 for none.
+        render_mode: "ansi" or "rgb_array".
+        **parameters: Parameters to change, and `observation`, `max_states`, `measures` and `budgets`.
+
+    Returns:
+        The environment, in the same wrappers as one from `gymnasium.make`.
+
+    Example:
+        >>> env = freshma.make(freshma.ARQ(delivery_probability=0.7), budgets={"transmissions": 0.2})
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(1)
+        >>> info["cost"]
+        1.0
+    """
+    problem = problem_of(model, parameters)
+    warn_of_unseen_fields(problem)
+    rendered: dict[str, Any] = {} if render_mode is None else {"render_mode": render_mode}
+    return gymnasium.make(spec_of(problem.env_id, problem), max_episode_steps, **rendered)

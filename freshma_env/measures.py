@@ -1,0 +1,109 @@
+"""Measures, which are a user's functions of the state and the action, and budgets on their long-run means."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError, unknown
+from freshma_env.modeling.model import Model
+from freshma_env.modeling.parameters import check_real, refuse
+
+Measure = Callable[[Mapping[str, np.ndarray], np.ndarray], Any]
+"""From n states, as an array for each field, and n actions, to n numbers."""
+
+_EXAMPLE = '{"late": lambda state, action: state["age"] > 10}'
+# A measure stands beside these in a result's JSON and in a table's row.
+_RESULT_KEYS = frozenset(
+    """average_cost budgets caveats converged discount discounted_cost env_id exact gap gap_at_usage gap_range
+    hidden_by_caps intervals lower_bound name notes observation over_budget parameters policy prices seconds seed states
+    steps sweeps trap upper_bound""".split()  # noqa: SIM905
+)
+
+
+class _Fields(Mapping[str, np.ndarray]):
+    """A column is copied when it is read, so a measure cannot change the states, and its products do not overflow."""
+
+    def __init__(self, places: Mapping[str, int], states: np.ndarray) -> None:
+        self._places, self._states = places, states
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._states[:, self._places[name]].astype(np.int64)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+class MeasureFunction:
+    """Calls the measures on arrays of states and actions, and checks what they return."""
+
+    def __init__(self, model: Model, measures: Mapping[str, Measure]) -> None:
+        self.measures = measures
+        self._places = {name: place for place, name in enumerate(model.fields())} if measures else {}
+
+    def __call__(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Shape (n, measures)."""
+        values = np.empty((len(states), len(self.measures)))
+        for column, name in enumerate(self.measures):
+            values[:, column] = self._one(name, states, actions)
+        return values
+
+    def _one(self, name: str, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        try:
+            values = np.asarray(self.measures[name](_Fields(self._places, states), actions.astype(np.int64)), float)
+        except KeyError as error:
+            raise unknown(f"field in the measure {name!r}:", error.args[0], self._places) from error
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            raise FreshmaError(
+                f"The measure {name!r} failed: {str(error).rstrip('.')}. It gets arrays for many states at once, as in "
+                f"{_EXAMPLE}. Use &, | and np.where in place of and, or and if."
+            ) from error
+        if values.shape != (len(states),):
+            raise FreshmaError(
+                f"The measure {name!r} gives shape {values.shape} for {len(states):,} states. It must give one number "
+                "for each. To combine fields, use np.maximum, or sum over axis=0."
+            )
+        if not np.isfinite(values).all():
+            raise FreshmaError(f"The measure {name!r} is not finite in some state. Look for a division by 0.")
+        return values
+
+
+def check_measures(model: Model, measures: Any) -> dict[str, Measure]:
+    if not isinstance(measures, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in measures.items()):
+        raise refuse("measures", measures, f"a dict from names to functions, such as {_EXAMPLE}")
+    for name in measures:
+        if name in model.tallies or name in _RESULT_KEYS:
+            raise name_taken(name)
+    return dict(measures)
+
+
+def name_taken(name: str) -> FreshmaError:
+    return FreshmaError(f"The results have an entry {name!r} already. Give the measure another name.")
+
+
+def check_budgets(model: Model, measures: Mapping[str, Measure], budgets: Any) -> dict[str, float]:
+    if not isinstance(budgets, Mapping):
+        raise refuse("budgets", budgets, 'a dict from names to limits, such as {"transmissions": 0.4}')
+    for name in budgets:
+        check_usage_name(model, measures, name)
+    return {name: check_real(f"budgets[{name!r}]", limit) for name, limit in budgets.items()}
+
+
+def check_usage_name(model: Model, measures: Mapping[str, Measure], name: str) -> None:
+    names = [*model.tallies[1:], *measures]
+    if not names:
+        raise FreshmaError(
+            f"{type(model).__name__} has nothing to budget, so {name!r} is unknown. Add it to the model's `tallies`, "
+            f"or pass measures={_EXAMPLE}."
+        )
+    if name not in names:
+        raise unknown("tally or measure to budget:", name, names)
+
+
+def taken_actions(actions: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """A forbidden action acts as the lowest allowed one."""
+    is_allowed = masks[np.arange(len(actions)), actions.clip(0, masks.shape[1] - 1)]
+    return np.where(is_allowed, actions, masks.argmax(axis=1))
