@@ -215,3 +215,42 @@ def test_the_docs_page_extends_a_model_through_public_names(capsys):
     kernel, plain = build_kernel(POLLING), evaluate(POLLING, "round-robin")
     assert 0 <= gap < 0.03
     assert cost == approx(plain.average_cost + 2 * plain.occupancy @ (kernel.states[:, 0] > 0), rel=0.02)
+
+
+@pytest.mark.parametrize("reservation", [True, False])
+def test_the_usage_of_aloha_matches_its_closed_form(reservation):
+    values = {"num_nodes": 3, "max_age": 3, "packet_size": 2, "updates": "always", "reservation": reservation}
+    # In a free slot each of three nodes sends with probability 1/3, and one does so alone with probability 4/9.
+    expected = np.array([4 / 9, 1]) / (1 + 2 * 4 / 9) if reservation else [1 / 2, 0]
+    with warnings.catch_warnings(action="ignore"):
+        exact = evaluate(ALOHA, "fixed-probability", **values)
+        seen = evaluate(ALOHA, "fixed-probability", observation="receiver", steps=400_000, **values)
+    assert [exact.transmissions, exact.signals] == approx(expected)
+    assert [seen.transmissions, seen.signals] == approx(expected, rel=0.01)
+
+
+def test_the_usage_of_the_tree_and_of_xd_matches_a_closed_form_and_the_nodes():
+    # Two nodes collide twice on average before they part, in a round of five reservation slots and two packets.
+    with warnings.catch_warnings(action="ignore"):
+        tree = evaluate(TREE, "fair-split", updates="always", packet_size=1, max_age=2, max_depth=25)
+    assert [tree.transmissions, tree.signals] == approx([2 / 7, 6 / 7], rel=1e-5)
+    run = simulate("freshma/XD-v0", "reserve-first", arrival_rate=0.1, max_packets=12, slots=300_000)
+    assert run.reservation_slots == approx(run.chain["reservation_slots"], rel=0.01)
+
+
+@compiled
+def _count_busy(state, p, chance, tally):
+    tally[3] += state[0] > 0
+    tally[-1] += 1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Counting(Aloha):
+    stages = (*Aloha.stages, _count_busy)
+    tallies = (*Aloha.tallies, "transmissions")
+
+
+def test_a_subclass_keeps_the_places_and_names_of_its_own_tallies():
+    own, plain = evaluate(pickle.loads(pickle.dumps(Counting())), "aloha"), evaluate(ALOHA, "aloha")
+    assert own.transmissions == approx(1 + 3 * plain.transmissions) and own.signals == approx(plain.signals)
+    assert type("Own", (Aloha,), {"stages": (_deaf,)})().tallies == Aloha.tallies

@@ -17,6 +17,7 @@ from freshma_env.modeling.checking import DATACLASS, check_model, frozen_values
 from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.model import Model, constants_of
 from freshma_env.modeling.runtime_checks import FUNCTION, CheckedChance, check_outcome
+from freshma_env.modeling.usage_tallies import usage_places
 
 
 def bind(template: Callable[..., Any], model: Model, *examples: Any) -> Callable[..., Any]:
@@ -29,8 +30,15 @@ def bind(template: Callable[..., Any], model: Model, *examples: Any) -> Callable
     check_model(model)
     report = np.empty(1 << 21)
     constants = {name: np.array(v) if isinstance(v, np.ndarray) else v for name, v in constants_of(model).items()}
-    largest, tally = np.array(list(model.fields().values()), np.int64), np.zeros(len(model.tallies))
-    p = as_record({**constants, "guard_report": report, "guard_largest": largest, "guard_tally": tally})
+    places = usage_places(model)
+    guards = {
+        "guard_report": report,
+        "guard_largest": np.array(list(model.fields().values()), np.int64),
+        "guard_tally": np.zeros(len(model.tallies) - np.count_nonzero(places)),
+        "guard_usage": np.zeros(len(places)),
+        "guard_usage_places": places,
+    }
+    p = as_record(constants | guards)
     loop = specialise(template, type(model), _guarded(functions_of(type(model))))
     return functools.partial(
         _with_clear_errors, model, report, _with_clear_errors(model, report, _with_constants, loop, p, examples)
@@ -49,14 +57,19 @@ def _enter(index: int, p: Constants, chance: Chance) -> CheckedChance:
     p.guard_report[FUNCTION] = index
     for entry in range(len(p.guard_tally)):
         p.guard_tally[entry] = 0.0
+    for usage in range(len(p.guard_usage)):
+        p.guard_usage[usage] = 0.0
     return CheckedChance(chance, p.guard_report)
 
 
 @compiled
 def _leave(state: np.ndarray, p: Constants, tally: np.ndarray) -> None:
     check_outcome(p.guard_report, state, p.guard_largest, p.guard_tally)
-    for entry in range(len(tally)):
+    for entry in range(len(p.guard_tally)):
         tally[entry] += p.guard_tally[entry]
+    for usage in range(len(p.guard_usage)):
+        if 0 < p.guard_usage_places[usage] < len(tally):
+            tally[p.guard_usage_places[usage]] += p.guard_usage[usage]
 
 
 def _guard(index: int, function: Any, stage_count: int) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from freshma_env.compiling.specialising import compiled, functions_of
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.model import Model
+from freshma_env.modeling.usage_tallies import usage_places
 
 # The entries of a report: which of `functions_of(model)` runs, the kind of failure, and the index and value at fault.
 # From SCRATCH on, it has room for a draw's probabilities.
@@ -106,7 +107,8 @@ def index_error(model: Model, report: np.ndarray) -> FreshmaError:
     index = int(report[FUNCTION])
     sizes = [f"`state` has {len(model.fields())}, one for each of fields()"]
     if index < len(model.stages):
-        sizes.append(f"`tally` has {len(model.tallies)}, one for each of `tallies`")
+        declared = len(model.tallies) - np.count_nonzero(usage_places(model))
+        sizes.append(f"`tally` has {declared}, one for each of `tallies`")
     elif index > len(model.stages):
         sizes.append(f"`out` has {len(model.feature_names())}, one for each of feature_names()")
     return FreshmaError(

@@ -10,9 +10,18 @@ from freshma_env.errors import FreshmaError
 from freshma_env.modeling.draws import Chance, distribution, uniform
 from freshma_env.modeling.model import Model, Rule, always, capped_power
 from freshma_env.models.aloha_receiver import AlohaReceiver
-from freshma_env.models.node_slot import AGES, BUSY, SENDER, add_age_cost, grow_older, use_channel
+from freshma_env.models.node_slot import (
+    AGES,
+    BUSY,
+    SENDER,
+    USAGE_TALLIES,
+    add_age_cost,
+    count_senders,
+    grow_older,
+    use_channel,
+)
 from freshma_env.models.per_node import PerNode
-from freshma_env.models.resolvers import IDLE, NO_RESERVATION_SLOT, SUCCESS, draw_feedback
+from freshma_env.models.resolvers import COLLISION, IDLE, NO_RESERVATION_SLOT, SUCCESS, draw_feedback
 
 _MOST_ACTIONS = 10**7
 
@@ -31,7 +40,7 @@ _uniform_integer = distribution(_sample_uniform_integer, _uniform_integer_pmf)
 
 
 @compiled
-def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chance) -> int:
+def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> int:
     age_index, m_index = divmod(action, p.num_nodes)
     eligible = 0
     for node in range(p.num_nodes):
@@ -40,7 +49,11 @@ def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chan
         return IDLE
     sending = 1.0 / (m_index + 1)
     others_silent = (1.0 - sending) ** (eligible - 1)
-    feedback = draw_feedback(chance, others_silent * (1.0 - sending), others_silent * sending * eligible)
+    idle, success = others_silent * (1.0 - sending), others_silent * sending * eligible
+    feedback = draw_feedback(chance, idle, success)
+    # The chain does not draw how many nodes collide, so a collision counts their mean number.
+    colliding = (eligible * sending - success) / max(1.0 - idle - success, 1e-15)
+    count_senders(colliding if feedback == COLLISION else np.float64(feedback == SUCCESS), feedback, p, tally)
     if feedback == SUCCESS:
         ahead = _uniform_integer(chance, eligible)
         for node in range(p.num_nodes):
@@ -55,7 +68,7 @@ def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chan
 def contend(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> tuple[int, int]:
     """Returns the slot's feedback, and what became of the transmission."""
     add_age_cost(state, p, tally)
-    feedback = _reservation_slot(state, action, p, chance) if state[BUSY] == 0 else NO_RESERVATION_SLOT
+    feedback = _reservation_slot(state, action, p, chance, tally) if state[BUSY] == 0 else NO_RESERVATION_SLOT
     return feedback, use_channel(state, feedback, p, chance, False)
 
 
@@ -67,6 +80,7 @@ class Aloha(PerNode):
     Action: (θ − 1)·M + (m − 1): nodes of age θ or more each send with probability 1/m.
     Reward: minus the mean over the nodes of w·age^k.
     Ending: by the time limit only.
+    Usage: `transmissions` of packets and reservation `signals`, per slot and over all nodes.
 
     Args:
         num_nodes: Transmitters (M).
@@ -82,6 +96,7 @@ class Aloha(PerNode):
     """
 
     stages = (contend, grow_older)
+    usage_tallies = USAGE_TALLIES
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,11 +5,13 @@ import numpy as np
 from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.modeling.draws import Chance, flip
 from freshma_env.modeling.model import COST
+from freshma_env.modeling.usage_tallies import add_usage
 from freshma_env.models.resolvers import NO_RESERVATION_SLOT, SUCCESS
 
 # One age for each node starts at AGES. Without reservations, a flag follows: the running attempt has no sender.
 BUSY, SENDER, AGES = range(3)
-MEAN_AGE, CAPPED = range(1, 3)
+MEAN_AGE, CAPPED, _DECLARED = range(1, 4)
+USAGE_TALLIES = ("transmissions", "signals")
 # What became of a transmission in a slot.
 NOTHING_ENDED, DELIVERED, ERASED = range(3)
 
@@ -35,6 +37,13 @@ def add_age_cost(state: np.ndarray, p: Constants, tally: np.ndarray) -> None:
     tally[COST] += cost
     tally[MEAN_AGE] += mean_age
     tally[CAPPED] += capped / p.num_nodes
+
+
+@compiled
+def count_senders(senders: float, feedback: int, p: Constants, tally: np.ndarray) -> None:
+    """The usage of a free slot. Without reservations each sender transmits a packet, even into a collision."""
+    add_usage(tally, p, _DECLARED, 0, np.float64(feedback == SUCCESS) if p.reservation else senders)
+    add_usage(tally, p, _DECLARED, 1, senders * p.reservation)
 
 
 @compiled

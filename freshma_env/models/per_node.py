@@ -11,13 +11,14 @@ import numpy as np
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling import sources
 from freshma_env.modeling.features import linear_scale
-from freshma_env.modeling.model import Model, capped_power, loss_caveats
+from freshma_env.modeling.model import capped_power, loss_caveats
 from freshma_env.modeling.parameters import boolean, integer, reals, slots_per_packet, total_arrival_rate
+from freshma_env.modeling.usage_tallies import WithUsageTallies
 from freshma_env.models.node_slot import AGES, BUSY, SENDER, allowed, observe
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class PerNode(Model):
+class PerNode(WithUsageTallies):
     num_nodes: int = integer(2, "transmitters (M)", most=10**5)
     arrival_rate: float = total_arrival_rate(0.2)
     packet_size: int = slots_per_packet()

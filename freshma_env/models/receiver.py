@@ -20,6 +20,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.features import log_count, log_scale
 from freshma_env.modeling.model import Model, constants_of
+from freshma_env.modeling.usage_tallies import usage_places
 from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, SUCCESS
 
 # The last feedbacks, newest first; the slots since the newest; and an estimate of the contenders, in thousandths.
@@ -92,6 +93,14 @@ class ReceiverView(Model):
     def hidden_end(self) -> int:
         """Where the hidden model's fields end in the state, and `own_fields` start."""
         return MEMORY + len(self.hidden.fields())
+
+    @property
+    def tallies(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.hidden.tallies
+
+    @property
+    def usage_places(self) -> np.ndarray:
+        return usage_places(self.hidden)
 
     def memory_fields(self) -> dict[str, int]:
         feedback = {f"heard_{lag}": COLLISION for lag in range(HISTORY)}
@@ -168,5 +177,5 @@ def _view_type(view: Any, hidden: Any) -> Any:
         # Cached code refers to functions by name, so no two may share one.
         wrapper.__name__, wrapper.__qualname__ = wrapped.__name__, f"{title}_{number}_{wrapped.__name__}"
         compiled(wrapper)
-    shared = {name: getattr(hidden, name) for name in ("__module__", "tallies", "size_parameters", "loss_parameters")}
+    shared = {name: getattr(hidden, name) for name in ("__module__", "size_parameters", "loss_parameters")}
     return type(title, (view,), {**shared, "allowed": allowed, "stages": tuple(wrappers[1:])})

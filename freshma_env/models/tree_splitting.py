@@ -16,13 +16,22 @@ from freshma_env.modeling.features import linear_scale
 from freshma_env.modeling.model import Rule, always, capped_power
 from freshma_env.modeling.parameters import reals, refuse
 from freshma_env.models import node_slot
-from freshma_env.models.node_slot import AGES, BUSY, SENDER, add_age_cost, grow_older, use_channel
+from freshma_env.models.node_slot import (
+    AGES,
+    BUSY,
+    SENDER,
+    USAGE_TALLIES,
+    add_age_cost,
+    count_senders,
+    grow_older,
+    use_channel,
+)
 from freshma_env.models.per_node import PerNode
 from freshma_env.models.resolvers import COLLISION, NO_RESERVATION_SLOT, deadlock_advice, depth_parameter
 
 
 @compiled
-def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chance) -> int:
+def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> int:
     # After the ages come the nodes' places (0: waits for the next round; k + 1: in layer k), then the top place.
     places, top_field = AGES + p.num_nodes, AGES + 2 * p.num_nodes
     if state[top_field] == 0:
@@ -35,6 +44,7 @@ def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chan
         sends = state[places + node] == top
         signals += sends
         last = max(last, node * sends)
+    count_senders(np.float64(signals), min(signals, COLLISION), p, tally)
     if signals >= 2 and top <= p.max_depth:
         for node in range(p.num_nodes):
             if state[places + node] == top:
@@ -51,7 +61,7 @@ def _reservation_slot(state: np.ndarray, action: int, p: Constants, chance: Chan
 @compiled
 def split(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
     add_age_cost(state, p, tally)
-    feedback = _reservation_slot(state, action, p, chance) if state[BUSY] == 0 else NO_RESERVATION_SLOT
+    feedback = _reservation_slot(state, action, p, chance, tally) if state[BUSY] == 0 else NO_RESERVATION_SLOT
     use_channel(state, feedback, p, chance, False)
 
 
@@ -71,6 +81,7 @@ class TreeSplitting(PerNode):
     Action: in a reservation slot, which of `split_probabilities` moves colliding nodes up a layer.
     Reward: minus the mean over the nodes of w·age^k.
     Ending: by the time limit only.
+    Usage: `transmissions` of packets and reservation `signals`, per slot and over all nodes.
 
     Args:
         num_nodes: Transmitters (M).
@@ -94,6 +105,7 @@ class TreeSplitting(PerNode):
 
     stages = (split, grow_older)
     observe = observe
+    usage_tallies = USAGE_TALLIES
     size_parameters = ("num_nodes", "max_age", "max_depth")
 
     def __post_init__(self) -> None:

@@ -12,6 +12,7 @@ from freshma_env.modeling.draws import poisson_table
 from freshma_env.modeling.features import linear_scale, log_scale
 from freshma_env.modeling.model import Model, Rule, littles_law_delay, loss_rate
 from freshma_env.modeling.parameters import choice, integer, real, slots_per_packet, total_arrival_rate
+from freshma_env.modeling.usage_tallies import WithUsageTallies
 from freshma_env.models import xd_slot
 from freshma_env.models.resolvers import MatrixResolver, Resolver, deadlock_advice, depth_parameter, resolver_parameter
 from freshma_env.models.xd_receiver import XDReceiver
@@ -31,13 +32,14 @@ def _batching_rule(backlog: int, busy: float, states: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class XD(Model):
+class XD(WithUsageTallies):
     """Dynamic bandwidth allocation.
 
     Observation: the queues, the sender's progress and the running interval.
     Action: 0 gives the band to data; i ≥ 1 gives reservations 1/i of it for i slots.
     Reward: minus the work or the packets in the system, and minus the price of reserving.
     Ending: by the time limit only.
+    Usage: `reservation_slots`, the share of the band that reservations take.
 
     Args:
         num_nodes: Transmitters (M).
@@ -73,6 +75,7 @@ class XD(Model):
     allowed = xd_slot.allowed
     observe = xd_slot.observe
     tallies = ("cost", "work", "packets", "admitted", "lost")
+    usage_tallies = ("reservation_slots",)
     size_parameters = ("max_packets", "num_nodes", "max_interval", "max_depth")
     loss_parameters = ("max_packets",)
     field_words: ClassVar[Mapping[str, str]] = {
@@ -167,6 +170,7 @@ class XD(Model):
             "peak_aoii": littles_law_delay(means["work"], means["admitted"]),
             "packet_delay": littles_law_delay(means["packets"], means["admitted"]),
             "loss_rate": loss_rate(means),
+            **{name: means[name] for name in self.usage_tallies if name in means},
         }
 
     def overload(self) -> str | None:

@@ -6,11 +6,12 @@ from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.modeling.draws import Chance, binomial, flip, newly_filled, pick
 from freshma_env.modeling.features import log_count
 from freshma_env.modeling.model import COST
+from freshma_env.modeling.usage_tallies import add_usage
 from freshma_env.models.resolvers import NO_RESERVATION_SLOT, SUCCESS, observe_resolver, resolve
 
 # The paper's q₀, q₁ and q₂ are BACKLOG, CONTENDING and RESERVED; its q₃ is SENDING less the part SENT.
 BACKLOG, CONTENDING, RESERVED, SENDING, SENT, INTERVAL, ELAPSED, BURST, RESOLVER = range(9)
-WORK, PACKETS, ADMITTED, LOST = range(1, 5)
+WORK, PACKETS, ADMITTED, LOST, _DECLARED = range(1, 6)
 _OWN_FEATURES = 11
 
 
@@ -35,6 +36,7 @@ def serve(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: n
     tally[COST] += (work if p.cost_is_work else packets) + p.prices[action]
     tally[WORK] += work
     tally[PACKETS] += packets
+    add_usage(tally, p, _DECLARED, 0, (action > 0) / max(action, 1))
 
     elapsed = state[ELAPSED] + 1
     continues = elapsed < action

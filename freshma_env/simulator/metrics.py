@@ -37,6 +37,8 @@ def metrics_of(network: Network, average_cost: Callable[[Metrics], float] | None
         counts_work = network.multiplexing == "xd" and network.reservation and delivered
         peak = sums["work"] / delivered if counts_work else delay
         metrics = {"peak_aoii": peak, "packet_delay": delay, "loss_rate": sums["lost"] / max(sums["offered"], 1)}
+        if network.multiplexing == "xd" and network.reservation:
+            metrics["reservation_slots"] = sums["price_slots"] / slots
     metrics["throughput"] = delivered / slots
     metrics |= {f"delay_p{percent}": _percentile(totals[len(COUNTERS) :], percent) for percent in PERCENTILES}
     per_slot = {
