@@ -35,6 +35,7 @@ class Estimate:
     """Measured in each copy, after its `warmup`."""
     warmup: int
     copies: int
+    hidden_by_caps: tuple[str, ...] = ()
 
 
 def margin_of_mean(samples: np.ndarray) -> float:

@@ -24,10 +24,11 @@ _RESULT_KEYS = frozenset(
 class _Fields(Mapping[str, np.ndarray]):
     """A column is copied when it is read, so a measure cannot change the states, and its products do not overflow."""
 
-    def __init__(self, places: Mapping[str, int], states: np.ndarray) -> None:
-        self._places, self._states = places, states
+    def __init__(self, places: Mapping[str, int], states: np.ndarray, read: set[str]) -> None:
+        self._places, self._states, self._read = places, states, read
 
     def __getitem__(self, name: str) -> np.ndarray:
+        self._read.add(name)
         return self._states[:, self._places[name]].astype(np.int64)
 
     def __iter__(self) -> Iterator[str]:
@@ -42,6 +43,7 @@ class MeasureFunction:
 
     def __init__(self, model: Model, measures: Mapping[str, Measure]) -> None:
         self.measures = measures
+        self.fields_read: set[str] = set()
         self._places = {name: place for place, name in enumerate(model.fields())} if measures else {}
 
     def __call__(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -52,8 +54,9 @@ class MeasureFunction:
         return values
 
     def _one(self, name: str, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        fields = _Fields(self._places, states, self.fields_read)
         try:
-            values = np.asarray(self.measures[name](_Fields(self._places, states), actions.astype(np.int64)), float)
+            values = np.asarray(self.measures[name](fields, actions.astype(np.int64)), float)
         except KeyError as error:
             raise unknown(f"field in the measure {name!r}:", error.args[0], self._places) from error
         except (TypeError, ValueError, AttributeError, IndexError) as error:
@@ -101,6 +104,14 @@ def check_usage_name(model: Model, measures: Mapping[str, Measure], name: str) -
         )
     if name not in names:
         raise unknown("tally or measure to budget:", name, names)
+
+
+def is_over_budget(
+    budgets: Mapping[str, float], metrics: Mapping[str, float], intervals: Mapping[str, Any] | None = None
+) -> bool:
+    """Whether a usage is over its limit by more than rounding, or, if it is simulated, with all of its interval."""
+    least = {name: metrics[name] if intervals is None else intervals[name][0] for name in budgets}
+    return any(least[name] > limit + 1e-7 * abs(limit) + 1e-9 for name, limit in budgets.items())
 
 
 def taken_actions(actions: np.ndarray, masks: np.ndarray) -> np.ndarray:

@@ -15,9 +15,18 @@ from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.brackets import bracketing
 from freshma_planners.brackets.result import Bracket, NoBracketError
-from freshma_planners.evaluation.rules import best_rule_name
-from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly, warn_of_result, why_too_large, with_trap
-from freshma_planners.optimum.solving import Solution, solve
+from freshma_planners.evaluation.rules import best_rule_name, why_no_rule
+from freshma_planners.evaluation.scoring import (
+    READS_HIDDEN_STATE,
+    Evaluation,
+    caveats_of,
+    evaluate_quietly,
+    warn_of_result,
+    why_too_large,
+    with_trap,
+)
+from freshma_planners.optimum.budgets import BudgetSolver
+from freshma_planners.optimum.solving import Solution, solve_under_budgets, solve_without_budgets
 from freshma_planners.policies.wrapped_policy import wrap_policy
 
 OPTIMAL, BRACKET = "optimal", "bracket"
@@ -25,15 +34,24 @@ _NO_REFERENCE = "With no optimum and no bracket there are no gaps: compare the p
 _OF_TRAINING = ("steps", "seconds", "exploring_starts")
 
 
-def gap_of(cost: float, optimum: float) -> float:
-    """Cost over optimal cost, minus 1. A cost above a negative optimum has a positive gap too."""
+def gap_of(cost: float, optimum: float) -> float | None:
+    """The cost's excess over the optimum, as a share of the optimum's absolute value. None if that is 0."""
     if cost == optimum:
         return 0.0
-    return math.copysign(1, optimum) * (cost / optimum - 1) if optimum else math.inf
+    return math.copysign(1, optimum) * (cost / optimum - 1) if optimum else None
 
 
-def gap_range_of(cost: float, lower_bound: float, upper_bound: float) -> list[float]:
-    return [gap_of(cost, upper_bound), gap_of(cost, lower_bound)]
+def gap_range_of(cost: float, lower_bound: float, upper_bound: float) -> list[float | None] | None:
+    """None if the optimum may be 0."""
+    return None if lower_bound <= 0 <= upper_bound else [gap_of(cost, upper_bound), gap_of(cost, lower_bound)]
+
+
+def optimum_of(solution: Solution) -> float:
+    """The cost that gaps are measured from. It is 0 if the bounds leave its sign open."""
+    if solution.prices and not solution.converged:
+        return solution.lower_bound
+    is_zero = solution.converged and solution.lower_bound <= 0 <= solution.upper_bound
+    return 0.0 if is_zero else solution.average_cost
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +69,7 @@ class Comparison:
         own_notes: The part of `notes` that is about no single row.
         steps: The steps of each simulation, or None for the default.
         seed: The seed of each simulation.
+        optima_at_usage: Under budgets, for each row, the least cost at the usage that its policy has.
     """
 
     problem: Problem = dataclasses.field(repr=False)
@@ -63,24 +82,56 @@ class Comparison:
     own_notes: tuple[str, ...] = ()
     steps: int | None = None
     seed: int = 0
+    optima_at_usage: dict[str, float | None] = dataclasses.field(default_factory=dict, repr=False)
+    _solver: BudgetSolver | None = dataclasses.field(default=None, repr=False)
+
+    def _gaps(self, name: str, result: Evaluation) -> dict[str, Any]:
+        cost, ends = result.average_cost, self.bracket
+        optimum = None if self.solution is None else optimum_of(self.solution)
+        gaps: dict[str, Any] = {"gap": None, "gap_range": None}
+        if optimum is not None and not result.over_budget:
+            gaps["gap"] = gap_of(cost, optimum)
+        if ends is not None and not result.over_budget and (optimum != 0 or ends.method != "exact"):
+            gaps["gap_range"] = gap_range_of(cost, ends.lower_bound, ends.upper_bound)
+        if self.problem.budgets:
+            at_usage = optimum if name == OPTIMAL else self.optima_at_usage.get(name)
+            gaps["gap_at_usage"] = None if at_usage is None else gap_of(cost, at_usage)
+        return gaps
+
+    def _notes_on_gaps(self) -> list[str]:
+        notes = []
+        if self.problem.budgets:
+            limits = ", ".join(f"{name} at most {limit:g}" for name, limit in self.problem.budgets.items())
+            meaning = " The gap at usage is to the optimum at what the policy really used." if self.solution else ""
+            notes.append(f"The budgets are: {limits}.{meaning}")
+        known = [optimum_of(self.solution)] if self.solution and self.problem.fully_observed else []
+        known = known or ([self.bracket.lower_bound, self.bracket.upper_bound] if self.bracket else [])
+        known = known or ([optimum_of(self.solution)] if self.solution else [])
+        if known and max(known) < 0:
+            notes.append("The optimal cost is negative, so a gap is the excess as a share of its absolute value.")
+        elif known and min(known) <= 0:
+            notes.append("The optimal cost may be 0, so a gap in per cent has no meaning. Compare the costs.")
+        return notes
 
     def _row(self, name: str, result: Evaluation) -> dict[str, Any]:
-        metrics, cost, ends = Evaluation.to_json(result), result.average_cost, self.bracket
+        metrics = Evaluation.to_json(result)
         metrics.pop("simulated_steps", None), metrics.pop("notes", None)
         agent = self.entrants.get(name)
         training = agent.summary() if isinstance(agent, Agent) else {}
         return {
             "name": name,
             **metrics,
-            "gap": None if self.solution is None else gap_of(cost, self.solution.average_cost),
-            "gap_range": None if ends is None else gap_range_of(cost, ends.lower_bound, ends.upper_bound),
-            "caveats": self.problem.caveats(result.metrics),
+            **self._gaps(name, result),
+            "caveats": caveats_of(self.problem, result),
             **{key: training[key] for key in _OF_TRAINING if key in training},
         }
 
     @property
     def policies(self) -> list[dict[str, Any]]:
-        """A dict for each row, the optimum first: its `name`, cost, metrics, `gap`, `gap_range` and `caveats`."""
+        """A dict for each row, the optimum first: its `name`, cost, metrics, `gap`, `gap_range` and `caveats`.
+
+        Under budgets a row also has `over_budget` and `gap_at_usage`, and its `gap` is None if it overspends.
+        """
         optimal = {} if self.solution is None else {OPTIMAL: self.solution}
         return [self._row(name, result) for name, result in {**optimal, **self.evaluations}.items()]
 
@@ -92,7 +143,8 @@ class Comparison:
     @property
     def notes(self) -> list[str]:
         """The sentences under the table."""
-        notes = [*(self.problem.notes_on_optimum() if self.solution else []), *self.own_notes]
+        of_optimum = dict.fromkeys([*self.problem.notes_on_optimum(), *self.solution.notes] if self.solution else [])
+        notes = [*of_optimum, *self._notes_on_gaps(), *self.own_notes]
         if not all(result.exact for result in self.evaluations.values()):
             notes.append("A number with ± is simulated, and that is its 95% margin.")
         rows = ((name, result) for name, result in self.evaluations.items() if name != BRACKET)
@@ -100,7 +152,10 @@ class Comparison:
 
     def _with_row(self, name: str, policy: Any, result: Evaluation) -> "Comparison":
         evaluations, entrants = {**self.evaluations, name: result}, {**self.entrants, name: policy}
-        return dataclasses.replace(self, evaluations=evaluations, entrants=entrants)
+        optima = dict(self.optima_at_usage)
+        if self._solver is not None:
+            optima[name] = self._solver.optimum_at({key: result.metrics[key] for key in self.problem.budgets})
+        return dataclasses.replace(self, evaluations=evaluations, entrants=entrants, optima_at_usage=optima)
 
     def with_entrant(self, name: str, policy: Any, *, progress: bool = False, **how: Any) -> "Comparison":
         """A comparison with one more row, for `policy`. A `name` that is taken gets a number.
@@ -140,15 +195,31 @@ class Comparison:
 
 def against_optimum(problem: Problem, steps: int | None = None, seed: int = 0) -> Comparison:
     """A comparison with no rules and no bracket: only the optimum, if there is one."""
-    return Comparison(problem, None if why_too_large(problem) else solve(problem), {}, {}, steps=steps, seed=seed)
+    if why_too_large(problem):
+        return Comparison(problem, None, {}, {}, steps=steps, seed=seed)
+    solver = BudgetSolver(problem) if problem.budgets else None
+    solution = solve_under_budgets(solver) if solver else solve_without_budgets(problem)
+    return Comparison(problem, solution, {}, {}, steps=steps, seed=seed, _solver=solver)
+
+
+def exact_bracket(problem: Problem, best: Solution) -> Bracket:
+    ends = (best.average_cost, best.average_cost) if best.converged else (best.lower_bound, best.upper_bound)
+    return Bracket(
+        problem=problem,
+        lower_bound=ends[0],
+        upper_bound=ends[1],
+        method="exact",
+        policy=best.policy,
+        evaluation=best,
+        stopped="converged" if best.converged else "time",
+        seconds=best.solve_seconds,
+    )
 
 
 def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, seed: int, progress: bool) -> Comparison:
-    if not problem.as_receiver and not why_too_large(problem):
-        exact = bracketing.bracket(problem)
-        assert isinstance(exact.evaluation, Solution)
-        return Comparison(problem, exact.evaluation, {}, {}, exact, steps=steps, seed=seed)
     comparison = against_optimum(problem, steps, seed)
+    if comparison.solution and problem.fully_observed:
+        return dataclasses.replace(comparison, bracket=exact_bracket(problem, comparison.solution))
     if given is False:
         return dataclasses.replace(comparison, own_notes=() if comparison.solution else (_NO_REFERENCE,))
     try:
@@ -165,7 +236,10 @@ def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, se
         f"The best cost that these observations allow is between {found.lower_bound:.4f} and {found.upper_bound:.4f} "
         f"(by {found.method}). The gap range is measured from both ends."
     )
-    comparison = comparison._with_row(BRACKET, found.policy, found.evaluation)
+    evaluation = found.evaluation
+    if problem.measures and found.problem.measures != problem.measures:
+        evaluation = evaluate_quietly(problem, found.policy, steps=steps, seed=seed, progress=progress)
+    comparison = comparison._with_row(BRACKET, found.policy, evaluation)
     return dataclasses.replace(comparison, bracket=found, own_notes=(note, *found.notes))
 
 
@@ -175,10 +249,15 @@ def _with_rules(comparison: Comparison, progress: bool) -> Comparison:
     for name in dict.fromkeys([*standard, *filter(None, [best])]):
         comparison = comparison.with_entrant(name, name, progress=progress)
     notes = comparison.own_notes
+    # Tuning by simulation is noisy, so a standard rule may still come out ahead here.
+    results = {name: comparison.evaluations[name] for name in filter(None, [best, *standard])}
+    fair = [name for name, each in results.items() if not each.over_budget and READS_HIDDEN_STATE not in each.notes]
+    best = min(fair, key=lambda name: float(f"{results[name].average_cost:.7g}"), default=None)
     if best is not None:
-        # Tuning by simulation is noisy, so a standard rule may still come out ahead here.
-        best = min([best, *standard], key=lambda name: float(f"{comparison.evaluations[name].average_cost:.7g}"))
-        notes += (f"The best of the rules, with their numbers tuned, is {best}.",)
+        within = " within the budgets" if problem.budgets else ""
+        notes += (f"The best of the rules{within}, with their numbers tuned, is {best}.",)
+    elif reason := why_no_rule(problem):
+        notes += (reason,)
     names = (OPTIMAL, *comparison.entrants)
     return dataclasses.replace(comparison, best_rule=best, baseline_names=names, own_notes=notes)
 
@@ -205,7 +284,7 @@ def compare(
     """Evaluate policies beside the optimum, the standard rules and the best tuned rule.
 
     Args:
-        env: An ID, an environment, or a function that makes one.
+        env: An ID, a model, an environment, or a function that makes one.
         policies: Anything that `evaluate` takes, in a list, or in a dict that names them.
         bracket: Whether to bracket an optimum that is out of reach, or a `Bracket` of this environment to use.
         vectorized: As in `evaluate`, for `policies`.
@@ -214,7 +293,7 @@ def compare(
         steps: The steps of each simulation, those of the rules too.
         seed: Seeds each simulation, so that all meet the same random numbers.
         progress: Whether long work shows a progress bar.
-        **parameters: The parameters of an ID.
+        **parameters: As in `evaluate`: the parameters, `measures` and `budgets`.
 
     Returns:
         A `Comparison`. Print it, or read its `policies`.
@@ -228,7 +307,10 @@ def compare(
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
     if not isinstance(bracket, Bracket | bool):
         raise FreshmaError(f"bracket={bracket!r} is not allowed: it must be True, False or the result of bracket(env).")
-    if isinstance(bracket, Bracket) and bracket.problem.stepped_model != problem.stepped_model:
+    if isinstance(bracket, Bracket) and (bracket.problem.stepped_model, bracket.problem.budgets) != (
+        problem.stepped_model,
+        problem.budgets,
+    ):
         raise FreshmaError(
             "This bracket is of another environment, or other parameters. Leave it out to get a new one."
         )

@@ -17,7 +17,7 @@ Cells = Sequence[Sequence[str]]
 
 _NOT_METRICS = {
     *("name", "exact", "converged", "settled", "intervals", "caveats", "trap", "exploring_starts", "notes"),
-    *("gap", "gap_range", "steps", "seconds"),
+    *("gap", "gap_range", "gap_at_usage", "over_budget", "hidden_by_caps", "prices", "steps", "seconds"),
 }
 _MARKS = {
     "caveats": ("*", "The model's caps distort this result: packets are lost, or ages are cut off."),
@@ -25,7 +25,8 @@ _MARKS = {
         "?",
         "Not converged: the solver stopped early, or the simulation was not yet stationary.",
     ),
-    "exploring_starts": ("†", "Trained with exploring starts, which is more than a plain environment offers."),
+    "over_budget": ("!", "Over budget: it uses more than a limit allows, so it has no gap to the optimum."),
+    "exploring_starts": ("†", "Trained with exploring starts: some episodes began in states that the learner chose."),
     "trap": ("‡", "Its long-run cost comes from a trap that it enters only rarely."),
 }
 _WORDS = {"aoii": "AoII", "aoi": "AoI"}
@@ -51,7 +52,7 @@ def format_metric(name: str, value: float | None) -> str:
     """A metric as tables show it. None is JSON's infinity."""
     if value is None or value == math.inf:
         return "∞"
-    if name.endswith("gap"):
+    if name.endswith(("gap", "gap_at_usage")):
         # Adding zero turns the -0.0 of a tie into 0.0.
         return f"{round(100 * value, 2) + 0.0:.2f}%"
     if name.endswith("seconds"):
@@ -95,9 +96,11 @@ def format_cost(cost: float | None, intervals: Mapping[str, Any] | None) -> str:
 def _cell(row: Row, name: str) -> str:
     if name == "gap_range":
         return format_gaps(*row[name]) if row.get(name) and row["name"] != "optimal" else "–"
-    if name not in row or (name in ("steps", "seconds") and row[name] is None):
+    if name not in row or (name in ("gap", "gap_at_usage", "steps", "seconds") and row[name] is None):
         return "–"
-    return format_cost(row[name], row.get("intervals")) if name == "average_cost" else format_metric(name, row[name])
+    if name == "average_cost":
+        return format_cost(row[name], row.get("intervals"))
+    return format_metric(name, row[name]) + " *" * (name in row.get("hidden_by_caps", ()))
 
 
 def metric_table(policies: Sequence[Row]) -> list[list[str]]:
@@ -108,6 +111,7 @@ def metric_table(policies: Sequence[Row]) -> list[list[str]]:
         names.append("gap_range")
     elif any(row.get("gap") is not None for row in policies):
         names.append("gap")
+    names += ["gap_at_usage"] * any(row.get("gap_at_usage") is not None for row in policies)
     names += [name for name in ("steps", "seconds") if any(row.get(name) for row in policies)]
     body = ([marked(row["name"], row), *(_cell(row, name) for name in names)] for row in policies)
     return [["policy", *map(in_words, names)], *body]

@@ -37,7 +37,7 @@ def measure(
         if controlled_cost is not None:
             loop.envs.batches[0].add_controlled_costs(controlled_cost(loop.envs.states, loop.adapter.memories[0]))
 
-    new_batch = functools.partial(sampling.ChainBatch, model, np.random.default_rng(seed))
+    new_batch = functools.partial(sampling.ChainBatch, policy.problem, np.random.default_rng(seed))
     wrapped = wrap_policy(policy.problem, policy)
     return evaluation_of(
         sampling.run(wrapped, new_batch, copies, steps, seed, seconds=seconds, before_step=before_step)

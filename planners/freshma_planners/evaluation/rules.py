@@ -1,12 +1,15 @@
 """The best of a model's simple rules."""
 
+import dataclasses
 import functools
 import hashlib
 from typing import Any
 
 from freshma_env.errors import FreshmaError
 from freshma_env.intervals import BATCHES
+from freshma_env.measures import is_over_budget
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.stepping.observability import reads_hidden_state
 from freshma_env.tasks import ALL_TASKS
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.scoring import (
@@ -25,55 +28,84 @@ _TUNING_SEED = 100
 _STEPS_PER_ROUND = 4_000_000
 
 
-def _cheapest_exactly(problem: Problem, names: list[str]) -> str:
-    costs: dict[bytes, tuple[float, str]] = {}
+def _cheapest_exactly(problem: Problem, names: list[str]) -> str | None:
+    space, costs = space_of(problem), dict[bytes, tuple[float, str] | None]()
     for name in names:
         table = tabulate(problem, name)
         # Many settings act alike; the first name of each is kept.
         if (digest := hashlib.blake2b(table.tobytes()).digest()) not in costs:
-            costs[digest] = evaluate_table(space_of(problem), table).average_cost, name
+            result = evaluate_table(space, table, problem=problem)
+            is_fair = not result.over_budget and (problem.fully_observed or not reads_hidden_state(space, table))
+            costs[digest] = (result.average_cost, name) if is_fair else None
     # Rounded, so that the standard rule wins a tie with a variant that acts the same.
-    return min(costs.values(), key=lambda pair: float(f"{pair[0]:.7g}"))[1]
+    return min(filter(None, costs.values()), key=lambda pair: float(f"{pair[0]:.7g}"), default=(0, None))[1]
 
 
-def _cheapest_by_race(problem: Problem, names: list[str]) -> str:
+def _cheapest_by_race(problem: Problem, names: list[str]) -> str | None:
     """Each round runs the best quarter for longer, on random numbers that all share and no reported metric uses."""
     shortest = max(512, 8 * len(problem.model.fields()))
-    while len(names) > 1:
+    while True:
         length = max(_STEPS_PER_ROUND // (BATCHES * max(len(names), 8)), shortest)
-        runs = (
-            sampling.sample(wrap_policy(problem, name), length * BATCHES, _TUNING_SEED, warmup=length) for name in names
-        )
-        costs = dict(zip(names, (run.metrics["average_cost"] for run in runs), strict=True))
-        names = sorted(names, key=costs.__getitem__)[: -(-len(names) // 4)]
-    return names[0]
+        runs = {
+            name: sampling.sample(wrap_policy(problem, name), length * BATCHES, _TUNING_SEED, warmup=length)
+            for name in names
+        }
+        within = [name for name, run in runs.items() if not is_over_budget(problem.budgets, run.metrics, run.intervals)]
+        # Those that may overspend are cheaper, and would crowd out the others before a longer run shows it.
+        ranks = {
+            name: (is_over_budget(problem.budgets, run.metrics), run.metrics["average_cost"])
+            for name, run in runs.items()
+        }
+        names = sorted(within, key=ranks.__getitem__)[: -(-len(names) // 4)]
+        if len(names) < 2:
+            return next(iter(names), None)
 
 
-@functools.lru_cache(maxsize=16)
-def search_rules(problem: Problem) -> str | None:
-    """The name of the cheapest rule, or None if the model has no rules."""
+def _search_rules(problem: Problem) -> str | None:
     model = problem.stepped_model
     names = list({**model.rules(), **model.rule_variants()})
-    if len(names) < 2:
+    if not names or (len(names) == 1 and not problem.budgets and problem.fully_observed):
         return next(iter(names), None)
     is_exact = not problem.as_receiver and not why_too_large(problem)
     return (_cheapest_exactly if is_exact else _cheapest_by_race)(problem, names)
 
 
+_search_rules_once = functools.lru_cache(maxsize=16)(_search_rules)
+
+
+def search_rules(problem: Problem) -> str | None:
+    """The name of the cheapest rule that keeps to the budgets and reads no hidden state, if there is one."""
+    needed = {name: measure for name, measure in problem.measures.items() if name in problem.budgets}
+    # A user's function may have changed since the last call.
+    return (_search_rules if needed else _search_rules_once)(dataclasses.replace(problem, measures=needed))
+
+
 def best_rule_name(problem: Problem) -> str | None:
     """As `search_rules`, which a benchmark task has been through already."""
-    for task in ALL_TASKS:
-        if task.id == problem.env_id and problem_of(task.id).stepped_model == problem.stepped_model:
+    for task in (task for task in ALL_TASKS if task.id == problem.env_id):
+        listed = problem_of(task.id)
+        if (listed.stepped_model, listed.budgets) == (problem.stepped_model, problem.budgets):
             return task.best_rule
     return search_rules(problem)
+
+
+def why_no_rule(problem: Problem) -> str | None:
+    """If `search_rules` found none: why not, unless the model has no rules at all."""
+    if not (problem.stepped_model.rules() or problem.stepped_model.rule_variants()):
+        return None
+    needs = ["keeps to the budgets"] * bool(problem.budgets)
+    needs += ["reads only what the observation shows"] * (not problem.fully_observed and not problem.as_receiver)
+    return f"None of the rules {' and '.join(needs)}."
 
 
 def best_rule(env: Source, **parameters: Any) -> tuple[str, Evaluation]:
     """Find the cheapest of the model's simple rules, with each rule's own parameters tuned on a grid.
 
+    A rule that overspends a budget, or that reads hidden state, does not count.
+
     Args:
-        env: An ID, an environment, or a function that makes one.
-        **parameters: The parameters of an ID.
+        env: An ID, a model, an environment, or a function that makes one.
+        **parameters: As in `evaluate`.
 
     Returns:
         The rule's name, which `evaluate` takes, and its `Evaluation`.
@@ -87,7 +119,7 @@ def best_rule(env: Source, **parameters: Any) -> tuple[str, Evaluation]:
     warn_of_size(problem)
     name = search_rules(problem)
     if name is None:
-        raise FreshmaError(f"{problem.env_id} has no rules. Give its model a rules() method.")
+        raise FreshmaError(why_no_rule(problem) or f"{problem.env_id} has no rules. Give its model a rules() method.")
     result = evaluate_quietly(problem, name, progress=True)
     warn_of_result(problem, result, name)
     return name, result

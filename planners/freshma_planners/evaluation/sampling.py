@@ -1,5 +1,6 @@
 """Estimate a policy's long-run metrics by running it, through its wrappers and with its memory."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from freshma_env.intervals import BATCHES, Estimate, Metrics, estimate
-from freshma_env.modeling.model import COST, Model
+from freshma_env.measures import MeasureFunction, name_taken, taken_actions
+from freshma_env.modeling.model import COST
+from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
+from freshma_planners.evaluation.caps import hidden_by_caps
+from freshma_planners.policies.adapters import Convention
 from freshma_planners.policies.loop import Loop
 from freshma_planners.policies.shortcuts import for_many_copies
 from freshma_planners.policies.wrapped_envs import ContinuingBatch
@@ -17,16 +22,25 @@ from freshma_planners.policies.wrapped_policy import CHECKED_STEPS, WrappedPolic
 DEFAULT_STEPS = 4_000_000
 DEFAULT_SECONDS = 45.0
 _MOST_COPIES, _SHORTEST_COPY, _MANY_FIELDS = 256, 4096, 64
+_KEPT_STEPS = 64
 
 
-def metrics_of(model: Model, means: np.ndarray) -> Metrics:
-    """The average cost and the model's metrics, from the mean of each tally per step."""
-    named = dict(zip(model.tallies, means.tolist(), strict=True))
-    return {"average_cost": named["cost"], **model.metrics(named)}
+def metrics_of(problem: Problem, means: np.ndarray) -> Metrics:
+    """The average cost, the model's metrics, the measures and each budget's usage.
+
+    `means` has the mean per step of each tally, and then of each measure.
+    """
+    model, count = problem.model, len(problem.model.tallies)
+    tallies = dict(zip(model.tallies, means[:count].tolist(), strict=True))
+    own, measured = model.metrics(tallies), dict(zip(problem.measures, means[count:].tolist(), strict=True))
+    for name in own.keys() & measured.keys():
+        raise name_taken(name)
+    usage = {name: tallies[name] for name in problem.budgets if name in tallies}
+    return {"average_cost": tallies["cost"], **own, **usage, **measured}
 
 
 class ChainBatch(ContinuingBatch):
-    """Copies of the model that add up its tallies, whatever the wrappers make of the rewards.
+    """Copies of the model that add up its tallies and the measures, whatever the wrappers make of the rewards.
 
     Each step's random numbers depend only on the seed, the copy and the clock, so that runs of different policies
     meet the same arrivals, and their difference is sharper than either.
@@ -34,8 +48,11 @@ class ChainBatch(ContinuingBatch):
 
     watched = COST
 
-    def __init__(self, model: Model, generator: np.random.Generator, size: int) -> None:
-        super().__init__(model, size, stream_per_stage=True)
+    def __init__(self, problem: Problem, generator: np.random.Generator, size: int) -> None:
+        super().__init__(problem.stepped_model, size, stream_per_stage=True)
+        self._problem, self._measure = problem, MeasureFunction(self.model, problem.measures)
+        self._measured = np.zeros((size, len(problem.measures)))
+        self._visited: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._origins = generator.integers(2**64, size=self.streams.shape, dtype=np.uint64)
         self._costs, self._steps = np.zeros(size), 0
         self._controlled_costs: np.ndarray | None = None
@@ -47,26 +64,59 @@ class ChainBatch(ContinuingBatch):
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         np.add(self._origins, np.uint64(self.clock * 0xD1342543DE82EF95 % 2**64), out=self.streams)
+        if self._measure.measures:
+            self._add_measures(np.asarray(actions))
         features, rewards, masks = super().step(actions)
+        self.last_costs = -rewards
         self._costs -= rewards
         self._steps, self.clock = self._steps + 1, self.clock + 1
         return features, rewards, masks
 
+    def _add_measures(self, actions: np.ndarray) -> None:
+        actions = taken_actions(actions, self.look()[1])
+        self._measured += self._measure(self.states, actions)
+        # Reservoir sampling, with a hash of the step for its random number.
+        place = self._steps if self._steps < _KEPT_STEPS else self._steps * 2654435761 % 2**32 * self._steps >> 32
+        if place < _KEPT_STEPS:
+            self._visited[place] = self.states.copy(), actions
+
+    def hidden_by_caps(self) -> tuple[str, ...]:
+        if not self._visited:
+            return ()
+        states, actions = map(np.concatenate, zip(*self._visited.values(), strict=True))
+        return hidden_by_caps(self.model, self._measure, states, actions, np.ones(len(states)))
+
     def totals(self) -> np.ndarray:
-        """For each copy: the sum of each tally, the sum that gives the average cost, and the steps."""
+        """For each copy: the sum of each tally and measure, the sum that gives the average cost, and the steps."""
         costs = self._costs if self._controlled_costs is None else self._controlled_costs
-        totals = np.column_stack([self.tallies, costs, np.full(len(costs), self._steps)])
+        totals = np.column_stack([self.tallies, self._measured, costs, np.full(len(costs), self._steps)])
         totals[:, COST] = self._costs
         return totals
 
     def metrics(self, totals: np.ndarray) -> Metrics:
-        return {**metrics_of(self.model, totals[:-2] / totals[-1]), "average_cost": float(totals[-2] / totals[-1])}
+        return {**metrics_of(self._problem, totals[:-2] / totals[-1]), "average_cost": float(totals[-2] / totals[-1])}
+
+
+def most_copies(policy: WrappedPolicy, steps: int) -> int:
+    if len(policy.problem.stepped_model.fields()) > _MANY_FIELDS:
+        return BATCHES
+    return int(np.clip(steps // (_SHORTEST_COPY * BATCHES) * BATCHES, BATCHES, _MOST_COPIES))
+
+
+def how_to_run(policy: WrappedPolicy, most: int, steps: int) -> tuple[Convention, int]:
+    """How to ask the policy, and for how many copies."""
+    # A short run takes less time than the check that many copies need.
+    convention = for_many_copies(policy) if policy.is_built_in or steps > 4 * CHECKED_STEPS else None
+    if convention is None:
+        return policy.plain.convention, 1
+    # More copies of a slow loop would be no faster, and each needs its own warm-up.
+    return convention, most if convention.shape == "batch" and not policy.wrappers.is_slow else BATCHES
 
 
 def run(
     policy: WrappedPolicy,
     new_batch: Callable[[int], Any],
-    most_copies: int,
+    most: int,
     steps: int,
     seed: int,
     *,
@@ -75,18 +125,14 @@ def run(
     before_step: Callable[[Loop], None] = lambda loop: None,
     progress: bool = False,
 ) -> Estimate:
-    """Measure `steps` in all, or as many as fit into about `seconds`. The batches are like `ChainBatch`.
+    """Measure `steps` in all, or as many as fit into about `seconds`, on at most `most` copies.
 
+    The batches are like `ChainBatch`.
     `before_step` is called when the policy has been asked, and the model has not yet moved.
     """
-    # A short run takes less time than the check that many copies need.
-    convention = for_many_copies(policy) if policy.is_built_in or steps > 4 * CHECKED_STEPS else None
-    # More copies of a slow loop would be no faster, and each needs its own warm-up.
-    is_fast = convention is not None and convention.shape == "batch" and not policy.wrappers.is_slow
-    copies = 1 if convention is None else most_copies if is_fast else BATCHES
-
+    convention, copies = how_to_run(policy, most, steps)
     with policy.running(seed), progress_bar(progress, "Warming up", None, after=2) as show:
-        loop = policy.loop(convention or policy.plain.convention, new_batch, copies, seed)
+        loop = policy.loop(convention, new_batch, copies, seed)
         batches, size = loop.envs.batches, loop.envs.size
 
         def advance(count: int) -> np.ndarray:
@@ -104,23 +150,23 @@ def run(
                 batch.clock = 2**40
 
         length = -(-steps // size)
-        return estimate(
+        found = estimate(
             advance, batches[0].metrics, batches[0].watched, length, warmup=warmup, seconds=seconds, on_start=on_start
         )
+        hidden = batches[0].hidden_by_caps() if isinstance(batches[0], ChainBatch) else ()
+        return dataclasses.replace(found, hidden_by_caps=hidden)
 
 
 def sample(
     policy: WrappedPolicy, steps: int | None, seed: int, *, warmup: int | None = None, progress: bool = False
 ) -> Estimate:
     """On copies of the model's chain. By default `DEFAULT_STEPS`, or fewer if they would take over a minute."""
-    model, wanted = policy.problem.stepped_model, steps or DEFAULT_STEPS
-    copies = int(np.clip(wanted // (_SHORTEST_COPY * BATCHES) * BATCHES, BATCHES, _MOST_COPIES))
-    copies = BATCHES if len(model.fields()) > _MANY_FIELDS else copies
-    new_batch = functools.partial(ChainBatch, model, np.random.default_rng(seed))
+    wanted = steps or DEFAULT_STEPS
+    new_batch = functools.partial(ChainBatch, policy.problem, np.random.default_rng(seed))
     return run(
         policy,
         new_batch,
-        copies,
+        most_copies(policy, wanted),
         wanted,
         seed,
         warmup=warmup,

@@ -10,16 +10,22 @@ from freshma_env.errors import FreshmaWarning
 from freshma_env.intervals import Estimate
 from freshma_env.kernel.exploring import why_refused
 from freshma_env.kernel.state_space import StateSpace
+from freshma_env.measures import MeasureFunction, is_over_budget
 from freshma_env.modeling.model import COST
-from freshma_env.modeling.parameters import check_integer
-from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.modeling.parameters import check_integer, check_real
+from freshma_env.problem import Problem, Source, entry_of, problem_of
+from freshma_env.stepping.observability import reads_hidden_state
 from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.evaluation import sampling
+from freshma_planners.evaluation.caps import cap_caveats, hidden_by_caps
+from freshma_planners.evaluation.discounting import exact_discounted_cost, simulated_discounted_cost
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
-from freshma_planners.kernel import chain_of, row_weights, space_of
+from freshma_planners.kernel import chain_of, row_states, row_weights, space_of
 from freshma_planners.policies.shortcuts import as_table
 from freshma_planners.policies.table_policy import TablePolicy
-from freshma_planners.policies.wrapped_policy import wrap_policy
+from freshma_planners.policies.wrapped_policy import WrappedPolicy, wrap_policy
+
+READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so an agent may not reach its cost."
 
 
 def metric_named(metrics: dict[str, float], name: str) -> float:
@@ -34,7 +40,7 @@ class Evaluation:
 
     Attributes:
         average_cost: The long-run mean cost per step, from the empty state.
-        metrics: The model's other results, by name.
+        metrics: The model's other results, each measure's long-run mean and each budget's usage, by name.
         converged: False if the solver or the simulation did not converge, so that the results are in doubt.
         intervals: The 95% interval of the cost and of each metric if they were simulated, and None if they are exact.
         occupancy: The long-run share of steps in each state, if the results are exact.
@@ -43,6 +49,9 @@ class Evaluation:
             them, and the `cost_until` then.
         simulated_steps: The steps that were measured, if the results were simulated.
         notes: What the user should know, such as why the policy was simulated.
+        discounted_cost: The expected discounted cost from the empty state, if a discount was given.
+        over_budget: Under budgets, whether a usage is over its limit; if it is simulated, with its whole interval.
+        hidden_by_caps: The names of the measures that depend on values beyond a field's cap.
     """
 
     average_cost: float
@@ -54,6 +63,9 @@ class Evaluation:
     trap: dict[str, Any] | None = None
     simulated_steps: int | None = None
     notes: tuple[str, ...] = ()
+    discounted_cost: float | None = None
+    over_budget: bool | None = None
+    hidden_by_caps: tuple[str, ...] = ()
 
     @property
     def exact(self) -> bool:
@@ -68,7 +80,10 @@ class Evaluation:
         simulated = {} if self.exact else {"intervals": self.intervals, "simulated_steps": self.simulated_steps}
         return {
             "average_cost": self.average_cost,
+            **({} if self.discounted_cost is None else {"discounted_cost": self.discounted_cost}),
             **self.metrics,
+            **({} if self.over_budget is None else {"over_budget": self.over_budget}),
+            **({"hidden_by_caps": list(self.hidden_by_caps)} if self.hidden_by_caps else {}),
             "exact": self.exact,
             "converged": self.converged,
             **simulated,
@@ -77,13 +92,30 @@ class Evaluation:
         }
 
 
-def evaluate_table(space: StateSpace, table: np.ndarray, values: np.ndarray | None = None) -> Evaluation:
+def evaluate_table(
+    space: StateSpace, table: np.ndarray, values: np.ndarray | None = None, problem: Problem | None = None
+) -> Evaluation:
+    """`values` only make it quicker. `problem` brings the measures and the budgets."""
+    problem = problem or Problem("", "", space.model)
     weights = row_weights(space, table)
     tallies = weights @ space.tallies
     guess = np.zeros(space.num_states) if values is None else values
     shares, converged = limiting_distribution(chain_of(space, weights), tallies[:, COST], guess)
-    metrics = sampling.metrics_of(space.model, np.einsum("s,st->t", shares, tallies))
-    return Evaluation(average_cost=metrics.pop("average_cost"), metrics=metrics, converged=converged, occupancy=shares)
+    means, hidden = np.einsum("s,st->t", shares, tallies), tuple[str, ...]()
+    if problem.measures:
+        measure, origins = MeasureFunction(space.model, problem.measures), row_states(space)[weights.indices]
+        pairs, visits = (space.states[origins], space.row_action[weights.indices]), shares[origins] * weights.data
+        means = np.append(means, np.einsum("r,rm->m", visits, measure(*pairs)))
+        hidden = hidden_by_caps(space.model, measure, *pairs, visits)
+    metrics = sampling.metrics_of(problem, means)
+    return Evaluation(
+        average_cost=metrics.pop("average_cost"),
+        metrics=metrics,
+        converged=converged,
+        occupancy=shares,
+        over_budget=is_over_budget(problem.budgets, metrics) if problem.budgets else None,
+        hidden_by_caps=hidden,
+    )
 
 
 def evaluation_of(run: Estimate) -> Evaluation:
@@ -94,6 +126,7 @@ def evaluation_of(run: Estimate) -> Evaluation:
         converged=run.converged,
         intervals=run.intervals,
         simulated_steps=run.steps * run.copies,
+        hidden_by_caps=run.hidden_by_caps,
     )
 
 
@@ -114,10 +147,13 @@ def evaluate_quietly(
     wrapped = wrap_policy(problem, policy, vectorized)
     if not problem.as_receiver and not why_too_large(problem) and (table := as_table(wrapped)) is not None:
         space = space_of(problem)
-        result = dataclasses.replace(evaluate_table(space, table), table=TablePolicy(problem, space.states, table))
-    else:
-        result = evaluation_of(sampling.sample(wrapped, steps, seed, progress=progress))
-    return dataclasses.replace(result, notes=tuple(wrapped.notes))
+        reads_hidden = not problem.fully_observed and reads_hidden_state(space, table)
+        notes = (*wrapped.notes, *[READS_HIDDEN_STATE] * reads_hidden)
+        result = evaluate_table(space, table, problem=problem)
+        return dataclasses.replace(result, table=TablePolicy(problem, space.states, table), notes=notes)
+    result = evaluation_of(sampling.sample(wrapped, steps, seed, progress=progress))
+    over_budget = is_over_budget(problem.budgets, result.metrics, result.intervals) if problem.budgets else None
+    return dataclasses.replace(result, notes=tuple(wrapped.notes), over_budget=over_budget)
 
 
 def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
@@ -129,9 +165,30 @@ def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
     return dataclasses.replace(result, trap=trap, notes=(*result.notes, describe_trap(trap))) if trap else result
 
 
+def _with_discounted_cost(
+    result: Evaluation, policy: WrappedPolicy, discount: float, steps: int | None, seed: int
+) -> Evaluation:
+    if result.table is not None:
+        cost, converged = exact_discounted_cost(space_of(policy.problem), result.table[:], discount)
+        return dataclasses.replace(result, discounted_cost=cost, converged=result.converged and converged)
+    cost, interval = simulated_discounted_cost(policy, discount, steps, seed)
+    intervals = {**(result.intervals or {}), "discounted_cost": interval}
+    return dataclasses.replace(result, discounted_cost=cost, intervals=intervals)
+
+
+def _has_parameter(env: Source, name: str) -> bool:
+    """A model keeps its own parameter, also where `evaluate` has an argument of that name."""
+    model = entry_of(env)[1].model_type() if isinstance(env, str) else None
+    return name in getattr(model, "__dataclass_fields__", ())
+
+
 def warn_of_size(problem: Problem) -> None:
     if not problem.as_receiver and (reason := why_too_large(problem)):
         warnings.warn(f"The results are simulated, and not exact. {reason}", FreshmaWarning, stacklevel=3)
+
+
+def caveats_of(problem: Problem, result: Evaluation) -> list[str]:
+    return [*problem.caveats(result.metrics), *cap_caveats(result.hidden_by_caps)]
 
 
 def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
@@ -145,7 +202,7 @@ def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
         warnings.warn(message, FreshmaWarning, stacklevel=3)
     if result.trap:
         warnings.warn(f"Under {subject}: {describe_trap(result.trap)}", FreshmaWarning, stacklevel=3)
-    warn_of_caveats(problem.caveats(result.metrics), subject)
+    warn_of_caveats(caveats_of(problem, result), subject)
 
 
 def warn_of_caveats(caveats: list[str], subject: str) -> None:
@@ -160,6 +217,7 @@ def evaluate(
     vectorized: bool = False,
     through_wrappers: bool | None = None,
     deterministic: bool = True,
+    discount: float | None = None,
     steps: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -171,7 +229,7 @@ def evaluate(
     and `notes` say why. Copies of the wrappers and of an agent are run, so yours stay as they are.
 
     Args:
-        env: An ID, an environment, or a function that makes one.
+        env: An ID, a model, an environment, or a function that makes one.
         policy: A rule's name ("random" is always one); a table of actions, shape (states,), or of probabilities,
             shape (states, actions); a function or torch module from an observation to an action or to
             probabilities; or an agent with Stable-Baselines3's `predict`.
@@ -180,10 +238,13 @@ def evaluate(
             `predict` does, and so does a function if `env` is a function too. Any other policy skips them, with a
             warning.
         deterministic: Whether an agent takes its likeliest action, or samples as it did in training.
+        discount: With this factor, between 0 and 1, the result also has the `discounted_cost`.
         steps: The steps of a simulation. The default is four million, or as many as fit into a minute.
         seed: Seeds a simulation.
         progress: Whether a long simulation shows a progress bar.
-        **parameters: The parameters of an ID.
+        **parameters: With an ID or a model, its parameters. With any `env`: `measures`, a dict of functions
+            `f(state, action)` whose long-run means join the metrics; and `budgets`, a dict of limits on tallies
+            or measures.
 
     Returns:
         An `Evaluation`, with `average_cost`, `metrics`, and `intervals` unless it is `exact`.
@@ -193,6 +254,9 @@ def evaluate(
         >>> round(result.average_cost, 3), result.exact
         (1.017, True)
     """
+    if discount is not None and _has_parameter(env, "discount"):
+        parameters, discount = {**parameters, "discount": discount}, None
+    discount = None if discount is None else check_real("discount", discount, above=0, below=1)
     problem = problem_of(env, parameters)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
     wrapped = wrap_policy(
@@ -200,5 +264,7 @@ def evaluate(
     )
     warn_of_size(problem)
     result = with_trap(problem, evaluate_quietly(problem, wrapped, steps=steps, seed=seed, progress=progress))
+    if discount is not None:
+        result = _with_discounted_cost(result, wrapped, discount, steps, seed)
     warn_of_result(problem, result, policy if isinstance(policy, str) else "this policy")
     return result

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaWarning
+from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.intervals import BATCHES, Estimate
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
@@ -139,6 +139,8 @@ def simulate(
         (1.1, 1.1)
     """
     problem, seed = problem_of(env, parameters), check_integer("seed", seed)
+    if problem.measures:
+        raise FreshmaError("The node simulator has no fields for measures to read. Pass them to evaluate.")
     wrapped = wrap_policy(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
     )
@@ -156,6 +158,8 @@ def simulate(
     simulation = _simulation_of(result, problem.to_json(), seed)
     warn_of_caveats(problem.caveats(result.metrics), rule or "this policy")
     chain, notes = None, list(wrapped.notes)
+    if problem.budgets:
+        notes.append("The node simulator does not check budgets. Use evaluate or compare for that.")
     if with_chain and not problem.as_receiver and why_too_large(problem):
         notes.append("The chain is too large to evaluate, so it has no results here.")
     elif with_chain:

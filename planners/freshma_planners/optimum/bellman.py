@@ -62,9 +62,9 @@ class Bellman:
     Each row is summed by one thread in a fixed order, so results do not depend on how many there are.
     """
 
-    def __init__(self, space: StateSpace, discount: float = 1.0) -> None:
+    def __init__(self, space: StateSpace, discount: float = 1.0, costs: np.ndarray | None = None) -> None:
         self.space, self.discount = space, discount
-        self.costs = np.ascontiguousarray(space.tallies[:, COST])
+        self.costs = np.ascontiguousarray(space.tallies[:, COST] if costs is None else costs)
         self._threads = thread_count()
         self._pool = ThreadPoolExecutor(self._threads)
         self._stages = [(unsigned(stage), np.empty(stage.shape[0])) for stage in reversed(space.stages)]

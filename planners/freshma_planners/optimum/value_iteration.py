@@ -47,6 +47,11 @@ class Iterate:
     def span(self) -> float:
         return self.upper - self.lower
 
+    @property
+    def size(self) -> float:
+        """The least absolute value that the optimum can have."""
+        return max(self.lower, -self.upper, 0.0)
+
 
 @dataclasses.dataclass(frozen=True)
 class StoppingRule:
@@ -55,11 +60,13 @@ class StoppingRule:
 
     def allowed(self, iterate: Iterate) -> float:
         """The widest span that counts as converged."""
-        return max(self.tolerance, self.relative_tolerance * iterate.lower)
+        return max(self.tolerance, self.relative_tolerance * iterate.size)
 
     def aim(self, iterate: Iterate) -> float:
         """The span to iterate towards: narrower for costs below 1, so that gaps at light load keep their digits."""
-        return max(self.tolerance * min(max(iterate.upper, 1e-3), 1.0), self.relative_tolerance * iterate.lower)
+        return max(
+            self.tolerance * min(max(iterate.upper, -iterate.lower, 1e-3), 1.0), self.relative_tolerance * iterate.size
+        )
 
 
 def certify(bellman: Bellman, values: np.ndarray) -> Iterate:
@@ -74,40 +81,56 @@ def _sparse_transitions(space: StateSpace, cutoff: float) -> OffDiagonal:
     return OffDiagonal(functools.reduce(operator.matmul, stages), row_states(space), cutoff)
 
 
+class ValueIteration:
+    """Relative value iteration on one kernel, which can be run again with other costs."""
+
+    def __init__(self, space: StateSpace, discount: float = 1.0) -> None:
+        self.space, self.discount = space, discount
+        self._cutoff, self._transitions = _FIRST_CUTOFF, _sparse_transitions(space, _FIRST_CUTOFF)
+        self._can_lower_cutoff = sum(stage.nnz for stage in space.stages) <= _MOST_ENTRIES_TO_LOWER_CUTOFF
+
+    def run(
+        self, stopping: StoppingRule, max_sweeps: int, costs: np.ndarray | None = None, start: np.ndarray | None = None
+    ) -> tuple[Iterate, int]:
+        """The iterate with the narrowest span, and the sweeps of any kind that were spent.
+
+        `costs` has an entry for each row, and `start` a value for each state, with 0 for the empty one.
+        """
+        space, discount = self.space, self.discount
+        with Bellman(space, discount, costs) as bellman:
+            best = current = certify(bellman, np.zeros(space.num_states) if start is None else start)
+            sweeps, stalled_steps, plain_left, plain_run, damping = 1, 0, 0, 50, _FIRST_DAMPING
+            while best.span > stopping.aim(best) and sweeps < max_sweeps:
+                # A Newton step may take 42 sweeps, which must fit into what is left.
+                if plain_left > 0 or max_sweeps - sweeps < 44:
+                    step, plain_left = STEP_SIZE * (current.residual - current.residual[0]), plain_left - 1
+                else:
+                    total_damping = damping + 1 / discount - 1
+                    step, spent = self._transitions.correction(
+                        current.rows, current.residual / discount, total_damping, _ACCURACY
+                    )
+                    sweeps, stalled_steps = sweeps + spent, stalled_steps + 1
+                    damping = max(damping / 4, _LEAST_DAMPING)
+                current, sweeps = certify(bellman, current.values + step), sweeps + 1
+                if current.span < 0.9 * best.span:
+                    stalled_steps = 0
+                if current.span < best.span:
+                    best = current
+                if stalled_steps > _PATIENCE or not math.isfinite(current.span):
+                    if best.span <= stopping.allowed(best) or best.span <= _rounding_floor(best):
+                        break
+                    current, stalled_steps, damping = best, 0, _FIRST_DAMPING
+                    plain_left, plain_run = plain_run, 2 * plain_run
+                    if self._can_lower_cutoff and self._cutoff > _LEAST_CUTOFF:
+                        self._cutoff *= 1e-4
+                        self._transitions = _sparse_transitions(space, self._cutoff)
+        return best, sweeps
+
+
 def relative_value_iteration(
     space: StateSpace, discount: float, stopping: StoppingRule, max_sweeps: int
 ) -> tuple[Iterate, int]:
-    """The iterate with the narrowest span, and the sweeps of any kind that were spent."""
-    cutoff, transitions = _FIRST_CUTOFF, _sparse_transitions(space, _FIRST_CUTOFF)
-    can_lower_cutoff = sum(stage.nnz for stage in space.stages) <= _MOST_ENTRIES_TO_LOWER_CUTOFF
-    with Bellman(space, discount) as bellman:
-        best = current = certify(bellman, np.zeros(space.num_states))
-        sweeps, stalled_steps, plain_left, plain_run, damping = 1, 0, 0, 50, _FIRST_DAMPING
-        while best.span > stopping.aim(best) and sweeps < max_sweeps:
-            # A Newton step may take 42 sweeps, which must fit into what is left.
-            if plain_left > 0 or max_sweeps - sweeps < 44:
-                step, plain_left = STEP_SIZE * (current.residual - current.residual[0]), plain_left - 1
-            else:
-                total_damping = damping + 1 / discount - 1
-                step, spent = transitions.correction(
-                    current.rows, current.residual / discount, total_damping, _ACCURACY
-                )
-                sweeps, stalled_steps = sweeps + spent, stalled_steps + 1
-                damping = max(damping / 4, _LEAST_DAMPING)
-            current, sweeps = certify(bellman, current.values + step), sweeps + 1
-            if current.span < 0.9 * best.span:
-                stalled_steps = 0
-            if current.span < best.span:
-                best = current
-            if stalled_steps > _PATIENCE or not math.isfinite(current.span):
-                if best.span <= stopping.allowed(best) or best.span <= _rounding_floor(best):
-                    break
-                current, stalled_steps, damping = best, 0, _FIRST_DAMPING
-                plain_left, plain_run = plain_run, 2 * plain_run
-                if can_lower_cutoff and cutoff > _LEAST_CUTOFF:
-                    cutoff *= 1e-4
-                    transitions = _sparse_transitions(space, cutoff)
-    return best, sweeps
+    return ValueIteration(space, discount).run(stopping, max_sweeps)
 
 
 def _rounding_floor(best: Iterate) -> float:

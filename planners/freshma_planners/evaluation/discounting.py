@@ -1,0 +1,68 @@
+"""A policy's expected discounted cost from the empty state."""
+
+import dataclasses
+import functools
+import math
+import time
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError
+from freshma_env.intervals import BATCHES, margin_of_mean
+from freshma_env.kernel.state_space import StateSpace
+from freshma_planners.chains.long_run import allowed_error
+from freshma_planners.evaluation import sampling
+from freshma_planners.kernel import row_weights
+from freshma_planners.optimum.value_iteration import StoppingRule, ValueIteration
+from freshma_planners.policies.wrapped_policy import WrappedPolicy
+
+# An episode ends when the discount has fallen to this.
+_LAST_WEIGHT = 1e-6
+
+
+def exact_discounted_cost(
+    space: StateSpace, table: np.ndarray, discount: float, values: np.ndarray | None = None
+) -> tuple[float, bool]:
+    """The cost, and whether it converged. A policy is an MDP with one action, so value iteration bounds its cost."""
+    weights, count = row_weights(space, table), space.num_states
+    chain = dataclasses.replace(
+        space,
+        first_row=np.arange(count + 1, dtype=np.int32),
+        row_action=np.zeros(count, np.int32),
+        stages=(weights @ space.stages[0], *space.stages[1:]),
+        tallies=weights @ space.tallies,
+    )
+    found = ValueIteration(chain, discount).run(StoppingRule(1e-10, 1e-11), 100_000, start=values)[0]
+    per_step = (found.lower + found.upper) / 2
+    return per_step / (1 - discount), found.span <= 2 * allowed_error(per_step)
+
+
+def simulated_discounted_cost(
+    policy: WrappedPolicy, discount: float, steps: int | None, seed: int
+) -> tuple[float, tuple[float, float]]:
+    """The mean over independent episodes, and its 95% interval."""
+    length, wanted = math.ceil(math.log(_LAST_WEIGHT, discount)), steps or sampling.DEFAULT_STEPS
+    if BATCHES * length > max(wanted, sampling.DEFAULT_STEPS):
+        raise FreshmaError(
+            f"This policy has to be simulated, and at discount={discount} that takes {BATCHES * length:,} steps. "
+            "Pass as many steps, or lower the discount."
+        )
+    deadline = math.inf if steps else time.perf_counter() + sampling.DEFAULT_SECONDS / 2
+    convention, copies = sampling.how_to_run(policy, sampling.most_copies(policy, wanted), wanted)
+    new_batch = functools.partial(sampling.ChainBatch, policy.problem, np.random.default_rng([seed, 1]))
+    returns: list[float] = []
+    with policy.running(seed):
+        loop = policy.loop(convention, new_batch, copies, seed)
+        while len(returns) < BATCHES or (len(returns) * length < wanted and time.perf_counter() < deadline):
+            for batch in loop.envs.batches:
+                batch.states[:] = 0
+            loop.reset()
+            total = np.zeros(loop.envs.size)
+            for step in range(length):
+                loop.step(loop.choose(loop.ask()))
+                total += discount**step * np.concatenate([each.last_costs for each in loop.envs.batches])[: len(total)]
+            returns += total.tolist()
+    mean, margin = float(np.mean(returns)), margin_of_mean(np.array(returns))
+    # The second term stands for the steps after an episode's end.
+    margin += 10 * _LAST_WEIGHT * abs(mean)
+    return mean, (mean - margin, mean + margin)
