@@ -215,6 +215,11 @@ def test_the_docs_page_extends_a_model_through_public_names(capsys):
     kernel, plain = build_kernel(POLLING), evaluate(POLLING, "round-robin")
     assert 0 <= gap < 0.03
     assert cost == approx(plain.average_cost + 2 * plain.occupancy @ (kernel.states[:, 0] > 0), rel=0.02)
+    for size in (1, 3):
+        # One node or another sends in every slot.
+        values = {**TEXTBOOK, "packet_size": size, "max_age": 15, "energy_price": 100}
+        priced = evaluate("mine/PricedPolling-v0", "round-robin", **values)
+        assert priced.average_cost == approx(priced.average_aoii + 100)
 
 
 @pytest.mark.parametrize("reservation", [True, False])

@@ -5,6 +5,7 @@ import math
 import random
 import re
 import sys
+import types
 
 import cloudpickle
 import gymnasium as gym
@@ -173,6 +174,42 @@ def test_a_stage_that_cannot_be_right_is_refused(stage, message):
     assert len(str(caught.value)) < 300
 
 
+TABLE = np.ones(3)
+
+
+@numba.njit("float64(int64)", cache=True)
+def declared(level):
+    return TABLE[level]
+
+
+@numba.njit
+def tried(level, depth):
+    return declared(level) if depth == 0 else tried(level, depth - 1)
+
+
+@numba.extending.register_jitable
+def jitable(level):
+    return TABLE[level]
+
+
+def test_a_helper_that_numba_compiled_before_is_checked_and_left_as_it_was():
+    assert tried(np.int32(0), 1) == 1
+    helpers = types.ModuleType("helpers")
+    helpers.tried, before = tried, (dict(tried.targetoptions), tried.signatures)
+
+    @compiled
+    def look_up(state, action, p, chance, tally):
+        tally[0] += declared(3 * (p.mistake == 1)) + helpers.tried(np.int32(3 * (p.mistake == 2)), action)
+        tally[0] += jitable(3 * (p.mistake == 3))
+
+    model = with_parts(stages=(look_up,))
+    assert explore(model).tallies[0, 0] == 3
+    for mistake in (1, 2, 3):
+        with pytest.raises(FreshmaError, match="Stage `look_up` of Mine uses an index out of"):
+            explore(dataclasses.replace(model, mistake=mistake))
+    assert (tried.targetoptions, tried.signatures) == before and not declared.targetoptions.get("boundscheck")
+
+
 def test_a_mask_may_not_change_the_state():
     @compiled
     def meddling(state, action, p):
@@ -263,7 +300,7 @@ def test_a_stage_is_checked_behind_a_receivers_view():
 
 
 def test_the_model_in_the_manual_has_the_optimum_that_it_states(capsys):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-protocol.md").read_text("utf-8"), re.DOTALL)
+    code, *_ = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-protocol.md").read_text("utf-8"), re.DOTALL)
     exec(code, {"__name__": __name__})
     # Serving each packet in the step after it arrives costs rate · (1 + price).
     assert float(capsys.readouterr().out) == approx(0.9) and code.endswith("# 0.9\n")

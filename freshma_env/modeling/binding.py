@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from numba import NumbaError, typeof
+from numba.extending import is_jitted
 
 from freshma_env.compiling import pipelines
 from freshma_env.compiling.caching import INTERPRETED
 from freshma_env.compiling.specialising import Constants, as_record, compiled, functions_of, is_built_in, specialise
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling import runtime_checks
+from freshma_env.modeling.checked_helpers import with_checked_helpers
 from freshma_env.modeling.checking import DATACLASS, check_model, frozen_values
 from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.model import Model, constants_of
@@ -29,7 +31,7 @@ def bind(template: Callable[..., Any], model: Model, *examples: Any) -> Callable
         return _with_constants(specialise(template, type(model)), model.record(), examples)
     check_model(model)
     report = np.empty(1 << 21)
-    constants = {name: np.array(v) if isinstance(v, np.ndarray) else v for name, v in constants_of(model).items()}
+    constants = {name: _guarded_constant(value) for name, value in constants_of(model).items()}
     places = usage_places(model)
     guards = {
         "guard_report": report,
@@ -43,6 +45,15 @@ def bind(template: Callable[..., Any], model: Model, *examples: Any) -> Callable
     return functools.partial(
         _with_clear_errors, model, report, _with_clear_errors(model, report, _with_constants, loop, p, examples)
     )
+
+
+_checked_function = functools.cache(with_checked_helpers)
+
+
+def _guarded_constant(value: Any) -> Any:
+    if is_jitted(value):
+        return _checked_function(value)
+    return np.array(value) if isinstance(value, np.ndarray) else value
 
 
 def _with_constants(loop: Any, p: Constants, examples: tuple[Any, ...]) -> Callable[..., Any]:
@@ -94,9 +105,14 @@ def _guard(index: int, function: Any, stage_count: int) -> Callable[..., Any]:
     return compiled(guards[index])
 
 
-@functools.cache
+_guards: dict[tuple[Any, ...], tuple[Any, ...]] = {}
+
+
 def _guarded(functions: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(_guard(index, function, len(functions) - 2) for index, function in enumerate(functions))
+    if functions not in _guards:
+        checked = enumerate(with_checked_helpers(functions))
+        _guards[functions] = tuple(_guard(index, function, len(functions) - 2) for index, function in checked)
+    return _guards[functions]
 
 
 def _with_clear_errors(model: Model, report: np.ndarray, call: Callable[..., Any], *arguments: Any) -> Any:
@@ -115,12 +131,15 @@ def _with_clear_errors(model: Model, report: np.ndarray, call: Callable[..., Any
 
 def _compile_error(model: Model, error: Exception) -> FreshmaError:
     """Numba's message runs to hundreds of lines, of which one matters."""
-    failed = dict(reversed(pipelines.failures))
+    failures = [(getattr(function, "original", function), cause) for function, cause in pipelines.failures]
+    failed = dict(reversed(failures))
+    # The user may now mend a global, which the copies and the frozen values must follow.
+    _guards.pop(functions_of(type(model)), None)
     for function in failed:
         frozen_values.pop(function, None)
     indices = [function.guarded_index for function in failed if hasattr(function, "guarded_index")]
     subject = runtime_checks.function_name(model, indices[0]) if indices else type(model).__name__
-    function, error = next(((f, e) for f, e in pipelines.failures if not pipelines.is_ours(f)), (None, error))
+    function, error = next(((f, e) for f, e in failures if not pipelines.is_ours(f)), (None, error))
     if function is not None and function not in functions_of(type(model)):
         subject += f", in its helper `{function.__name__}`,"
     text = re.sub(r"\x1b\[[\d;]*m", "", str(error))

@@ -92,8 +92,6 @@ def _check_function(subject: str, function: Any, found: dict[Any, Any], name: st
     """Follow a function and its helpers. Returns `found`: the fingerprints of what each one reads."""
     where = f"{subject}, in its helper `{name}`," if name else subject
     if is_jitted(function):
-        # A helper under numba's own decorator would not check its indices.
-        getattr(function, "targetoptions", {})["boundscheck"] = True
         function = function.py_func
     elif hasattr(function, "_dispatcher"):
         function = function._dispatcher.py_func
