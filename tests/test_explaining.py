@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from freshma_env import TASKS, FreshmaError, FreshmaWarning
+from freshma_env import ARQ, TASKS, Fading, FreshmaError, FreshmaWarning, Harvesting, MarkovSource
 from freshma_env.problem import problem_of
 from freshma_planners import build_kernel, evaluate, load_policy
 from freshma_planners.analyses.explaining import explain
+from freshma_planners.analyses.lines import Line, seen_ranges
 from support import ALOHA, POLLING, SMALL, TD, XD
 
 
@@ -78,3 +79,34 @@ def test_says_what_it_cannot_describe():
         explain(POLLING, num_nodes=1)
     with pytest.raises(FreshmaError, match="lines=0"):
         explain(POLLING, lines=0)
+    with pytest.raises(FreshmaError, match="does not take budgets"):
+        explain(ARQ(), budgets={"transmissions": 0.3})
+
+
+@pytest.mark.parametrize(
+    "model", [ARQ(price=9), MarkovSource(price=2), Fading(price=5), Harvesting()], ids=lambda m: type(m).__name__
+)
+def test_a_source_is_explained_as_a_model(model):
+    result, kernel = explain(model), build_kernel(model)
+    free, table = kernel.masks.sum(axis=1) > 1, np.zeros(kernel.num_states, int)
+    table[free] = follow(result.lines, model, kernel.states[free])
+    assert evaluate(model, table).average_cost == approx(result.average_cost)
+    assert result.gap < 0.001 and not result.notes
+
+
+def test_the_lines_test_only_what_is_seen():
+    model = Fading(price=5, channel_seen=False)
+    with pytest.warns(FreshmaWarning, match="depends on hidden state"):
+        result = explain(model)
+    assert not any("bad_channel" in line for line in result.lines) and "sees the whole state" in str(result)
+    # Called on observations, a table refuses if it needs more than they show.
+    assert evaluate(model, lambda seen: result.policy(seen)).average_cost == approx(result.average_cost)
+    assert explain(model, "threshold:4").lines == ["if age ≤ 3 then wait", "if age ≥ 4 then send"]
+    assert any("bad_channel" in line for line in explain(model, observation="index").lines)
+
+
+def test_a_saturating_feature_is_tested_only_up_to_its_cap():
+    ages = np.arange(10)
+    ranges = seen_ranges(ages, np.minimum(ages // 2, 2))
+    assert ranges.tolist() == [[0, 1], [2, 3], [4, 9]] and len(seen_ranges(ages, ages % 2)) == 1
+    assert Line({0: (1, 1)}, 0).on_values([ranges]).limits == {0: (2, 3)}

@@ -75,7 +75,7 @@ def worst_states(
     fields, names = list(problem.model.fields()), problem.model.action_names()
     worst = []
     for state in np.argsort(-loss, kind="stable")[:count]:
-        if loss[state] <= 1e-9 * solution.average_cost:
+        if loss[state] <= 1e-9 * abs(solution.average_cost):
             break
         used = weights[[state]]
         costliest = int((used.data * excess[used.indices]).argmax())

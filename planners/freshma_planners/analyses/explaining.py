@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
+from freshma_env.stepping.observability import observation_numbers, reads_hidden_state
 from freshma_planners.analyses.diagnosis import advantages
-from freshma_planners.analyses.lines import Line, fit_lines
+from freshma_planners.analyses.lines import Fit, Line, fit_lines, seen_ranges
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
 from freshma_planners.kernel import rows_of, space_of
 from freshma_planners.optimum.solving import Solution, solve
@@ -28,6 +30,14 @@ from freshma_planners.policies.wrapped_policy import wrap_policy
 _ROUNDS, _FITTED_STATES, _FIXED_ACTIONS = 10, 10_000, 32
 # As shares of the optimal cost: what a line must save, and a difference that ends the search.
 _LINE_PENALTY, _CLOSE_ENOUGH = 1e-5, 1e-4
+_HIDDEN_STATE = (
+    "The lines test only what the observation shows. The optimum sees the whole state, so the gap includes the value "
+    "of what is hidden; bracket gives the best cost for an agent."
+)
+_READS_HIDDEN_STATE = (
+    "The explained policy depends on hidden state, which the lines do not test, so they can only approximate it. "
+    "With observation='index' they may test every field."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +52,7 @@ class Explanation:
         gap: How far that cost is above the optimum; 0.01 is 1%.
         explained_cost: The average cost of the policy that was explained.
         converged: Whether the solver and both evaluations converged.
+        notes: What a reader of the lines should know, in sentences.
     """
 
     lines: list[str]
@@ -51,18 +62,34 @@ class Explanation:
     gap: float
     explained_cost: float
     converged: bool
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return "\n".join([*self.lines, f"These lines cost {self.average_cost:.5g}, {self.gap:.2%} above the optimum."])
+        verdict = f"These lines cost {self.average_cost:.5g}, {self.gap:.2%} above the optimum."
+        return "\n".join([*self.lines, verdict, *self.notes])
 
     def to_json(self) -> dict[str, Any]:
         """The problem and every attribute except `policy`, as plain data."""
-        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "policy"}
-        return {**self.policy.problem.to_json(), **own}
+        names = [field.name for field in dataclasses.fields(self) if field.name not in ("policy", "notes")]
+        notes = {"notes": list(self.notes)} if self.notes else {}
+        return {**self.policy.problem.to_json(), **{name: getattr(self, name) for name in names}, **notes}
+
+
+def _decided_by(seen: np.ndarray, choices: dict[str, np.ndarray | int]) -> dict[str, np.ndarray | int]:
+    """The choices that are the same action in all states that look alike."""
+    first, group = np.unique(seen, return_index=True, return_inverse=True)[1:]
+    return {
+        words: actions
+        for words, actions in choices.items()
+        if np.ndim(actions) == 0 or np.array_equal(actions, np.take(actions, first[group]))
+    }
 
 
 class _Decisions:
-    """The states that offer a choice, in the model's own words, and the policy's actions there."""
+    """The states that offer a choice, in the model's own words, and the policy's actions there.
+
+    Under hidden state it keeps only the tests and the choices that the observation decides.
+    """
 
     def __init__(self, problem: Problem, best: Solution, actions: np.ndarray) -> None:
         self.space = space = space_of(problem)
@@ -76,10 +103,15 @@ class _Decisions:
         for name, values in summaries.items():
             if values.shape != (len(states),) or (values % 1).any():
                 raise FreshmaError(f"The summary {name!r} must be one integer for each state. Round or rescale it.")
-        self.names = [name for name, values in summaries.items() if values.min() < values.max()] or [*summaries][:1]
+        seen = None if problem.fully_observed else observation_numbers(space)[self.numbers]
+        ranges = {name: seen_ranges(values, seen) for name, values in summaries.items()}
+        self.names = [name for name in summaries if len(ranges[name]) > 1] or [*summaries][:1]
+        self._ranges = None if seen is None else [ranges[name] for name in self.names]
         self.quantities = np.column_stack([summaries[name].astype(np.float32) for name in self.names])
 
         described = problem.model.spoken_actions(states)
+        if seen is not None:
+            described = _decided_by(seen, described) or Model.spoken_actions(problem.model, states)
         uses = np.bincount(space.row_action[self._rows], minlength=problem.model.num_actions)
         likeliest = np.argsort(-uses, kind="stable")[:_FIXED_ACTIONS]
         self.choices = {
@@ -100,6 +132,15 @@ class _Decisions:
         own = self._rows[chosen, None]
         return np.abs(self._advantages[rows] - self._advantages[own]) + self._mismatch_loss * (rows != own)
 
+    def fit(self, chosen: np.ndarray, losses: np.ndarray, most: int, line_penalty: float, seed: int) -> Fit:
+        if self._ranges is None:
+            return fit_lines(self.quantities[chosen], losses, most, line_penalty, seed)
+        # The tree sees only the number of each value's range, so it cannot split states that look alike.
+        columns = zip(self._ranges, self.quantities[chosen].T, strict=True)
+        numbers = np.column_stack([ranges[:, 0].searchsorted(values, "right") - 1 for ranges, values in columns])
+        loss, lines = fit_lines(numbers.astype(np.float32), losses, most, line_penalty, seed)
+        return loss, [line.on_values(self._ranges) for line in lines]
+
     def table(self, lines: list[Line]) -> np.ndarray:
         table, choices = np.zeros(self.space.num_states, np.int64), list(self.choices.values())
         for line in lines:
@@ -116,7 +157,7 @@ def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int)
     for seed in range(_ROUNDS):
         chosen = np.argsort(-weights, kind="stable")[:_FITTED_STATES]
         losses = weights[chosen, None] * decisions.losses(chosen)
-        expected, lines = fit_lines(decisions.quantities[chosen], losses, most, _LINE_PENALTY * scale, seed)
+        expected, lines = decisions.fit(chosen, losses, most, _LINE_PENALTY * scale, seed)
         result = next((result for _, known, result in tried if known == lines), None)
         result = result or evaluate_table(decisions.space, decisions.table(lines), best.values)
         miss = abs(result.average_cost - given.average_cost)
@@ -134,12 +175,14 @@ def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int)
 def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: Any) -> Explanation:
     """Describe a policy by a few if-then lines, and score those lines exactly.
 
+    The lines test only what the observation shows. Their gap is to the optimum that sees the whole state.
+
     Args:
-        env: A fully observed environment within the size limit, or its ID.
+        env: An ID, a model or an environment, within the size limit and without budgets.
         policy: "optimal", or anything that `evaluate` scores exactly. Of a random policy, the lines describe the
             likeliest actions.
         lines: The most lines to use, from 1 to 256.
-        **parameters: With an ID: the model's parameters and `max_states`.
+        **parameters: The model's parameters, `observation` and `max_states`.
 
     Returns:
         An `Explanation`, with the `lines`, their `average_cost` and their `gap` to the optimum.
@@ -152,6 +195,12 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
     problem, lines = problem_of(env, parameters), check_integer("lines", lines, 1, 256)
     if problem.as_receiver:
         raise FreshmaError("explain needs the whole state, which a receiver does not see. Leave out observation.")
+    if problem.budgets:
+        raise FreshmaError(
+            "explain does not take budgets: the optimum under a budget acts at random in some states, and if-then "
+            "lines could overspend. Leave out budgets. To explain the trade-off, add the usage to the cost at the "
+            "price in solve(env).prices."
+        )
     best, space = solve(problem), space_of(problem)
     given: Evaluation
     if isinstance(policy, str) and policy == "optimal":
@@ -162,6 +211,10 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
     if table.ndim == 2 and table.max(axis=1).min() < 1:
         message = "This policy acts at random in some states. The lines describe its likeliest actions."
         warnings.warn(message, FreshmaWarning, stacklevel=2)
+    notes = [] if problem.fully_observed else [_HIDDEN_STATE]
+    if notes and reads_hidden_state(space, table):
+        warnings.warn(_READS_HIDDEN_STATE, FreshmaWarning, stacklevel=2)
+        notes.append(_READS_HIDDEN_STATE)
     decisions = _Decisions(problem, best, table if table.ndim == 1 else table.argmax(axis=1))
     found, result = _search(decisions, given, best, lines)
     warn_of_result(problem, result, "these lines")
@@ -178,4 +231,5 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
         gap=(result.average_cost - best.average_cost) / (abs(best.average_cost) or 1),
         explained_cost=given.average_cost,
         converged=best.converged and given.converged and result.converged,
+        notes=tuple(notes),
     )

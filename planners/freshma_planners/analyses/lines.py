@@ -27,6 +27,15 @@ class Line:
             holding &= (least <= quantities[:, column]) & (quantities[:, column] <= most)
         return holding
 
+    def on_values(self, ranges: Sequence[np.ndarray]) -> "Line":
+        """The same line in the quantities' values, if its limits are numbers of their `seen_ranges`."""
+
+        def value(column: int, limit: float, end: int) -> float:
+            return limit if math.isinf(limit) else float(ranges[column][int(limit), end])
+
+        limits = {key: (value(key, least, 0), value(key, most, 1)) for key, (least, most) in self.limits.items()}
+        return Line(limits, self.choice)
+
     def sentence(self, names: Sequence[str], quantities: np.ndarray, choices: Sequence[str]) -> str:
         """`quantities` shows the values that occur, so that a limit at the end of their range is an equality."""
         conditions = []
@@ -43,6 +52,23 @@ class Line:
             if conditions
             else f"always {choices[self.choice]}"
         )
+
+
+def seen_ranges(values: np.ndarray, seen: np.ndarray | None) -> np.ndarray:
+    """Shape (ranges, 2): the narrowest ranges of a quantity that an observer can tell apart, in rising order.
+
+    `seen` numbers each state's observation, and is None if all differ. A hidden field has a single range. A feature
+    that saturates has one for each value under its cap, and one for the rest.
+    """
+    if seen is None:
+        return np.repeat(np.unique(values)[:, None], 2, axis=1)
+    order = np.argsort(seen, kind="stable")
+    starts = np.flatnonzero(np.diff(seen[order], prepend=-1))
+    least, most = np.minimum.reduceat(values[order], starts), np.maximum.reduceat(values[order], starts)
+    order = np.argsort(least, kind="stable")
+    least, most = least[order], np.maximum.accumulate(most[order])
+    apart = least[1:] > most[:-1]
+    return np.column_stack([least[np.append(True, apart)], most[np.append(apart, True)]])
 
 
 Fit = tuple[float, list[Line]]

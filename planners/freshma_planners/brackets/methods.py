@@ -1,26 +1,36 @@
 """The methods for problems without an exact optimum. Each raises `LimitReached`, or returns when it is done."""
 
+import contextlib
 import itertools
 
 import numpy as np
 
 from freshma_env.errors import ModelTooLargeError
 from freshma_env.kernel.state_space import StateSpace
+from freshma_env.modeling.model import COST, always
 from freshma_env.problem import Problem
-from freshma_planners.brackets.beliefs.observation_model import receiver_observations
+from freshma_planners.brackets.beliefs.memoryless import MemorylessPolicy, ObservationIndex
+from freshma_planners.brackets.beliefs.observation_model import (
+    is_built_in_receiver,
+    plain_observations,
+    receiver_observations,
+)
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.brackets.beliefs.refinement import Refinement
-from freshma_planners.brackets.beliefs.tracking import BeliefPolicy, control_variate
+from freshma_planners.brackets.beliefs.tracking import belief_policy, control_variate
 from freshma_planners.brackets.relaxation.index_policy import IndexPolicy
 from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.brackets.search import LimitReached, Search
 from freshma_planners.brackets.upper_bound import measure
 from freshma_planners.evaluation.scoring import evaluate_quietly
+from freshma_planners.kernel import rows_of
 from freshma_planners.optimum.value_iteration import StoppingRule, relative_value_iteration
+from freshma_planners.policies.table_policy import checked_table
 
 _FIRST_ROUNDS, _FIRST_STEPS, _MOST_STEPS = 8, 300_000, 50_000_000
 # The relaxation's work is limited by this cautious rate and not by the clock, so that its bound is reproducible.
 _HORIZON_SLOTS_PER_SECOND = 2e6
+_LAST_RUN_SHARE = 1 / 7
 _BYTES_PER_ENTRY, _BYTES_PER_STATE = 100, 1000
 
 
@@ -55,22 +65,38 @@ def _try_rules(problem: Problem, search: Search) -> None:
         search.offer(name, evaluate_quietly(problem, name, steps=_FIRST_STEPS, seed=search.seed))
 
 
+def _try_memoryless(problem: Problem, space: StateSpace, index: ObservationIndex, search: Search) -> None:
+    """The model's rules that read no hidden state, and then the constant actions and the rules' variants."""
+    model, tried = space.model, set()
+    standard, until = model.rules(), search.elapsed + max(search.seconds / 10, 1)
+    constant = {f"always {name}": always(action) for action, name in enumerate(model.action_names())}
+    for name, rule in {**standard, **constant, **model.rule_variants()}.items():
+        search.check_interrupt()
+        if name not in standard and search.best and search.elapsed > until:
+            break
+        table = checked_table(rule(space.states), space.num_states, model.num_actions)
+        table = space.row_action[rows_of(space, table if table.ndim == 1 else table.argmax(axis=1))]
+        actions = table[index.examples].astype(np.int64)
+        if (actions[index.group_of] == table).all() and (key := hash(actions.tobytes())) not in tried:
+            tried.add(key)
+            policy = MemorylessPolicy(problem, index, actions)
+            search.offer(policy, evaluate_quietly(problem, policy, steps=_FIRST_STEPS, seed=search.seed))
+
+
 def _simulate_belief_policy(refinement: Refinement, search: Search, steps: int, seconds: float) -> None:
-    policy = BeliefPolicy(refinement.solver)
+    policy = belief_policy(refinement.solver)
     controlled_cost = control_variate(refinement.solver, refinement.mdp_optimum)
     search.offer(
         policy, measure(policy, steps, max(seconds, 0.2), search.seed, search.check_interrupt, controlled_cost)
     )
 
 
-def _refine(pomdp: POMDP, mdp_values: np.ndarray, search: Search) -> None:
+def _refine(refinement: Refinement, search: Search) -> None:
     """Refine until a limit is reached. The policy is simulated at growing intervals, and once more at the end."""
-    last_run = search.seconds / 7
-    refinement = Refinement(pomdp, mdp_values, lambda: search.check_time(last_run))
     steps, next_run, round_seconds = _FIRST_STEPS, _FIRST_ROUNDS, 0.0
     try:
         for rounds in itertools.count(1):
-            search.check_time(last_run + round_seconds)
+            search.check_time(_LAST_RUN_SHARE * search.seconds + round_seconds)
             if refinement.peak_bytes() > search.bytes:
                 raise LimitReached("memory")
             started = search.elapsed
@@ -91,29 +117,43 @@ def _refine(pomdp: POMDP, mdp_values: np.ndarray, search: Search) -> None:
         raise
 
 
-def _pomdp_within(problem: Problem, space: StateSpace, most_bytes: float) -> POMDP | None:
-    room = most_bytes - _BYTES_PER_STATE * space.num_states
-    if room <= 0:
-        return None
-    most_entries = int(room / _BYTES_PER_ENTRY)
-    try:
-        return POMDP(problem, space, receiver_observations(problem, space, most_entries), most_entries)
-    except ModelTooLargeError:
-        return None
+def _refinement_within_memory(
+    problem: Problem, space: StateSpace, index: ObservationIndex | None, mdp_values: np.ndarray, search: Search
+) -> Refinement:
+    most_entries = int((search.bytes - _BYTES_PER_STATE * space.num_states) / _BYTES_PER_ENTRY)
+    with contextlib.suppress(ModelTooLargeError):
+        if most_entries > 0:
+            shown = plain_observations(space, index) if index else receiver_observations(problem, space, most_entries)
+            pomdp = POMDP(problem, space, shown, most_entries)
+            search.check_time()
+            return Refinement(pomdp, mdp_values, lambda: search.check_time(_LAST_RUN_SHARE * search.seconds))
+    search.notes.append("There was no room for beliefs. Raise gigabytes.")
+    raise LimitReached("memory")
 
 
 def by_beliefs(problem: Problem, space: StateSpace, search: Search) -> None:
     """It starts from the fully observed optimum, and falls back on the model's rules where they are better."""
-    observed = relative_value_iteration(space, 1.0, StoppingRule(1e-9, 1e-9), 100_000)[0]
-    search.raise_lower(observed.lower, "beliefs")
+    observed, costs = relative_value_iteration(space, 1.0, StoppingRule(1e-9, 1e-9), 100_000)[0], space.tallies[:, COST]
+    search.raise_lower(max(observed.lower, float(costs.min())), "beliefs")
+    index = None if is_built_in_receiver(problem) else ObservationIndex(space)
+    if index:
+        search.resolution = 1e-6 * float(np.abs(costs).mean())
+    if index and index.needs_masks:
+        search.notes.append(
+            "The action mask shows more than the observation. The bounds are for an agent that reads both, so pass "
+            "action_masks to the policy's predict."
+        )
+    if observed.span > 1e-3 * np.abs(costs).mean():
+        search.notes.append(
+            "The least cost seems to depend on which closed set of states the model enters. The lower bound holds for "
+            "the cheapest such set, so it may be loose."
+        )
     try:
-        pomdp = _pomdp_within(problem, space, search.bytes)
-        if pomdp is None:
-            search.notes.append("There was no room for beliefs. Raise gigabytes.")
-            raise LimitReached("memory")
-        search.check_time()
-        _refine(pomdp, observed.values, search)
+        _refine(_refinement_within_memory(problem, space, index, observed.values, search), search)
     except LimitReached as limit:
         if limit.reason in ("time", "memory") and not search.is_narrow(0.03):
-            _try_rules(problem, search)
+            if index:
+                _try_memoryless(problem, space, index, search)
+            else:
+                _try_rules(problem, search)
         raise

@@ -18,7 +18,7 @@ class NoBracketError(FreshmaError):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Bracket:
-    """Bounds on the least long-run average cost of any policy that sees only the environment's observations.
+    """Bounds on the least long-run average cost of any policy that sees only the observations and action masks.
 
     Attributes:
         problem: The model and its observation.
@@ -46,7 +46,7 @@ class Bracket:
 
     @property
     def width(self) -> float:
-        """The upper end over the lower, minus 1."""
+        """The distance between the ends, over the size of the lower one. It means little if that is near 0."""
         return width_of(self.lower_bound, self.upper_bound)
 
     def to_json(self) -> dict[str, Any]:

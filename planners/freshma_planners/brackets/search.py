@@ -32,9 +32,10 @@ def upper_end_of(evaluation: Evaluation) -> float:
 
 
 def width_of(lower: float, upper: float) -> float:
+    """The distance between the ends, as a fraction of the lower one's size."""
     if lower > 0:
         return upper / lower - 1
-    return 0.0 if upper <= lower else math.inf
+    return 0.0 if upper <= lower else (upper - lower) / -lower if lower else math.inf
 
 
 class Search:
@@ -42,7 +43,9 @@ class Search:
 
     def __init__(self, width: float, seconds: float, gigabytes: float, seed: int, show: Callable[..., None]) -> None:
         self.width, self.seconds, self.bytes, self.seed, self._show = width, seconds, gigabytes * 1e9, seed, show
-        self.lower_bound, self.method = 0.0, ""
+        self.lower_bound, self.method = -math.inf, ""
+        self.resolution = 0.0
+        """Ends this close differ only by rounding. Around a cost of 0 no relative width could be reached."""
         self.best: Incumbent | None = None
         self.notes: list[str] = []
         self._started, self._interrupted = time.perf_counter(), False
@@ -61,7 +64,7 @@ class Search:
 
     def raise_lower(self, bound: float, method: str) -> None:
         if bound > self.lower_bound or not self.method:
-            self.lower_bound, self.method = max(bound, 0.0), method
+            self.lower_bound, self.method = bound, method
         self.show()
 
     def offer(self, policy: Policy | str, evaluation: Evaluation) -> None:
@@ -86,6 +89,8 @@ class Search:
     def check_width(self) -> None:
         if self.is_narrow(self.width):
             raise LimitReached("width")
+        if self.best and self.best.evaluation.converged and self.upper_bound - self.lower_bound <= self.resolution:
+            raise LimitReached("converged")
 
     def check_time(self, needed: float = 0.0) -> None:
         self.check_interrupt()

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from freshma_env.compiling.caching import jit
+from freshma_env.errors import ModelTooLargeError
 from freshma_planners.brackets.beliefs.pomdp import POMDP, Successors
 from freshma_planners.chains.matrices import CSRArrays, row_of_entry
 
@@ -71,6 +72,9 @@ def outcomes_of(pomdp: POMDP) -> Outcomes:
     )
     choices, signals = np.divmod(keys, num_signals)
     first_row = _starts(pomdp.group_size[choices // pomdp.num_actions])
+    # A block has a row for each state of its group, also for those that never give its signal.
+    if first_row[-1] > 4 * pomdp.most_entries:
+        raise ModelTooLargeError("It has too many signals for the number of states that look alike.")
     block_rows = first_row[outcome] + pomdp.index_in_group[pomdp.row_state][rows]
     order = np.argsort(block_rows - 0.5 * pomdp.transitions.data, kind="stable")
     return Outcomes(

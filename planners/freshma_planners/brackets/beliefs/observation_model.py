@@ -1,21 +1,32 @@
-"""What a partially observed problem shows of its state, and how that is found for a receiver.
+"""What a partially observed problem shows of its state.
 
 The observability is mixed: part of the state is always visible. The states that agree in that part form a group, so
-a belief is a distribution over one group. The POMDP's observations are called signals here, to tell them from the
-environment's observations, which also hold a memory of older feedback. A signal is the next state's group together
-with the step's feedback.
+a belief is a distribution over one group. The POMDP's observations are called signals here. In general a group is
+one observation with its action mask, and a signal is the next state's group. The observation of a built-in receiver
+also holds a memory of older feedback, which has too many values to list. Its groups leave that memory out, and its
+signal is the next state's group together with the step's feedback.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
+from freshma_env.compiling.specialising import is_built_in
 from freshma_env.kernel.exploring import explore
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.models.hearing import Hearing, inferred_fields, shown_as
-from freshma_env.models.receiver import MEMORY
+from freshma_env.models.receiver import MEMORY, ReceiverView
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
+from freshma_planners.brackets.beliefs.memoryless import ObservationIndex
+
+
+class ReceiverFeatures(NamedTuple):
+    """What a receiver's observation shows with each signal and each group. NaN marks a feature that is not decided."""
+
+    of_signal: np.ndarray
+    of_group: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,8 +38,7 @@ class ObservationModel:
         extended: The space of a model with the same dynamics, whose state also decides the last step's signal.
         state_of, signal_of: For each of those extended states, the problem's own state and the signal.
         signal_group: The group that each signal leads to.
-        group_features, signal_features: What the environment's observation shows with each group and each signal.
-            NaN marks a feature that they do not decide.
+        shown: How a policy recognises the groups and signals in the environment's observations.
         state_fields: Where the problem's state lies among the fields of the model that the environment steps.
     """
 
@@ -37,9 +47,28 @@ class ObservationModel:
     state_of: np.ndarray
     signal_of: np.ndarray
     signal_group: np.ndarray
-    group_features: np.ndarray
-    signal_features: np.ndarray
+    shown: ObservationIndex | ReceiverFeatures
     state_fields: slice
+
+
+def is_built_in_receiver(problem: Problem) -> bool:
+    """Whether the environment steps freshma's own receiver's view of the problem's model, which may be a subclass."""
+    view = problem.stepped_model
+    is_view = problem.as_receiver and isinstance(view, ReceiverView) and is_built_in(type(view).__mro__[1])
+    return is_view and getattr(view, "hidden", None) == problem.model
+
+
+def plain_observations(space: StateSpace, index: ObservationIndex) -> ObservationModel:
+    """The signal is the next observation."""
+    return ObservationModel(
+        group_of=index.group_of,
+        extended=space,
+        state_of=np.arange(space.num_states),
+        signal_of=index.group_of,
+        signal_group=np.arange(len(index.examples)),
+        shown=index,
+        state_fields=slice(None),
+    )
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +107,6 @@ def receiver_observations(problem: Problem, space: StateSpace, most_entries: int
         state_of=state_of,
         signal_of=signal_of,
         signal_group=signal_group,
-        group_features=group_features,
-        signal_features=signal_features,
+        shown=ReceiverFeatures(signal_features, group_features),
         state_fields=state_fields,
     )

@@ -37,7 +37,7 @@ class POMDP:
     """All that the bounds and the policy know of a partially observed problem.
 
     States and rows, the allowed pairs of state and action, are numbered as in `space`, the fully observed model's.
-    It also has the groups, signals and `state_fields` of its `ObservationModel`.
+    It also has the groups, signals, `shown` and `state_fields` of its `ObservationModel`.
 
     Attributes:
         transitions: Shape (rows, columns): P(o, s' | s, a). Each column is a pair of signal and next state.
@@ -49,14 +49,13 @@ class POMDP:
     """
 
     def __init__(self, problem: Problem, space: StateSpace, observations: ObservationModel, most_entries: int) -> None:
-        self.problem, self.space = problem, space
-        self.num_states, self.num_actions = space.num_states, problem.model.num_actions
+        self.problem, self.space, self.most_entries = problem, space, most_entries
+        self.num_states, self.num_actions = space.num_states, space.model.num_actions
         self.row_of = np.full((self.num_states, self.num_actions), -1, np.int32)
         self.row_state = row_states(space)
         self.row_of[self.row_state, space.row_action] = np.arange(len(self.row_state))
-        self.group_of, self.group_features = observations.group_of, observations.group_features
-        self.signal_group, self.signal_features = observations.signal_group, observations.signal_features
-        self.state_fields = observations.state_fields
+        self.group_of, self.signal_group = observations.group_of, observations.signal_group
+        self.shown, self.state_fields = observations.shown, observations.state_fields
         self._index_groups()
         self._build_transitions(observations, most_entries)
 
@@ -77,6 +76,8 @@ class POMDP:
         # The last signal does not affect the next step, so each state takes the rows of any of its extended states.
         first_rows = extended.first_row[np.unique(state_of, return_index=True)[1]]
         rows = (first_rows - self.space.first_row[:-1])[self.row_state] + np.arange(len(self.row_state))
+        if extended.stages[0].nnz > most_entries:
+            raise ModelTooLargeError(f"It has more than {most_entries:,} transitions.")
         transitions, *later = (sparsified(stage, _RAREST_TRANSITION) for stage in extended.stages)
         transitions = transitions[rows]
         for stage in later:

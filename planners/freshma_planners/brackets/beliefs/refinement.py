@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from freshma_env.modeling.model import COST
 from freshma_planners.brackets.beliefs.alpha_vectors import PointBasedSolver
 from freshma_planners.brackets.beliefs.grid_bound import GridMDP
 from freshma_planners.brackets.beliefs.pomdp import POMDP
@@ -71,7 +72,7 @@ class Refinement:
         self.lower_bound = self.mdp_optimum = self.mdp.lower_bound()
         advantages = self.mdp.corner_q_values() - mdp_values[:, None] - self.mdp_optimum
         self.solver = PointBasedSolver(pomdp, np.where(pomdp.row_of >= 0, advantages, 0.0))
-        self._scale = max(self.mdp_optimum, 1e-9)
+        self._least_scale = max(abs(self.mdp_optimum), 1e-4 * np.abs(pomdp.space.tallies[:, COST]).mean(), 1e-30)
         self._mean_visits = np.zeros(pomdp.num_states)
         """Each point's visits, averaged over the last rounds."""
         self._visits_since_update = np.zeros(pomdp.num_states)
@@ -82,6 +83,11 @@ class Refinement:
         """Beliefs whose rounded projections agree count as equal."""
         self._candidates: Candidates | None = None
         self._least_priority, self._successor_entries = 0.0, 0
+
+    @property
+    def _scale(self) -> float:
+        """The size of the cost, which all tolerances follow. The fully observed optimum may be 0, or far too low."""
+        return float(max(self._least_scale, abs(self.lower_bound) / 4))
 
     @property
     def _generation_size(self) -> int:

@@ -1,4 +1,4 @@
-"""The receiver's policy: a Bayes filter tracks the belief, and the best alpha vector there gives the action."""
+"""The policy under hidden state: a Bayes filter tracks the belief, and the best alpha vector there gives the action."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,8 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
 from freshma_planners.brackets.beliefs.alpha_vectors import AlphaVectors, Outcomes, PointBasedSolver, best_vector
+from freshma_planners.brackets.beliefs.memoryless import GroupPolicy, ObservationIndex
+from freshma_planners.brackets.beliefs.observation_model import ReceiverFeatures
 from freshma_planners.brackets.predicting import Policy
 from freshma_planners.brackets.upper_bound import ControlledCost
 
@@ -16,7 +18,7 @@ _NEGLIGIBLE, _FLOOR = 1e-7, 1e-12
 
 
 class _SignalTables(NamedTuple):
-    """What the filter needs to recognise a signal in the environment's observation. See `ObservationModel`."""
+    """What the filter needs to recognise a signal in a receiver's observation. See `ReceiverFeatures`."""
 
     signal_features: np.ndarray
     group_features: np.ndarray
@@ -54,40 +56,72 @@ def _bayes_update(outcomes: Outcomes, outcome: int, before: np.ndarray, after: n
 
 
 @jit()
-def _track(
+def _match_feedback(
     outcomes: Outcomes,
     vectors: AlphaVectors,
     tables: _SignalTables,
     observations: np.ndarray,
     starting: np.ndarray,
     old: np.ndarray,
+    groups: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """Write each copy's group, and the outcome that its observation shows. Without one, take the nearest group."""
+    for copy in range(len(observations)):
+        vector = int(old[copy, VECTOR])
+        first, count = vectors.first_outcome[vector], vectors.first_link[vector + 1] - vectors.first_link[vector]
+        for outcome in range(first, first if starting[copy] else first + count):
+            if _distance(tables.signal_features[outcomes.signal[outcome]], observations[copy]) < 1e-6:
+                groups[copy], found[copy] = outcomes.group[outcome], outcome
+                break
+        if found[copy] < 0:
+            groups[copy] = tables.start_group
+            nearest = _distance(tables.group_features[tables.start_group], observations[copy]) - 1e-6
+            for group in range(len(tables.group_features) if nearest > 0 else 0):
+                distance = _distance(tables.group_features[group], observations[copy])
+                if distance < nearest:
+                    groups[copy], nearest = group, distance
+
+
+@jit()
+def _match_groups(
+    outcomes: Outcomes, vectors: AlphaVectors, groups: np.ndarray, old: np.ndarray, found: np.ndarray
+) -> None:
+    """Write the outcome that leads to each copy's group, if there is one. Here the signals are the groups."""
+    for copy in range(len(groups)):
+        vector = int(old[copy, VECTOR])
+        first, count = vectors.first_outcome[vector], vectors.first_link[vector + 1] - vectors.first_link[vector]
+        outcome = first + np.searchsorted(outcomes.signal[first : first + count], groups[copy])
+        if outcome < first + count and outcomes.signal[outcome] == groups[copy]:
+            found[copy] = outcome
+
+
+@jit()
+def _track(
+    outcomes: Outcomes,
+    vectors: AlphaVectors,
+    tables: _SignalTables,
+    groups: np.ndarray,
+    found: np.ndarray,
+    starting: np.ndarray,
+    old: np.ndarray,
     new: np.ndarray,
 ) -> None:
-    signal_features, group_features, start_group, has_choice = tables
-    for copy in range(len(observations)):
-        vector, group, successor = int(old[copy, VECTOR]), -1, -1
-        if starting[copy]:
-            if _distance(group_features[start_group], observations[copy]) < 1e-6:
-                group, new[copy, BELIEF] = start_group, 1.0
-        else:
-            for link in range(vectors.first_link[vector], vectors.first_link[vector + 1]):
-                outcome = vectors.first_outcome[vector] + link - vectors.first_link[vector]
-                if _distance(signal_features[outcomes.signal[outcome]], observations[copy]) < 1e-6:
-                    group, successor = outcomes.group[outcome], vectors.links[link]
-                    break
-        # After an observation that the model cannot explain, the belief restarts as uniform over the nearest group.
-        lost, nearest = group < 0, np.inf
-        for other in range(len(group_features) if lost else 0):
-            distance = _distance(group_features[other], observations[copy])
-            if distance < nearest:
-                group, nearest = other, distance
+    for copy in range(len(groups)):
+        vector, group, successor = int(old[copy, VECTOR]), groups[copy], -1
         first = vectors.first_of_group[group]
         belief = new[copy, BELIEF : BELIEF + vectors.first_value[first + 1] - vectors.first_value[first]]
-        if successor >= 0:
-            _bayes_update(outcomes, outcome, old[copy, BELIEF:], belief)
-        for index in range(len(belief) if lost else 0):
-            belief[index] = 1 / len(belief)
-        new[copy, VECTOR] = best_vector(vectors, group, belief)[0] if has_choice[group] or successor < 0 else successor
+        if starting[copy] and group == tables.start_group:
+            belief[0] = 1.0
+        elif starting[copy] or found[copy] < 0:
+            # After an observation that the model cannot explain, the belief restarts as uniform over the group.
+            for index in range(len(belief)):
+                belief[index] = 1 / len(belief)
+        else:
+            successor = vectors.links[vectors.first_link[vector] + found[copy] - vectors.first_outcome[vector]]
+            _bayes_update(outcomes, found[copy], old[copy, BELIEF:], belief)
+        chooses = tables.has_choice[group] or successor < 0
+        new[copy, VECTOR] = best_vector(vectors, group, belief)[0] if chooses else successor
         new[copy, SUCCESSOR] = successor
 
 
@@ -98,9 +132,9 @@ class BeliefPolicy(Policy):
         pomdp = solver.pomdp
         super().__init__(pomdp.problem)
         self._outcomes, self._vectors = solver.outcomes, solver.vectors
-        self._signal_tables = _SignalTables(
-            pomdp.signal_features, pomdp.group_features, pomdp.group_of[0], pomdp.group_allows.sum(axis=1) > 1
-        )
+        none = np.zeros((0, 0), np.float32)
+        features = pomdp.shown if isinstance(pomdp.shown, ReceiverFeatures) else ReceiverFeatures(none, none)
+        self._signal_tables = _SignalTables(*features, pomdp.group_of[0], pomdp.group_allows.sum(axis=1) > 1)
         self.memory_size = BELIEF + int(pomdp.group_size.max())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -109,6 +143,12 @@ class BeliefPolicy(Policy):
             state["_signal_tables"] = _SignalTables(*state.pop("_looks"))
         self.__dict__.update(state)
 
+    def _match(self, observations: np.ndarray, starting: np.ndarray, old: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """Each copy's group. Its outcome goes into `found`, which starts as -1."""
+        groups = np.empty(len(observations), np.int64)
+        _match_feedback(self._outcomes, self._vectors, self._signal_tables, observations, starting, old, groups, found)
+        return groups
+
     def _act(
         self, observations: np.ndarray, state: np.ndarray | None, starting: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -116,8 +156,29 @@ class BeliefPolicy(Policy):
         old = new if state is None else np.ascontiguousarray(state, np.float32)
         if old.shape != new.shape or not 0 <= old[:, VECTOR].min() <= old[:, VECTOR].max() < len(self._vectors.action):
             raise FreshmaError("state must be None, or what this policy's predict last returned for the same copies.")
-        _track(self._outcomes, self._vectors, self._signal_tables, observations, starting, old, new)
+        found = np.full(len(observations), -1)
+        groups = self._match(observations, starting, old, found)
+        _track(self._outcomes, self._vectors, self._signal_tables, groups, found, starting, old, new)
         return self._vectors.action[new[:, VECTOR].astype(np.int64)], new
+
+
+class GroupBeliefPolicy(GroupPolicy, BeliefPolicy):
+    """The belief policy of a model whose signal is its next observation."""
+
+    def __init__(self, solver: PointBasedSolver, index: ObservationIndex) -> None:
+        super().__init__(solver)
+        self._index = index
+
+    def _match(self, observations: np.ndarray, starting: np.ndarray, old: np.ndarray, found: np.ndarray) -> np.ndarray:
+        groups = self._index(observations)
+        _match_groups(self._outcomes, self._vectors, groups, old, found)
+        return groups
+
+
+def belief_policy(solver: PointBasedSolver) -> BeliefPolicy:
+    """The policy of the solver's present vectors."""
+    shown = solver.pomdp.shown
+    return GroupBeliefPolicy(solver, shown) if isinstance(shown, ObservationIndex) else BeliefPolicy(solver)
 
 
 def control_variate(solver: PointBasedSolver, mdp_optimum: float) -> ControlledCost:
