@@ -5,7 +5,7 @@ OLDEST ?= .venv-oldest
 TOOLBOX := --no-deps mdptoolbox-hiive==4.0.3.1
 PYTEST := pytest --numprocesses 2 --dist loadfile
 
-.PHONY: setup demo test test-oldest bench
+.PHONY: setup demo test test-oldest bench docs tutorial
 
 setup: .venv/.installed
 
@@ -39,6 +39,13 @@ $(OLDEST)/.installed: pyproject.toml
 # A cache of its own, or the two versions of numba would keep replacing each other's machine code.
 test-oldest: $(OLDEST)/.installed
 	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba $(OLDEST)/bin/$(PYTEST)
+
+# A warning fails the build, and every broken link is one.
+docs: setup
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+
+tutorial: setup
+	$(BIN)/jupyter execute --inplace docs/tutorial.ipynb
 
 bench: setup
 	$(BIN)/python benchmarks/speed.py

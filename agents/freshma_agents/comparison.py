@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from freshma_agents.learners.agent import Agent
-from freshma_agents.metric_tables import format_table
+from freshma_agents.metric_tables import format_table, legend_of, metric_table
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
@@ -25,6 +25,7 @@ from freshma_planners.evaluation.scoring import (
     why_too_large,
     with_trap,
 )
+from freshma_planners.notebook import html_table
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.solving import Solution, solve_under_budgets, solve_without_budgets
 from freshma_planners.policies.wrapped_policy import wrap_policy
@@ -188,6 +189,10 @@ class Comparison:
     def to_latex(self) -> str:
         """The table and its notes in LaTeX."""
         return format_table(self.policies, self.notes, "latex")
+
+    def _repr_html_(self) -> str:
+        rows = self.policies
+        return html_table(metric_table(rows), [*legend_of(rows), *self.notes])
 
     def __str__(self) -> str:
         return format_table(self.policies, self.notes)

@@ -21,6 +21,7 @@ from freshma_planners.evaluation.caps import cap_caveats, hidden_by_caps
 from freshma_planners.evaluation.discounting import exact_discounted_cost, simulated_discounted_cost
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.kernel import chain_of, row_states, row_weights, space_of
+from freshma_planners.notebook import html_table
 from freshma_planners.policies.shortcuts import as_table
 from freshma_planners.policies.table_policy import TablePolicy
 from freshma_planners.policies.wrapped_policy import WrappedPolicy, wrap_policy
@@ -45,8 +46,9 @@ class Evaluation:
         intervals: The 95% interval of the cost and of each metric if they were simulated, and None if they are exact.
         occupancy: The long-run share of steps in each state, if the results are exact.
         table: What the policy does in each state, through its wrappers, if the results are exact.
-        trap: If the long-run cost comes from states that are rarely entered: their `state`, the `mean_steps` to
-            them, and the `cost_until` then.
+        trap: If the long-run cost comes from states that are rarely entered: the commonest `state`, the number of
+            `states`, whether they are `closed`, their `share` of the long run, the `cost_inside`, the `mean_steps`
+            to them and the `cost_until` then. `certain` is false if those last two did not converge.
         simulated_steps: The steps that were measured, if the results were simulated.
         notes: What the user should know, such as why the policy was simulated.
         discounted_cost: The expected discounted cost from the empty state, if a discount was given.
@@ -75,13 +77,24 @@ class Evaluation:
     def __getattr__(self, name: str) -> float:
         return metric_named(self.__dict__.get("metrics", {}), name)
 
+    def _shown(self) -> dict[str, float]:
+        discounted = {} if self.discounted_cost is None else {"discounted_cost": self.discounted_cost}
+        return {"average_cost": self.average_cost, **discounted, **self.metrics}
+
+    def _repr_html_(self) -> str:
+        def how(name: str) -> str:
+            low, high = (self.intervals or {}).get(name, (None, None))
+            return "exact" if low is None else f"95% from {low:.6g} to {high:.6g}"
+
+        rows = [[name, f"{value:.6g}", how(name)] for name, value in self._shown().items()]
+        doubts = ["It is over budget."] * bool(self.over_budget) + ["It has not converged."] * (not self.converged)
+        return html_table([["result", "value", ""], *rows], [*doubts, *cap_caveats(self.hidden_by_caps), *self.notes])
+
     def to_json(self) -> dict[str, Any]:
         """The results as JSON data, with the metrics at the top level."""
         simulated = {} if self.exact else {"intervals": self.intervals, "simulated_steps": self.simulated_steps}
         return {
-            "average_cost": self.average_cost,
-            **({} if self.discounted_cost is None else {"discounted_cost": self.discounted_cost}),
-            **self.metrics,
+            **Evaluation._shown(self),
             **({} if self.over_budget is None else {"over_budget": self.over_budget}),
             **({"hidden_by_caps": list(self.hidden_by_caps)} if self.hidden_by_caps else {}),
             "exact": self.exact,

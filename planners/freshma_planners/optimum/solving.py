@@ -62,6 +62,9 @@ class Solution(Evaluation):
     solve_seconds: float
     prices: dict[str, float] = dataclasses.field(default_factory=dict)
 
+    def _shown(self) -> dict[str, float]:
+        return {**super()._shown(), **{f"price of {name}": price for name, price in self.prices.items()}}
+
     def to_json(self) -> dict[str, Any]:
         """The cost, the metrics, the bounds and the solver's effort as plain data, without the arrays."""
         own = ("states", "lower_bound", "upper_bound", "discount", "sweeps", "build_seconds", "solve_seconds")
