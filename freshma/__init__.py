@@ -39,6 +39,7 @@ __all__ = [
     "ModelTooLargeError",
     "NoBracketError",
     "Polling",
+    "Scheduling",
     "Simulation",
     "Solution",
     "Study",
@@ -56,6 +57,7 @@ __all__ = [
     "evaluate",
     "explain",
     "flip",
+    "from_arrays",
     "integer",
     "load_agent",
     "load_policy",
@@ -72,6 +74,7 @@ __all__ = [
     "solve",
     "sweep",
     "train",
+    "whittle_indices",
 ]
 
 # Hidden from type checkers, which would otherwise accept any misspelt name.

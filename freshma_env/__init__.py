@@ -15,12 +15,15 @@ if TYPE_CHECKING:
     from freshma_env.modeling.parameters import boolean, integer, real
     from freshma_env.models.aloha import Aloha
     from freshma_env.models.arq import ARQ
+    from freshma_env.models.arrays import from_arrays
     from freshma_env.models.fading import Fading
     from freshma_env.models.fd import FD
     from freshma_env.models.harvesting import Harvesting
     from freshma_env.models.markov_source import MarkovSource
     from freshma_env.models.polling import Polling
     from freshma_env.models.resolvers import MatrixResolver
+    from freshma_env.models.scheduling import Scheduling
+    from freshma_env.models.scheduling_indices import whittle_indices
     from freshma_env.models.td import TD
     from freshma_env.models.tree_splitting import TreeSplitting
     from freshma_env.models.xd import XD
@@ -42,11 +45,13 @@ __all__ = [
     "Model",
     "ModelTooLargeError",
     "Polling",
+    "Scheduling",
     "TreeSplitting",
     "binomial",
     "boolean",
     "compiled",
     "flip",
+    "from_arrays",
     "integer",
     "make",
     "pick",
@@ -54,6 +59,7 @@ __all__ = [
     "poisson_pmf",
     "real",
     "register",
+    "whittle_indices",
 ]
 
 # These need numba, which takes longer to import than everything else here.
@@ -68,6 +74,9 @@ _HOME_MODULES = {
     "MarkovSource": "models.markov_source",
     "Fading": "models.fading",
     "Harvesting": "models.harvesting",
+    "Scheduling": "models.scheduling",
+    "whittle_indices": "models.scheduling_indices",
+    "from_arrays": "models.arrays",
     "make": "making",
     "boolean": "modeling.parameters",
     "MatrixResolver": "models.resolvers",

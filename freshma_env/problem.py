@@ -14,7 +14,7 @@ from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
 from freshma_env.kernel.exploring import MAX_STATES
 from freshma_env.measures import Measure, check_budgets, check_measures
 from freshma_env.modeling.checking import check_class
-from freshma_env.modeling.model import CLASSES_BY_NAME, Model
+from freshma_env.modeling.model import CLASSES_BY_NAME, Composite, Model
 from freshma_env.modeling.parameters import check_choice, check_integer
 from freshma_env.registry import Entry, find_entry, id_of_class
 from freshma_env.stepping.observability import hides_state
@@ -24,6 +24,7 @@ from freshma_env.wrapping import ask_copies, in_other_processes, is_factory, lay
 OBSERVATIONS = ("features", "index", "receiver")
 UNREGISTERED = "model/"
 """With its class's name after it, this is the ID of a model that was passed as an instance."""
+_BUILT_IN_WITHOUT_ID = {"ArrayModel": "freshma_env.models.arrays:ArrayModel"}
 _OPTIONS = ("observation", "max_states", "measures", "budgets")
 
 
@@ -93,9 +94,9 @@ def entry_of(env_id: str) -> tuple[str, Entry]:
     """As `find_entry`, also for the ID of a model that is not registered."""
     if env_id.startswith(UNREGISTERED) and "-v" not in env_id:
         name = env_id.removeprefix(UNREGISTERED)
-        if name not in CLASSES_BY_NAME:
+        if (model_type := CLASSES_BY_NAME.get(name) or _BUILT_IN_WITHOUT_ID.get(name)) is None:
             raise FreshmaError(f"The model {name} is not defined. Define or import its class first.")
-        return env_id, Entry(CLASSES_BY_NAME[name], "", env_id)
+        return env_id, Entry(model_type, "", env_id)
     return find_entry(env_id)
 
 
@@ -103,7 +104,7 @@ def _made(env_id: str, protocol: str, model_type: Any, make: Callable[..., Model
     check_class(model_type)
     names = [field.name for field in dataclasses.fields(model_type)]
     for name in values:
-        if name not in (*names, *_OPTIONS):
+        if name not in (*names, *_OPTIONS) and not issubclass(model_type, Composite):
             raise unknown("parameter", name, (*names, *_OPTIONS))
     # A model keeps its own parameter `measures` or `budgets`.
     options = {name: values.pop(name) for name in _OPTIONS if name in values and name not in {*names} & {*_OPTIONS[2:]}}
@@ -131,18 +132,31 @@ def _with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
 def _from_id(env_id: str, values: Mapping[str, Any]) -> Problem:
     env_id, entry = entry_of(env_id)
     model_type = entry.model_type()
-    return _made(env_id, entry.protocol, model_type, model_type, {**entry.presets, **values})
+
+    def make(**own: Any) -> Model:
+        return model_type.from_values(own) if issubclass(model_type, Composite) else model_type(**own)
+
+    return _made(env_id, entry.protocol, model_type, make, {**entry.presets, **values})
+
+
+def id_of_model(model: Model) -> str:
+    """The ID of its class, which from now on stands for that very class if it is not registered."""
+    model_type = type(model)
+    CLASSES_BY_NAME[model_type.__name__] = model_type
+    return id_of_class(model_type) or UNREGISTERED + model_type.__name__
 
 
 def _from_model(model: Model, values: Mapping[str, Any]) -> Problem:
-    model_type = type(model)
-    CLASSES_BY_NAME[model_type.__name__] = model_type
-    env_id = id_of_class(model_type) or UNREGISTERED + model_type.__name__
+    env_id = id_of_model(model)
 
     def changed(**changes: Any) -> Model:
+        if changes and isinstance(model, Composite):
+            return model.from_values(
+                {each.name: getattr(model, each.name) for each in dataclasses.fields(model)} | changes
+            )
         return dataclasses.replace(model, **changes) if changes else model
 
-    return _made(env_id, env_id, model_type, changed, dict(values))
+    return _made(env_id, env_id, type(model), changed, dict(values))
 
 
 def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:

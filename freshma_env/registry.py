@@ -103,5 +103,6 @@ def register_built_ins() -> None:
     register("freshma/MarkovSource-v0", models + "markov_source:MarkovSource", "one Markov source, with AoII")
     register("freshma/Fading-v0", models + "fading:Fading", "one source on a Gilbert-Elliott channel")
     register("freshma/Harvesting-v0", models + "harvesting:Harvesting", "one source with a battery")
+    register("freshma/Scheduling-v0", models + "scheduling:Scheduling", "any nodes that share channels")
     for task in ALL_TASKS:
         _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))

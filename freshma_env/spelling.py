@@ -110,9 +110,15 @@ class Spelling:
         meant = meant or [name for name in self.types if _letters(name).lower() == _letters(typed).lower()]
         return meant[0] if len(meant) == 1 else typed
 
+    def _kinds(self, name: str) -> set[str]:
+        return set(re.findall(r"\w+", self.types.get(name, "")))
+
+    def takes_list(self, name: str) -> bool:
+        return bool(self._kinds(name) & {"tuple", "list", "Sequence", "ndarray", "NDArray"})
+
     def value(self, name: str, typed: Any) -> Any:
-        kinds = set(re.findall(r"\w+", self.types.get(name, "")))
-        if kinds & {"int", "float"} and not kinds & {"tuple", "list", "Sequence", "str"}:
+        kinds = self._kinds(name)
+        if kinds & {"int", "float"} and "str" not in kinds and not self.takes_list(name):
             return number(name, typed, whole="float" not in kinds)
         if kinds - {"class"} == {"str"} and isinstance(typed, str):
             return _unquoted(typed)

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parent.parent
 XD, TD, FD = "freshma/XD-v0", "freshma/TD-v0", "freshma/FD-v0"
 POLLING, ALOHA, TREE = "freshma/Polling-v0", "freshma/Aloha-v0", "freshma/TreeSplitting-v0"
 ARQ, MARKOV, FADING, HARVESTING = (f"freshma/{name}-v0" for name in ("ARQ", "MarkovSource", "Fading", "Harvesting"))
+SCHEDULING = "freshma/Scheduling-v0"
 
 SMALL = {
     XD: {"num_nodes": 3, "max_packets": 5},
@@ -28,6 +29,7 @@ SOURCES = {
     FADING: {"max_age": 6, "price": 2},
     HARVESTING: {"max_age": 6, "battery_size": 2, "harvest_probability": 0.3},
 }
+NETWORKS = {SCHEDULING: {"node": HARVESTING, "max_age": 2, "battery_size": 1, "harvest_probability": [0.3, 0.6]}}
 
 
 def set_options(parameters):

@@ -15,17 +15,20 @@ from freshma_env import FreshmaError
 from freshma_env.registry import ENTRIES, TIME_LIMIT
 from freshma_env.stepping.kernel_batch import SMALLEST_BATCH, KernelBatch
 from freshma_planners import build_kernel
-from support import ALOHA, POLLING, SMALL, SOURCES, TD, TREE, XD
+from support import ALOHA, NETWORKS, POLLING, SCHEDULING, SMALL, SOURCES, TD, TREE, XD
 
 BUILT_IN = [env_id for env_id in ENTRIES if env_id.startswith("freshma/")]
 VARIANTS = [
     *((env_id, {}) for env_id in BUILT_IN),
     *((env_id, {**small, "observation": "index"}) for env_id, small in SMALL.items()),
     *((env_id, {"observation": "receiver"}) for env_id in (XD, POLLING, ALOHA)),
+    (SCHEDULING, {"node": "Harvesting", "num_nodes": 3, "channels": 2}),
 ]
 DYNAMICS = [
     *SMALL.items(),
     *SOURCES.items(),
+    *NETWORKS.items(),
+    (SCHEDULING, {**NETWORKS[SCHEDULING], "channels": 2}),
     (XD, {"num_nodes": 3, "max_packets": 4, "resolver": "tree", "max_depth": 1, "arrival_rate": 0.3}),
     (XD, {**SMALL[XD], "burst_factor": 4, "burst_length": 3, "burst_gap": 5, "reservation_price": 2}),
     (TD, {"queue_limit": 3, "resolver": "aloha"}),
@@ -43,7 +46,7 @@ def same(first, second):
 
 
 def test_every_protocol_has_small_parameters_here():
-    assert {ENTRIES[env_id].protocol for env_id in BUILT_IN} == {*SMALL, *SOURCES}
+    assert {ENTRIES[env_id].protocol for env_id in BUILT_IN} == {*SMALL, *SOURCES, *NETWORKS}
 
 
 @pytest.mark.parametrize("env_id, parameters", VARIANTS)

@@ -19,7 +19,7 @@ from freshma_env.kernel.state_space import StateSpace, field_shifts, unpack_all
 from freshma_env.modeling.binding import bind
 from freshma_env.modeling.checking import check_model
 from freshma_env.modeling.draws import new_trace
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import Listed, Model
 from freshma_env.modeling.runtime_checks import function_name, no_action_error
 
 MAX_STATES = 10_000_000
@@ -35,7 +35,7 @@ def _too_large(model: Model, reason: str, remedy: str = ", or raise max_states")
     )
 
 
-def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]:
+def _search(model: Model, max_states: int, most_transitions: int, first_keys: np.ndarray) -> list[Layer]:
     expand, shifts, built_in = bind(list_paths, model), field_shifts(model), is_built_in(type(model))
     num_actions = model.num_actions
     most_rows = max(_PATHS_AT_ONCE // 8, num_actions)
@@ -46,7 +46,7 @@ def _search(model: Model, max_states: int, most_transitions: int) -> list[Layer]
     buffers = (rows_per_origin, row_action, row_end, row_tallies, path_keys, path_probabilities)
 
     layers = [Layer() for _ in model.stages]
-    layers[0].number(np.zeros(1, np.int64))
+    layers[0].number(first_keys)
     transitions = 0
     while any(layer.expanded < layer.count for layer in layers):
         for stage, layer in enumerate(layers):
@@ -139,8 +139,16 @@ def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
     return StateSpace(model, keys[state_order], first_row, row_action, tuple(stages), tallies, seconds)
 
 
-def explore(model: Model, max_states: int = MAX_STATES, most_transitions: int | None = None) -> StateSpace:
-    """Enumerate `model`, or raise `ModelTooLargeError` before it outgrows `max_states`."""
+def explore(
+    model: Model,
+    max_states: int = MAX_STATES,
+    most_transitions: int | None = None,
+    first_keys: np.ndarray | None = None,
+) -> StateSpace:
+    """Enumerate `model`, or raise `ModelTooLargeError` before it outgrows `max_states`.
+
+    The search starts from the empty state, or from all of `first_keys`, which begin with the empty state's.
+    """
     started = time.perf_counter()
     check_model(model)
     fewest = model.fewest_states()
@@ -151,7 +159,9 @@ def explore(model: Model, max_states: int = MAX_STATES, most_transitions: int | 
         raise _too_large(model, "a state of more than 63 bits", "")
     if most_transitions is None:
         most_transitions = min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1 - _PATHS_AT_ONCE)
-    return _assemble(model, _search(model, max_states, most_transitions), started)
+    if first_keys is None:
+        first_keys = np.arange(max(model.fields().values()) + 1 if isinstance(model, Listed) else 1)
+    return _assemble(model, _search(model, max_states, most_transitions, first_keys), started)
 
 
 def explore_cached(model: Model, max_states: int) -> StateSpace:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from freshma_env.compiling.specialising import Constants, as_record, compiled
+from freshma_env.compiling.specialising import Constants, as_record, compiled, is_built_in
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.parameters import Parameters
 
@@ -196,6 +196,26 @@ class Model(Parameters):
         ]
         named = ", ".join(f"{name} (now {values[name]})" for name in names)
         return f"Lower {named or 'the parameters that bound the state'}"
+
+
+class Listed(Model):
+    """A model with one field, every value of which counts as a state, whether or not the empty state leads to it."""
+
+
+class Composite(Model):
+    """A model that is made of other models. Its `from_values` also takes their parameters."""
+
+    nodes: Sequence[Model]
+
+    def has_hidden_nodes(self) -> bool:
+        """Whether two states of some node look alike."""
+        raise NotImplementedError
+
+
+def holds_users_code(model: Model) -> bool:
+    """Whether a user wrote the class of the model, or of any of its nodes."""
+    nodes = model.nodes if isinstance(model, Composite) else ()
+    return not is_built_in(type(model)) or any(map(holds_users_code, nodes))
 
 
 def _is_numeric(value: Any) -> bool:

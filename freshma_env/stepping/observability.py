@@ -9,7 +9,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import explore_cached, why_refused
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.checking import check_model
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import Composite, Model
 from freshma_env.stepping.batch import look_at
 
 _PROBES, _MOST_PROBED_FIELDS = 16, 4096
@@ -48,7 +48,9 @@ def unseen_fields(model: Model) -> list[str]:
 
 def hides_state(model: Model, max_states: int) -> bool:
     """Whether two reachable states look alike. A model that is too large to list is judged by its fields."""
-    if is_built_in(type(model)) and not model.hidden_fields():
+    if isinstance(model, Composite) and model.has_hidden_nodes():
+        return True
+    if is_built_in(type(model)) and (isinstance(model, Composite) or not model.hidden_fields()):
         return False
     return _hides_state(model, max_states, check_model(model))
 

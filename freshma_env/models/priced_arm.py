@@ -1,0 +1,152 @@
+"""One arm alone, which pays a price each time that it is served: its best policy at one price, and at every price.
+
+Policies are evaluated exactly, by sparse LU decomposition. The discount is so close to 1 that the results are those of
+the average cost, and yet a policy with several closed classes needs no care. Whittle's indices come from following the
+best policy as the price rises, which is the parametric simplex method, with the inverse in product form.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # Its slow submodules load when they are first used.
+from scipy import sparse
+
+from freshma_env.compiling.caching import jit
+from freshma_env.errors import FreshmaError
+from freshma_env.kernel.arms import SERVE, WAIT, Arm
+
+_DISCOUNT = 1 - 1e-10
+_ROUNDING = 1e-9
+_UPDATES_PER_DECOMPOSITION, _LARGEST_PIVOT = 64, 1e3
+
+
+class ArmPolicy(NamedTuple):
+    """A policy and its values. Each array of two columns has one for the cost, and one for the times served."""
+
+    served: np.ndarray
+    gains: np.ndarray
+    """The long-run means from the empty state."""
+    values: np.ndarray
+    """Relative to the empty state's."""
+    savings: np.ndarray
+    """Q(s, wait) − Q(s, serve)."""
+    decomposition: Any
+
+    def advantages(self, price: float) -> np.ndarray:
+        return self.savings @ (1.0, price)
+
+    def gains_from(self, state: int) -> np.ndarray:
+        return self.gains + (1 - _DISCOUNT) * self.values[state]
+
+
+class PricedArm:
+    """The unknowns of a policy's equations are its relative values, with its gain in the place of the empty state's."""
+
+    def __init__(self, arm: Arm) -> None:
+        self.arm, count, rows = arm, arm.num_states, np.arange(2 * arm.num_states)
+        entries = arm.transitions.tocoo()
+        data = np.concatenate([np.ones(len(rows)), -_DISCOUNT * entries.data])
+        row, column = np.concatenate([rows, entries.row]), np.concatenate([rows // 2, entries.col])
+        kept = column > 0
+        places = np.concatenate([row[kept], rows]), np.concatenate([column[kept], np.zeros_like(rows)])
+        self._equations = sparse.csr_array((np.append(data[kept], np.ones(len(rows))), places), (len(rows), count))
+        self.differences = self._equations[SERVE::2] - self._equations[WAIT::2]
+        self._amounts = np.column_stack([arm.costs.ravel(), (rows % 2) * np.repeat(arm.can_serve, 2)])
+
+    def evaluate(self, served: np.ndarray) -> ArmPolicy:
+        rows = 2 * np.arange(len(served)) + served
+        decomposition = scipy.sparse.linalg.splu(self._equations[rows].tocsc())
+        values = decomposition.solve(self._amounts[rows])
+        savings = self._amounts[WAIT::2] - self._amounts[SERVE::2] + self.differences @ values
+        gains, values[0] = values[0].copy(), 0.0
+        return ArmPolicy(served.copy(), gains, values, savings, decomposition)
+
+    def occupancy(self, share: float) -> np.ndarray:
+        """The limiting distribution if the arm is served with this probability."""
+        equations = self._equations[WAIT::2] + share * self.differences
+        return scipy.sparse.linalg.splu(equations.tocsc()).solve(np.eye(1, self.arm.num_states)[0], "T")
+
+    def best_policy(self, price: float, policy: ArmPolicy) -> ArmPolicy:
+        """Howard's policy iteration, from `policy`."""
+        tried = set()
+        while True:
+            advantages = policy.advantages(price)
+            is_tied = np.abs(advantages) <= _ROUNDING * (np.abs(policy.savings) @ (1.0, abs(price)))
+            served = np.where(is_tied, policy.served, advantages > 0) & self.arm.can_serve
+            # Rounding can make it go in a circle.
+            tried.add(policy.served.tobytes())
+            if served.tobytes() in tried:
+                return policy
+            policy = self.evaluate(served)._replace(decomposition=None)
+
+
+class WhittleIndices(NamedTuple):
+    indices: np.ndarray
+    """The highest price at which serving is best, or NaN where it is forbidden."""
+    indexable: np.ndarray
+    """False where waiting is best at some lower price."""
+
+
+@jit(error_model="numpy")
+def _next_switch(savings: np.ndarray, served: np.ndarray, can_serve: np.ndarray) -> tuple[int, float]:
+    """The state whose best action changes first as the price rises, or −1; and that price."""
+    first, lowest = -1, np.inf
+    for state in range(len(served)):
+        slope = savings[state, 1]
+        if can_serve[state] and (slope < -1e-12 if served[state] else slope > 1e-12):
+            price = -savings[state, 0] / slope
+            if price < lowest:
+                first, lowest = state, price
+    return first, lowest
+
+
+@jit(error_model="numpy")
+def _switch(effects: np.ndarray, switched: np.ndarray, count: int, sign: float, savings: np.ndarray) -> float:
+    """Update `savings` for switch number `count`, by Sherman and Morrison's formula. Returns the pivot.
+
+    Row `count` of `effects` starts as the effect of a unit of cost in that state on all savings, before any switch.
+    """
+    effect, state = effects[count], switched[count]
+    for earlier in range(count):
+        weight = effect[switched[earlier]]
+        for other in range(len(effect)):
+            effect[other] += weight * effects[earlier, other]
+    pivot = 1 - sign * effect[state]
+    cost, usage = savings[state, 0], savings[state, 1]
+    for other in range(len(effect)):
+        effect[other] *= sign / pivot
+        savings[other, 0] += cost * effect[other]
+        savings[other, 1] += usage * effect[other]
+    return pivot
+
+
+def whittle_path(arm: Arm) -> WhittleIndices:
+    priced, count = PricedArm(arm), arm.num_states
+    # At a price far enough below 0, the arm is served as often as it can be. A mask may make it wait for that.
+    lowest = -1e9 * max(float(np.abs(arm.costs).max()), 1e-100)
+    policy = priced.best_policy(lowest, priced.evaluate(arm.can_serve))
+    served, settled = policy.served.copy(), policy.served.copy()
+    indices = np.where(arm.can_serve, np.where(served, np.inf, -np.inf), np.nan)
+    indexable, price, tie = np.ones(count, bool), lowest, -lowest * 1e-9 * _ROUNDING
+    effects, switched = np.empty((_UPDATES_PER_DECOMPOSITION, count)), np.empty(_UPDATES_PER_DECOMPOSITION, np.int64)
+    unit, updates = np.zeros(count), _UPDATES_PER_DECOMPOSITION
+    for _ in range(20 * count):
+        if updates == _UPDATES_PER_DECOMPOSITION:
+            policy, updates = priced.evaluate(served), 0
+        state, next_price = _next_switch(policy.savings, served, arm.can_serve)
+        # Among states that tie, a switch may be undone at the same price. Only the outcome counts.
+        if next_price > price + 1e-7 * abs(price) + tie:
+            changed = np.flatnonzero(served != settled)
+            indices[changed], settled[changed] = price, served[changed]
+            indexable[changed] &= ~served[changed]
+            price = next_price
+        if state < 0:
+            return WhittleIndices(np.where(served, np.inf, indices) + 0.0, indexable)
+        unit[state] = 1.0
+        effects[updates], switched[updates] = priced.differences @ policy.decomposition.solve(unit), state
+        pivot = _switch(effects, switched, updates, 1.0 if served[state] else -1.0, policy.savings)
+        unit[state], served[state] = 0.0, not served[state]
+        updates = updates + 1 if 1 / _LARGEST_PIVOT < pivot < _LARGEST_PIVOT else _UPDATES_PER_DECOMPOSITION
+    raise FreshmaError(
+        f"Whittle's indices of this {type(arm.model).__name__} are lost in rounding. Use the policy from bracket."
+    )
