@@ -73,6 +73,7 @@ __all__ = [
     "simulate_network",
     "solve",
     "sweep",
+    "tradeoff",
     "train",
     "whittle_indices",
 ]

@@ -9,6 +9,7 @@ from freshma_planners.evaluation.scoring import Evaluation, evaluate
 from freshma_planners.evaluation.simulation import Simulation, simulate, simulate_network
 from freshma_planners.kernel import Kernel, build_kernel
 from freshma_planners.optimum.solving import Solution, solve
+from freshma_planners.optimum.tradeoff import tradeoff
 from freshma_planners.policies.table_policy import TablePolicy, load_policy
 
 __all__ = [
@@ -30,4 +31,5 @@ __all__ = [
     "simulate",
     "simulate_network",
     "solve",
+    "tradeoff",
 ]
