@@ -111,7 +111,7 @@ def is_over_budget(
 ) -> bool:
     """Whether a usage is over its limit by more than rounding, or, if it is simulated, with all of its interval."""
     least = {name: metrics[name] if intervals is None else intervals[name][0] for name in budgets}
-    return any(least[name] > limit + 1e-7 * abs(limit) + 1e-9 for name, limit in budgets.items())
+    return any(least[name] > limit + 1e-7 * abs(limit) + 1e-12 for name, limit in budgets.items())
 
 
 def taken_actions(actions: np.ndarray, masks: np.ndarray) -> np.ndarray:

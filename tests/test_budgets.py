@@ -116,7 +116,7 @@ def test_the_curve_is_that_of_the_linear_programme(seed, period):
 
 
 def test_the_curve_keeps_its_tolerance_and_the_other_budgets_and_tells_of_the_cap():
-    with pytest.warns(FreshmaWarning, match="caps distort the curve for transmissions from 0 to"):
+    with pytest.warns(FreshmaWarning, match="of the curve's corners, with transmissions from 0 to"):
         rough = tradeoff(ARQ(), "transmissions", tolerance=0.01)
     cycles = np.arange(1, 25) / 2 + 0.5
     excess = np.interp(1 / cycles, rough.usage, rough.average_cost) / ((cycles**2 + 0.5) / cycles + 0.5) - 1

@@ -139,4 +139,6 @@ class ColumnGeneration(Generic[Policy]):
                 if accuracy <= tolerance / 4:
                     break
                 accuracy /= 100
-        return self._mixture(master, master.prices / scales, float(lower))
+        # Between policies that tie, the oracle's own error can look like a tiny price.
+        binding = master.prices > min(tolerance, 1e-6 * abs(master.value))
+        return self._mixture(master, binding * master.prices / scales, float(lower))

@@ -110,7 +110,8 @@ def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: 
     if distorted := [row for row, found in enumerate(caveats) if found]:
         low, high = (means[row, place] for row in (distorted[0], distorted[-1]))
         cautions.append(
-            f"The model's caps distort the curve for {usage} from {low:.4g} to {high:.4g}. "
+            f"The model's caps distort {len(distorted)} of the curve's corners, with {usage} from {low:.4g} to "
+            f"{high:.4g}. "
             f"At {high:.4g}, {caveats[distorted[-1]][0]}"
         )
     for message in (*cautions, *([] if problem.fully_observed or problem.as_receiver else problem.notes_on_optimum())):
