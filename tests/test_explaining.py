@@ -6,7 +6,8 @@ from pytest import approx
 
 from freshma_env import ARQ, TASKS, Fading, FreshmaError, FreshmaWarning, Harvesting, MarkovSource
 from freshma_env.problem import problem_of
-from freshma_planners import build_kernel, evaluate, load_policy
+from freshma_planners import build_kernel, evaluate, load_policy, solve
+from freshma_planners.analyses.diagnosis import policy_map
 from freshma_planners.analyses.explaining import explain
 from freshma_planners.analyses.lines import Line, seen_ranges
 from support import ALOHA, POLLING, SMALL, TD, XD
@@ -110,3 +111,9 @@ def test_a_saturating_feature_is_tested_only_up_to_its_cap():
     ranges = seen_ranges(ages, np.minimum(ages // 2, 2))
     assert ranges.tolist() == [[0, 1], [2, 3], [4, 9]] and len(seen_ranges(ages, ages % 2)) == 1
     assert Line({0: (1, 1)}, 0).on_values([ranges]).limits == {0: (2, 3)}
+
+
+def test_the_map_of_a_randomised_optimum_shows_its_mixed_state():
+    problem = problem_of(ARQ(), {"budgets": {"transmissions": 0.35}})
+    best = solve(problem)
+    assert sum(share < 1 for *_, share in policy_map(problem, best.policy, best)["cells"]) == 1

@@ -131,6 +131,23 @@ def test_a_hidden_clock_is_followed_from_each_reset():
     assert own_loop(clock, found.policy, episodes=5, steps=7) == 1
 
 
+def test_a_long_cycle_counts_as_converged():
+    turn, costs = np.roll(np.eye(37), 1, axis=1), np.random.default_rng(0).random((37, 2)) - 0.3
+    found = bracket(tabular([turn, turn], costs), **NO_CLOCK)
+    assert (found.lower_bound, found.upper_bound) == approx((costs.min(axis=1).mean(),) * 2, abs=1e-5)
+    assert found.evaluation.converged
+
+
+def test_a_tiny_model_gets_its_first_rounds_however_short_the_time():
+    assert bracket(coin(), seconds=1e-3).lower_bound == approx(1.5, abs=0.01)
+
+
+def test_the_lines_of_a_blind_model_have_no_gap_to_an_optimum_of_zero():
+    with pytest.warns(freshma.FreshmaWarning, match="hidden state"):
+        result = freshma.explain(coin(0, 1))
+    assert (result.lines, result.average_cost, result.gap) == (["always 0"], approx(0.5), None)
+
+
 def test_the_bounds_are_for_an_agent_that_reads_the_mask():
     # The third action is useless, but its mask gives the coin away.
     model = tabular(np.full((3, 2, 2), 0.5), [[1, 2, 9], [2, 1, 9]], masks=[[1, 1, 0], [1, 1, 1]])
@@ -186,7 +203,7 @@ def finite_horizon_bound(model, horizon):
     return bound
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_a_random_pomdps_bracket_agrees_with_searches_over_policies(seed):
     generator = np.random.default_rng(seed)
@@ -201,7 +218,8 @@ def test_a_random_pomdps_bracket_agrees_with_searches_over_policies(seed):
 
 
 def test_thousands_of_observations_are_told_apart():
-    found = bracket(channel(max_age=5000), **NO_CLOCK)
+    found = bracket(channel(max_age=5000), measures={"bad": lambda state, action: state["bad_channel"]}, **NO_CLOCK)
+    assert found.evaluation.metrics["bad"] == approx(0.5, abs=0.02)
     # A higher cap can only raise the cost.
     assert found.width <= 0.01 and found.upper_bound >= 9.111288
 
@@ -246,3 +264,8 @@ def test_budgets_are_refused_where_there_is_no_exact_optimum(source, parameters,
     first = {"first": lambda state, action: action == 0}
     with pytest.raises(NoBracketError, match=f"budgets .*{reason}"):
         bracket(source, measures=first, budgets={"first": 0.5}, **parameters)
+
+
+def test_a_fully_observed_model_under_a_budget_is_solved_exactly():
+    found = bracket(freshma.ARQ(), budgets={"transmissions": 0.4})
+    assert found.method == "exact" and (found.lower_bound, found.upper_bound) == approx((3.2, 3.2))

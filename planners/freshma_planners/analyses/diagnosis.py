@@ -29,7 +29,8 @@ def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, A
 
     A cell's states count by how often the optimal policy has a choice in them, so that the maps of
     different policies cover the same cells with the same weights. An action as good as the optimum's counts as
-    that one, and `ties` lists the cells where most states have several such actions.
+    that one, and `ties` lists the cells where most states have several such actions. Under budgets no action counts as
+    another, since it may differ in its usage.
     """
     space = space_of(problem)
     assert solution.occupancy is not None
@@ -41,7 +42,10 @@ def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, A
     shown = (x < _LONGEST_AXIS) & (y < _LONGEST_AXIS)
     use = np.zeros((_LONGEST_AXIS, _LONGEST_AXIS, problem.model.num_actions))
     best = advantages(space, solution) <= _TIE * abs(solution.average_cost)
-    actions = np.where(best[uses.col], np.asarray(solution.policy)[uses.row], space.row_action[uses.col])
+    best &= not solution.prices
+    actions = space.row_action[uses.col]
+    if not solution.prices:
+        actions = np.where(best[uses.col], np.asarray(solution.policy)[uses.row], actions)
     weights = uses.data * state_weights[uses.row]
     np.add.at(use, (x[shown], y[shown], actions[shown]), weights[shown])
     has_tie = np.add.reduceat(best, space.first_row[:-1], dtype=int) > 1
@@ -66,7 +70,10 @@ def worst_states(
     """The states with the largest `loss`: how often the policy is there, times the advantage that it loses.
 
     By the performance difference lemma, the losses of all states add up to the policy's cost minus the optimum.
+    Under budgets they do not, so there are none.
     """
+    if solution.prices:
+        return []
     space = space_of(problem)
     weights = row_weights(space, tabulate(problem, policy))
     excess = advantages(space, solution)

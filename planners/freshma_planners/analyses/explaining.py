@@ -49,7 +49,7 @@ class Explanation:
         shares: Each line's fraction of the decisions, when the lines are followed.
         policy: The lines as a table, to evaluate or save.
         average_cost: The exact long-run average cost of following the lines.
-        gap: How far that cost is above the optimum; 0.01 is 1%.
+        gap: How far that cost is above the optimum; 0.01 is 1%. None if it is above an optimum of 0.
         explained_cost: The average cost of the policy that was explained.
         converged: Whether the solver and both evaluations converged.
         notes: What a reader of the lines should know, in sentences.
@@ -59,13 +59,14 @@ class Explanation:
     shares: list[float]
     policy: TablePolicy
     average_cost: float
-    gap: float
+    gap: float | None
     explained_cost: float
     converged: bool
     notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        verdict = f"These lines cost {self.average_cost:.5g}, {self.gap:.2%} above the optimum."
+        gap = "and the optimum is 0" if self.gap is None else f"{self.gap:.2%} above the optimum"
+        verdict = f"These lines cost {self.average_cost:.5g}, {gap}."
         return "\n".join([*self.lines, verdict, *self.notes])
 
     def to_json(self) -> dict[str, Any]:
@@ -172,6 +173,12 @@ def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int)
     return min(tried, key=lambda entry: entry[0])[1:]
 
 
+def _gap(cost: float, best: Solution) -> float | None:
+    if best.average_cost == 0 or (best.converged and best.lower_bound <= 0 <= best.upper_bound):
+        return 0.0 if cost <= best.upper_bound else None
+    return (cost - best.average_cost) / abs(best.average_cost)
+
+
 def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: Any) -> Explanation:
     """Describe a policy by a few if-then lines, and score those lines exactly.
 
@@ -228,7 +235,7 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
         shares=shares[order].tolist(),
         policy=TablePolicy(problem, space.states, decisions.table(found)),
         average_cost=result.average_cost,
-        gap=(result.average_cost - best.average_cost) / (abs(best.average_cost) or 1),
+        gap=_gap(result.average_cost, best),
         explained_cost=given.average_cost,
         converged=best.converged and given.converged and result.converged,
         notes=tuple(notes),

@@ -18,7 +18,7 @@ from freshma_planners.brackets.beliefs.observation_model import is_built_in_rece
 from freshma_planners.brackets.relaxation.lagrangian import can_relax
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.brackets.search import LimitReached, Search, StopReason
-from freshma_planners.evaluation.scoring import warn_of_caveats
+from freshma_planners.evaluation.scoring import caveats_of, warn_of_caveats
 from freshma_planners.optimum.solving import solve
 
 
@@ -33,6 +33,7 @@ def _exact(problem: Problem) -> Bracket:
         evaluation=best,
         stopped="converged" if best.converged else "time",
         seconds=time.perf_counter() - started,
+        notes=best.notes,
     )
 
 
@@ -83,7 +84,7 @@ def _result(problem: Problem, search: Search, stopped: StopReason) -> Bracket:
         )
     for caution in cautions:
         warnings.warn(f"The bracket of {problem.env_id} is in doubt. {caution}", FreshmaWarning, stacklevel=3)
-    warn_of_caveats(problem.caveats(evaluation.metrics), "the bracket's policy")
+    warn_of_caveats(caveats_of(problem, evaluation), "the bracket's policy")
     return Bracket(
         problem=problem,
         lower_bound=lower,

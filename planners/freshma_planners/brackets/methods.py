@@ -1,7 +1,9 @@
 """The methods for problems without an exact optimum. Each raises `LimitReached`, or returns when it is done."""
 
 import contextlib
+import dataclasses
 import itertools
+import math
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.tracking import belief_policy, control_variate
 from freshma_planners.brackets.relaxation.index_policy import IndexPolicy
 from freshma_planners.brackets.relaxation.lagrangian import relax
-from freshma_planners.brackets.search import LimitReached, Search
+from freshma_planners.brackets.search import LimitReached, Search, upper_end_of
 from freshma_planners.brackets.upper_bound import measure
 from freshma_planners.evaluation.scoring import evaluate_quietly
 from freshma_planners.kernel import rows_of
@@ -31,6 +33,8 @@ _FIRST_ROUNDS, _FIRST_STEPS, _MOST_STEPS = 8, 300_000, 50_000_000
 # The relaxation's work is limited by this cautious rate and not by the clock, so that its bound is reproducible.
 _HORIZON_SLOTS_PER_SECOND = 2e6
 _LAST_RUN_SHARE = 1 / 7
+# With fewer transitions the first rounds take less time than one run of the policy, so no limit cuts them short.
+_FEW_TRANSITIONS = 2000
 _BYTES_PER_ENTRY, _BYTES_PER_STATE = 100, 1000
 
 
@@ -86,14 +90,21 @@ def _try_memoryless(problem: Problem, space: StateSpace, index: ObservationIndex
 def _simulate_belief_policy(refinement: Refinement, search: Search, steps: int, seconds: float) -> None:
     policy = belief_policy(refinement.solver)
     controlled_cost = control_variate(refinement.solver, refinement.mdp_optimum)
-    search.offer(
-        policy, measure(policy, steps, max(seconds, 0.2), search.seed, search.check_interrupt, controlled_cost)
-    )
+    limits = (max(seconds, 0.2), search.seed, search.check_interrupt, controlled_cost)
+    result = measure(policy, steps, *limits)
+    if not result.converged and upper_end_of(result) - result.average_cost < search.resolution:
+        # Copies that cycle in step seem to drift, when the halves of the run cut the cycle differently. Such a run
+        # has no noise, so it has converged if a shorter one gives the same cost.
+        shorter = measure(policy, (result.simulated_steps or steps) * 3 // 5, *limits)
+        allowed = max(search.resolution, 1e-4 * abs(result.average_cost))
+        result = dataclasses.replace(result, converged=abs(shorter.average_cost - result.average_cost) <= allowed)
+    search.offer(policy, result)
 
 
 def _refine(refinement: Refinement, search: Search) -> None:
     """Refine until a limit is reached. The policy is simulated at growing intervals, and once more at the end."""
     steps, next_run, round_seconds = _FIRST_STEPS, _FIRST_ROUNDS, 0.0
+    first_run_by = math.inf if refinement.pomdp.transitions.nnz < _FEW_TRANSITIONS else min(search.seconds / 2, 5)
     try:
         for rounds in itertools.count(1):
             search.check_time(_LAST_RUN_SHARE * search.seconds + round_seconds)
@@ -104,7 +115,7 @@ def _refine(refinement: Refinement, search: Search) -> None:
             round_seconds = search.elapsed - started
             search.raise_lower(refinement.lower_bound, "beliefs")
             # Until there is an upper end, Ctrl-C has nothing to return.
-            if rounds == next_run or (search.best is None and search.elapsed > min(search.seconds / 2, 5)):
+            if rounds == next_run or (search.best is None and search.elapsed > first_run_by):
                 _simulate_belief_policy(refinement, search, steps, min(search.seconds / 20, search.seconds_left))
             if rounds == next_run:
                 steps, next_run = min(2 * steps, _MOST_STEPS), rounds + rounds // 2
