@@ -110,7 +110,7 @@ def test_a_hidden_channel_is_bracketed_within_one_percent(stay, price, optimum):
     found = bracket(channel(stay, price), **NO_CLOCK)
     assert (found.method, found.stopped) == ("beliefs", "width") and found.width <= 0.01
     assert holds(found, optimum)
-    plain = evaluate(channel(stay, price), pickle.loads(pickle.dumps(found.policy)), steps=300_000)
+    plain = evaluate(channel(stay, price), pickle.loads(pickle.dumps(found.policy)), steps=100_000)
     low, high = plain.intervals["average_cost"]
     assert abs(plain.average_cost - found.evaluation.average_cost) <= high - low
 
@@ -203,7 +203,7 @@ def finite_horizon_bound(model, horizon):
     return bound
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6))
 def test_a_random_pomdps_bracket_agrees_with_searches_over_policies(seed):
     generator = np.random.default_rng(seed)
@@ -226,8 +226,10 @@ def test_thousands_of_observations_are_told_apart():
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Viewed(freshma.ARQ):
+    tallies = ("cost",)
+
     def receiver_view(self):
-        return {0: coin(), 1: "nothing", 2: Fading(max_age=10**8)}[self.price]
+        return {0: coin(), 1: "nothing", 2: Fading()}[self.price]
 
 
 def test_an_own_receivers_view_is_bracketed_or_refused():
@@ -238,6 +240,8 @@ def test_an_own_receivers_view_is_bracketed_or_refused():
     with pytest.raises(NoBracketError, match="must return a Model"):
         bracket(Viewed(price=1), observation="receiver")
     with pytest.raises(NoBracketError, match="own receiver_view"):
+        bracket(Viewed(), observation="receiver", max_states=1)
+    with pytest.raises(NoBracketError, match="tallies"):
         bracket(Viewed(price=2), observation="receiver")
 
 

@@ -42,6 +42,11 @@ def _listed_model(problem: Problem) -> Model:
     model = problem.model if is_built_in_receiver(problem) else problem.stepped_model
     if not isinstance(model, Model):
         raise NoBracketError(f"{type(problem.model).__name__}.receiver_view() must return a Model, not {model!r}.")
+    if model.tallies != problem.model.tallies:
+        raise NoBracketError(
+            f"{type(problem.model).__name__}.receiver_view() has the tallies {model.tallies}. To be bracketed it must "
+            f"have those of its model, {problem.model.tallies}."
+        )
     return model
 
 
