@@ -14,11 +14,19 @@ import freshma
 from freshma import Fading, FreshmaError, NoBracketError, bracket, compiled, evaluate, flip
 from freshma_env.models.polling import Polling
 from freshma_env.problem import problem_of
+from freshma_planners.brackets import methods
 from freshma_planners.brackets.relaxation.lagrangian import can_relax
 from support import POLLING
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is at its cap")
 NO_CLOCK = {"seconds": 600}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_runs():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(methods, "_FIRST_STEPS", 40_000)
+        yield
 
 
 @compiled

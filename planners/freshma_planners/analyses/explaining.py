@@ -22,7 +22,7 @@ from freshma_planners.analyses.diagnosis import advantages
 from freshma_planners.analyses.lines import Fit, Line, fit_lines, seen_ranges
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
 from freshma_planners.kernel import rows_of, space_of
-from freshma_planners.optimum.solving import Solution, solve
+from freshma_planners.optimum.solving import Solution, solve_without_budgets
 from freshma_planners.policies.shortcuts import tabulate
 from freshma_planners.policies.table_policy import TablePolicy
 from freshma_planners.policies.wrapped_policy import wrap_policy
@@ -208,7 +208,7 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
             "lines could overspend. Leave out budgets. To explain the trade-off, add the usage to the cost at the "
             "price in solve(env).prices."
         )
-    best, space = solve(problem), space_of(problem)
+    best, space = solve_without_budgets(problem), space_of(problem)
     given: Evaluation
     if isinstance(policy, str) and policy == "optimal":
         table, given = np.asarray(best.policy), best
