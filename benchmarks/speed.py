@@ -13,6 +13,7 @@ PARTS = {
     name: module
     for module, names in {
         "planning": ("solving", "heavy", "evaluating", "scaling", "polling", "tree"),
+        "constrained": ("budgets", "large_budgets"),
         "running": ("batches", "single", "training", "compiling", "simulating"),
     }.items()
     for name in names

@@ -13,9 +13,19 @@ from pytest import approx
 from scipy import optimize
 
 import freshma
-from freshma import ARQ, Fading, FreshmaError, FreshmaWarning, MarkovSource, best_rule, compare, evaluate, solve
+from freshma import (
+    ARQ,
+    Fading,
+    FreshmaError,
+    FreshmaWarning,
+    MarkovSource,
+    best_rule,
+    compare,
+    evaluate,
+    solve,
+    tradeoff,
+)
 from freshma_planners.evaluation import rules
-from freshma_planners.optimum.tradeoff import tradeoff
 from support import POLLING, ROOT
 
 CASES = json.loads((ROOT / "tests/reference-values-budgets.json").read_text("utf-8"))
@@ -78,6 +88,14 @@ def test_a_tally_and_a_measure_at_once_and_the_saved_policy(tmp_path):
     assert best.prices == approx({"transmissions": 7.7716, "late": 8.8006}, abs=1e-4)
     again = evaluate(Fading(), freshma.load_policy(best.policy.save(tmp_path)), measures=LATE)
     assert (again.average_cost, again.transmissions, again.late) == approx((best.average_cost, 0.4, 0.055))
+
+
+def test_three_nodes_on_one_channel_with_a_budget_each():
+    network = freshma.Scheduling([ARQ(delivery_probability=each, max_age=12) for each in (0.9, 0.7, 0.5)])
+    best = solve(network, budgets={f"transmissions_{node}": 0.2 for node in range(3)})
+    assert best.converged and best.average_cost == approx(4.372156, abs=1e-6)
+    assert list(best.prices.values()) == approx([4.5281, 5.5844, 7.3983], abs=1e-4)
+    assert [best.metrics[name] for name in best.prices] == approx([0.2] * 3, abs=1e-11)
 
 
 @pytest.mark.parametrize("stay, threshold", [(0.2, 15), (0.4, 12), (0.6, 10), (0.8, 7)])

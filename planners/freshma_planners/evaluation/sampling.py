@@ -9,7 +9,7 @@ import numpy as np
 
 from freshma_env.intervals import BATCHES, Estimate, Metrics, estimate
 from freshma_env.measures import MeasureFunction, name_taken, taken_actions
-from freshma_env.modeling.model import COST
+from freshma_env.modeling.model import COST, Model
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.caps import hidden_by_caps
@@ -25,12 +25,12 @@ _MOST_COPIES, _SHORTEST_COPY, _MANY_FIELDS = 256, 4096, 64
 _KEPT_STEPS = 64
 
 
-def metrics_of(problem: Problem, means: np.ndarray) -> Metrics:
+def metrics_of(problem: Problem, model: Model, means: np.ndarray) -> Metrics:
     """The average cost, the model's metrics, the measures and each budget's usage.
 
-    `means` has the mean per step of each tally, and then of each measure.
+    `means` has the mean per step of each tally, and then of each measure. `model` may be a receiver's view.
     """
-    model, count = problem.model, len(problem.model.tallies)
+    count = len(model.tallies)
     tallies = dict(zip(model.tallies, means[:count].tolist(), strict=True))
     own, measured = model.metrics(tallies), dict(zip(problem.measures, means[count:].tolist(), strict=True))
     for name in own.keys() & measured.keys():
@@ -94,7 +94,10 @@ class ChainBatch(ContinuingBatch):
         return totals
 
     def metrics(self, totals: np.ndarray) -> Metrics:
-        return {**metrics_of(self._problem, totals[:-2] / totals[-1]), "average_cost": float(totals[-2] / totals[-1])}
+        return {
+            **metrics_of(self._problem, self.model, totals[:-2] / totals[-1]),
+            "average_cost": float(totals[-2] / totals[-1]),
+        }
 
 
 def most_copies(policy: WrappedPolicy, steps: int) -> int:

@@ -120,7 +120,7 @@ def evaluate_table(
         pairs, visits = (space.states[origins], space.row_action[weights.indices]), shares[origins] * weights.data
         means = np.append(means, np.einsum("r,rm->m", visits, measure(*pairs)))
         hidden = hidden_by_caps(space.model, measure, *pairs, visits)
-    metrics = sampling.metrics_of(problem, means)
+    metrics = sampling.metrics_of(problem, space.model, means)
     return Evaluation(
         average_cost=metrics.pop("average_cost"),
         metrics=metrics,

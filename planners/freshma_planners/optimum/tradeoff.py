@@ -105,7 +105,7 @@ def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: 
     means = np.array(corners)
     frame = pandas.DataFrame({"usage": means[:, place], "average_cost": means[:, COST], "price": prices})
 
-    caveats = [problem.caveats(metrics_of(problem, corner)) for corner in corners]
+    caveats = [problem.caveats(metrics_of(problem, problem.model, corner)) for corner in corners]
     cautions = [] if converged else ["The solver did not converge, so the true curve may lie lower. Raise tolerance."]
     if distorted := [row for row, found in enumerate(caveats) if found]:
         low, high = (means[row, place] for row in (distorted[0], distorted[-1]))
