@@ -1,4 +1,5 @@
 import importlib.metadata
+import json
 import re
 import signal
 import subprocess
@@ -21,7 +22,7 @@ from freshma_env import TASKS
 from freshma_env.files import write_atomically
 from freshma_planners import best_rule, build_kernel
 from freshma_planners.paper import FIGURES
-from support import FD, POLLING, SMALL, XD, freshma, freshma_json, python, set_options
+from support import ARQ, FADING, FD, POLLING, ROOT, SMALL, SOURCES, XD, freshma, freshma_json, python, set_options
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 SMALL_XD = (XD, *set_options(SMALL[XD]))
@@ -70,6 +71,52 @@ def test_solve_reports_its_certificate_and_saves_a_policy_that_evaluate_reads():
         assert freshma_json("evaluate", *SMALL_XD, "--policy", policy)["average_cost"] == approx(solved["average_cost"])
     assert freshma_json("solve", *SMALL_XD, "--solver", "mdptoolbox")["average_cost"] == approx(solved["average_cost"])
     assert freshma_json("solve", *SMALL_XD, "--discount", 0.5)["gap"] > 0.01
+
+
+@pytest.mark.parametrize("case", json.loads((ROOT / "tests/reference-values-budgets.json").read_text()))
+def test_the_reference_values_of_the_single_sources(case):
+    solved = freshma_json(*case["command"].split(), *set_options(case["params"]))
+    assert {name: solved[name] for name in case["expect"]} == approx(case["expect"], rel=case["rtol"])
+    for name, limit in solved.get("budgets", {}).items():
+        assert solved[name] == approx(limit) and solved["prices"][name] > 0 and not solved["over_budget"]
+
+
+def test_a_budget_reaches_every_table():
+    # The threshold k sends in 2/(k + 1) of the slots: k = 3 costs 2.75 at 0.5, and k = 4 costs 3.2 at 0.4.
+    problem = [ARQ, "--budget", "transmissions=0.45"]
+    assert re.search(r"price of transmissions +4.5\n", freshma("solve", *problem, "--out", "best").stdout)
+    saved, over = (freshma_json("evaluate", *problem, "--policy", name) for name in ("best", "threshold:3"))
+    assert (saved["average_cost"], saved["gap"], saved["over_budget"]) == (approx(2.975), approx(0, abs=1e-6), False)
+    assert (over["gap"], over["gap_at_usage"], over["over_budget"]) == (None, approx(0, abs=1e-6), True)
+    compared = freshma_json("compare", *problem, "--policy", "threshold:3")
+    assert compared["prices"] == freshma_json("bracket", *problem)["prices"] == {"transmissions": approx(4.5)}
+    assert [row["gap"] for row in compared["policies"]] == [0, approx(3.2 / 2.975 - 1), None]
+    trained = freshma_json("train", *problem, "--algo", "q-learning", "--steps", 999)
+    assert trained["budgets"] == {"transmissions": 0.45} and (trained["gap"] is None) == trained["over_budget"]
+
+
+def test_evaluate_gives_the_discounted_cost():
+    # A node that never delivers has the age t in step t.
+    never = freshma_json("evaluate", ARQ, "--set", "p=1e-12", "--policy", "threshold:1", "--discount", 0.5)
+    assert never["discounted_cost"] == approx(sum(age * 0.5**age for age in range(60)))
+
+
+def test_tradeoff_matches_the_closed_form_and_saves_its_files(in_empty_folder):
+    found = freshma_json("tradeoff", "arq", "transmissions", "--set", "N=30", "--policy", "random", "--out", "curve")
+    rows = pandas.read_csv("curve/tradeoff.csv")
+    curve, (random,) = rows.query("kind == 'curve'"), rows.query("kind == 'policy'").itertuples()
+    cycles = np.arange(1, 4.1, 0.5)
+    costs = np.interp(1 / cycles, curve["usage"], curve["average_cost"])
+    assert costs == approx((cycles**2 + 0.5) / cycles + 0.5, rel=1e-4) and len(curve) == len(found["curve"])
+    assert (random.usage, random.gap_at_usage) == approx((0.5, random.average_cost / 2.75 - 1), rel=1e-4)
+    assert set(rows["format_version"]) == {1} and (in_empty_folder / "curve/tradeoff.png").exists()
+    assert freshma("tradeoff", "arq", "transmissions", "--out", "curve").exit_code == 2
+
+
+@pytest.mark.parametrize("command", [["solve"], ["evaluate", "--policy", "optimal"], ["tradeoff", "transmissions"]])
+def test_a_hidden_field_gets_a_note_that_the_optimum_sees_more(command):
+    hidden = set_options({**SOURCES[FADING], "channel_seen": False})
+    assert "optimum sees the whole state" in freshma(command[0], FADING, *command[1:], *hidden).stdout
 
 
 def test_warnings_go_to_standard_error_and_tables_to_standard_output():
@@ -220,6 +267,15 @@ def test_simulate_shows_intervals_beside_the_chain():
         (["solve", XD, "--set", "num_nodes"], "name=value"),
         (["solve", XD, "--set", "max_packets=5000"], "Lower max_packets"),
         (["solve", XD, "--solver", "storm"], "mdptoolbox"),
+        (["solve", ARQ, "--budget", "transmission=0.4"], "Did you mean 'transmissions'"),
+        (["solve", ARQ, "--budget", "transmissions=0,4"], "as in 0.4"),
+        (["solve", ARQ, "--budget", "transmissions=0.4", "--budget", "Transmissions<=0.3"], "given twice"),
+        (["train", ARQ, "--budget", "transmissions=-1"], "No policy meets"),
+        (["explain", ARQ, "--budget", "transmissions=0.4"], "does not take budgets"),
+        (["simulate", "network", "--budget", "signals=1"], "takes no --budget"),
+        (["simulate", ARQ], "Use evaluate"),
+        (["benchmark", "--budget", "transmissions=0.4"], "transmissions"),
+        (["tradeoff", ARQ, "energy"], "transmissions"),
         (["evaluate", XD, "--policy", "fixed"], "reserve-first"),
         (["evaluate", XD, "--policy", "runs/missing"], "no saved"),
         (["evaluate", XD, "--policy", "transmit-first", "--policy", "reserve-first"], "--policy is given more than"),

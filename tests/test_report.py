@@ -63,6 +63,11 @@ def test_the_page_shows_everything_and_users_text_stays_text(folder, tmp_path):
     assert "In words: optimal" in seen["text"] and "In words: q-learning, seed" in seen["text"]
     for words in (HOSTILE, "RuntimeError: <b>no luck</b>", "3 (3 failed)", "loses most", "advantage lost", "range"):
         assert words in seen["text"]
+    assert "The interquartile mean" in seen["text"] and "gap at usage" not in seen["text"]
+    assert "contending packets = " in seen["text"] and not re.search(r"contending ?=", seen["text"])
+    # A line that is almost never used is in the page, and folded away.
+    rare = re.findall(r"<details.*?<td>(.*?)</td>", page, re.DOTALL)
+    assert rare and html.unescape(rare[0]) not in seen["text"]
 
 
 def test_only_the_folders_own_report_is_replaced_unasked(folder, tmp_path):

@@ -17,7 +17,7 @@ from freshma_agents.learners import settings
 from freshma_agents.studies import runs
 from freshma_agents.studies.records import read_folder
 from freshma_agents.studies.summary import summarise
-from freshma_env import FreshmaError, FreshmaWarning
+from freshma_env import FreshmaError, FreshmaWarning, Scheduling
 from freshma_planners import evaluate
 from support import ROOT, freshma, freshma_json
 
@@ -120,6 +120,8 @@ def test_a_users_protocol_that_is_edited_between_two_studies_is_run_and_solved_a
     assert run(code_version=studies[-1].code_version).reused == 2
     assert [row["tasks"] for row in summarise(read_folder(tmp_path))["overall"]] == [1, 1, 1]
     assert load_results(tmp_path)["variant"].nunique() == 6
+    network = functools.partial(benchmark, tmp_path, "round-robin", Scheduling([names["Rent"]()] * 2))
+    assert [network(code_version=version).ran for version in (None, None, "v1", "v1")] == [1, 1, 1, 0]
 
 
 def test_after_ctrl_c_the_command_says_how_to_resume(in_empty_folder):
@@ -172,7 +174,7 @@ def test_results_csv_holds_every_run_and_no_formula(tmp_path):
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("version, statuses", [(1, {"done": 3, "failed": 2}), (2, {"done": 5})])
+@pytest.mark.parametrize("version, statuses", [(1, {"done": 3, "failed": 2}), (2, {"done": 5}), (3, {"done": 4})])
 def test_a_sweep_of_each_format_still_loads_reports_and_resumes(tmp_path, version, statuses):
     folder = shutil.copytree(ROOT / "tests" / "samples" / f"format-{version}" / "results", tmp_path / "results")
     before = contents(folder / "runs")

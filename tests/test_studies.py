@@ -15,9 +15,9 @@ from pytest import approx
 from freshma_agents import benchmark, load_agent, load_results, sweep
 from freshma_agents.studies.summary import interquartile_mean
 from freshma_cli.display.tables import overall_tables, result_tables
-from freshma_env import TASKS, FreshmaError, FreshmaWarning
+from freshma_env import TASKS, FreshmaError, FreshmaWarning, from_arrays, make
 from freshma_planners import best_rule, build_kernel, evaluate, solve
-from support import XD, freshma, freshma_json
+from support import ARQ, FADING, XD, freshma, freshma_json, python
 
 GRID = """# Größe: 4 problems
 env = "freshma/Polling-v0"
@@ -152,6 +152,9 @@ def test_the_file_may_be_saved_as_people_save_it(tmp_path, encoding, line_end):
         ("[0.2, 0.4]", "{from = 0.2, to = 0.4, stepp = 0.1}", "Did you mean 'step'"),
         ("[0.2, 0.4]", "{from = 0.2, to = 0.4, step = 1e-12}", "max_runs"),
         ("max_age = 5", "c = 5", "'packet_size' is in both"),
+        ("[grid]", "[budgets]\nenergy = 1\n[grid]", "budgets: .*'energy'"),
+        ("[grid]", "[budgets]\naverage_aoii = 1\n[grid]\nbudgets.average_aoii = [2]", "given twice"),
+        ("[grid]", "[grid]\nbudgets = [0.1, 0.2]", "a table of limits"),
         ("steps", "format_version = 2\nsteps", "format version 2"),
     ],
 )
@@ -249,6 +252,106 @@ def test_the_command_finds_an_algorithm_in_the_current_folder(in_empty_folder):
     (in_empty_folder / "my_learner.py").write_text("def learn(env, seed, steps):\n    return 'fixed'\n")
     result = freshma_json("benchmark", "--task", TASK.id, "--algo", "my_learner:learn", "--seeds", 2)
     assert (result["runs"], result["failed"], result["overall"][0]["algorithm"]) == (2, 0, "my_learner:learn")
+
+
+@pytest.mark.parametrize(
+    "budgets",
+    [
+        "[grid]\nbudgets.transmissions = [0.4, 0.5]",
+        "[grid]\nbudgets = [{transmissions = 0.4}, {transmissions = '0.5'}]",
+        "[budgets]\ntransmissions = {from = 0.4, to = 0.5, count = 2}",
+    ],
+)
+def test_a_sweep_varies_a_budget(tmp_path, budgets):
+    path = written(tmp_path, f'env = "arq"\nalgorithms = ["optimal", "threshold:3"]\n{budgets}')
+    with pytest.warns(FreshmaWarning, match="budget_transmissions=0.4: threshold:3 is over budget"):
+        study = sweep(path)
+    runs = load_results(study.out)
+    assert runs["budget_transmissions"].tolist() == [0.4, 0.4, 0.5, 0.5] and sweep(path).ran == 0
+    assert runs["average_cost"].tolist() == approx([3.2, 2.75, 2.75, 2.75])
+    assert runs["gap"].tolist() == approx([0, np.inf, 0, 0], abs=1e-6)
+
+
+def test_a_run_that_overspends_never_counts_as_good(tmp_path):
+    def spends(env, seed, steps):
+        yield 1, "threshold:1"
+        yield 2, "threshold:1" if seed < 3 else "threshold:4"
+
+    study = benchmark(tmp_path, spends, ARQ, budgets={"transmissions": 0.4})
+    (row,) = study.to_json()["results"]
+    assert row["median_gap"] == row["iqm_gap"] == row["medians"]["average_cost"] == np.inf
+    assert (row["runs_over_budget"], row["steps_to_1_percent"], row["gap_range"]) == (3, None, None)
+    assert load_results(tmp_path)["steps_to_1_percent"].fillna(0).tolist() == [0, 0, 0, 2, 2]
+    assert result_tables(study.to_json())[0][-1][:2] == ["spends !", "5 (3 over budget)"]
+    assert benchmark(tmp_path, spends, ARQ, seeds=1, code_version=study.code_version).ran == 1
+
+
+def test_measures_count_as_a_users_code(tmp_path):
+    def run(age, **how):
+        late = {"late": lambda state, action: state["age"] > age}
+        return benchmark(tmp_path, "threshold:0", ARQ, measures=late, budgets={"late": 0.3}, **how)
+
+    assert [run(age).records[0]["figures"]["late"] for age in (2, 3)] == approx([0.25, 0.125])
+    assert [run(3, code_version="v1").ran for _ in range(2)] == [1, 0]
+    twins = [make(ARQ, measures={"late": lambda state, action, age=age: state["age"] > age}) for age in (2, 3)]
+    with pytest.raises(FreshmaError, match="their classes or measures differ"):
+        benchmark(tmp_path, "optimal", twins)
+
+
+def test_a_study_gives_no_gap_to_an_optimum_of_zero(tmp_path):
+    study = benchmark(tmp_path, ["optimal", "random"], from_arrays(np.ones((2, 1, 1)), costs=[[0, 1]]))
+    assert [(row["median_gap"], row["gap_range"]) for row in study.to_json()["results"]] == [(None, None)] * 2
+    assert result_tables(study.to_json())[0][-1] == ["random", "1", "0.5000"]
+    assert "a gap has no meaning" in freshma("report", tmp_path).stdout + (tmp_path / "report.html").read_text()
+
+
+def test_a_hidden_field_is_not_held_to_the_optimum_that_sees_it(tmp_path):
+    env = make(FADING, max_age=8, channel_seen=False, budgets={"transmissions": 0.5})
+    summary = benchmark(tmp_path, "threshold:4", env).to_json()
+    assert summary["results"][0]["yardstick"] is None and "median gap" not in result_tables(summary)[0][0]
+
+
+def test_a_sweep_builds_a_network_from_an_id_and_a_count(tmp_path):
+    text = 'env = "scheduling"\nalgorithms = "round-robin"\n[parameters]\nnode = "arq"\nmax_age = 5\n'
+    study = sweep(written(tmp_path, text + "delivery_probability = 1\n[grid]\nnum_nodes = [2, 3]"))
+    runs = load_results(study.out)
+    assert runs["average_cost"].tolist() == approx((runs["num_nodes"] + 1) / 2) and study.code_version is None
+    assert runs["max_age"].tolist() == [5, 5]
+
+
+SCRIPT = """
+import dataclasses, sys
+import numpy as np
+import freshma
+
+@freshma.compiled
+def wear(state, repair, p, chance, tally):
+    tally[0] += p.costs[state[0]] + repair
+    state[0] = 0 if repair else min(state[0] + 1, len(p.costs) - 1)
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Machine(freshma.Model):
+    costs: np.ndarray
+    stages = (wear,)
+    def fields(self): return {"wear": len(self.costs) - 1}
+    def action_names(self): return ["run", "repair"]
+    def rule_variants(self): return self.threshold_rules("wear")
+
+if __name__ == "__main__":
+    grid = {"costs": np.array([[0, 0, 5.0], [0, 5, 5]])}
+    plan = {"env": Machine(costs=np.zeros(3)), "algorithms": ["q-learning"], "steps": 9999, "grid": grid}
+    print([freshma.sweep(plan, sys.argv[1], workers=count, code_version="v1").ran for count in (2, 1)])
+"""
+
+
+def test_a_model_from_a_script_runs_on_workers_and_its_report_needs_no_code(tmp_path):
+    (tmp_path / "machine.py").write_text(SCRIPT)
+    assert python(tmp_path / "machine.py", tmp_path / "out").strip() == "[2, 0]"
+    runs = load_results(tmp_path / "out")
+    assert runs["costs"].tolist() == [[0, 0, 5], [0, 5, 5]] and runs["optimum"].tolist() == approx([0.5, 1])
+    freshma_json("report", tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert page.count("In words: optimal") == page.count("In words: q-learning") == 2 and "not tuned" not in page
 
 
 def test_the_interquartile_mean_ignores_both_tails():

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from freshma_cli.commands import learning, listing, planning, studies
+from freshma_cli.commands import learning, listing, planning, studies, tradeoffs
 from freshma_cli.display.output import command, survive_any_encoding
 
 
@@ -59,6 +59,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "list": listing.list_environments,
     "solve": planning.solve,
     "bracket": planning.bracket,
+    "tradeoff": tradeoffs.tradeoff,
     "evaluate": planning.evaluate,
     "explain": planning.explain,
     "train": learning.train,

@@ -166,10 +166,14 @@ class PerNode(WithUsageTallies):
         others = "age of node 1" if self.num_nodes == 2 else "oldest other node's age"
         return {"age of node 0": ages[:, 0], others: ages[:, 1:].max(axis=1, initial=0)}
 
+    def age_words(self) -> dict[str, str]:
+        """The label of each node's age in `summaries`."""
+        return {f"age_{node}": f"age of node {node}" for node in range(self.num_nodes)}
+
     def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
         ages = self.ages(states)
         ranked = np.sort(ages, axis=1)
-        words = {f"age_{node}": f"age of node {node}" for node in range(self.num_nodes)}
+        words = self.age_words()
         return {
             **{words.get(name, name): column for name, column in super().summaries(states).items()},
             "oldest age": ranked[:, -1],

@@ -212,7 +212,7 @@ class XD(WithUsageTallies):
         return rank * self.max_interval + states[:, ELAPSED]
 
     def picture_axes(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        return {"sender's packets left": states[:, SENDING], "contending nodes": states[:, CONTENDING]}
+        return {"sender's packets": states[:, SENDING], "contending nodes": states[:, CONTENDING]}
 
     def summaries(self, states: np.ndarray) -> dict[str, np.ndarray]:
         unsent = states[:, SENDING].astype(np.int64) * self.packet_units - states[:, SENT]

@@ -5,12 +5,14 @@ from typing import Any
 
 from freshma_agents.learners.training import LARGEST_SEED
 from freshma_agents.studies.reuse import CodeVersion, CodeVersions
-from freshma_agents.studies.runs import Algorithm, plan_runs
+from freshma_agents.studies.runs import Algorithm, by_name, plan_runs
 from freshma_agents.studies.study import MAX_RUNS, Study, check_size, run_study
+from freshma_agents.studies.sweep_file import as_list
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike
+from freshma_env.measures import Measure
 from freshma_env.modeling.parameters import check_integer
-from freshma_env.problem import problem_of
+from freshma_env.problem import Source, problem_of
 from freshma_env.spelling import full_id
 from freshma_env.tasks import TASK_GROUPS
 from freshma_planners.policies.wrappers import warn_of_skipped
@@ -35,10 +37,12 @@ def _task_ids(names: Iterable[Any]) -> list[Any]:
 def benchmark(
     out: PathLike,
     algorithms: Iterable[Algorithm] | Mapping[str, Algorithm] = ("ppo", "q-learning"),
-    tasks: Iterable[str] | None = None,
+    tasks: Source | Iterable[Source] | None = None,
     *,
     seeds: int | Iterable[int] = 5,
     steps: int | None = None,
+    budgets: Mapping[str, float] | None = None,
+    measures: Mapping[str, Measure] | None = None,
     code_version: CodeVersion = None,
     workers: int = 1,
     scheduler: str | None = None,
@@ -52,9 +56,12 @@ def benchmark(
         algorithms: Names of learners or rules, or callables of your own. Pass a dict to choose the names. A callable
             takes `(env, seed, steps)`. It returns anything that `evaluate` takes, or yields `(steps so far, policy)`
             pairs to get a learning curve.
-        tasks: Environment IDs, or names of `TASK_GROUPS`. The default is "exact": the twelve with an exact optimum.
+        tasks: IDs, models, environments, or names of `TASK_GROUPS`. The default is "exact": the twelve with an exact
+            optimum. A model that is not registered has the ID "model/" and its class's name.
         seeds: The seeds, or how many to take from 0 up.
         steps: The training budget. The default is each learner's tuned one, and a million for your own.
+        budgets: Limits on tallies or measures, for every task, as in `solve`.
+        measures: As in `evaluate`, for every task. They count as a part of its model's code.
         code_version: A label for the state of your own algorithms and models, such as "v1", or a dict of labels by
             algorithm name and environment ID. Their stored runs are reused only under the same label, so change it
             whenever the code, or anything that it reads, changes. By default each call takes a new label.
@@ -77,21 +84,15 @@ def benchmark(
         (1, 2)
     """
     versions = CodeVersions(code_version)
-    if isinstance(algorithms, str) or callable(algorithms):
-        algorithms = [algorithms]
-    if not isinstance(algorithms, Mapping):
-        listed = list(dict.fromkeys(algorithms))
-        algorithms = {getattr(each, "__name__", str(each)): each for each in listed}
-        if len(algorithms) < len(listed):
-            raise FreshmaError("Two algorithms have the same name. Pass a dict from names to algorithms.")
-    env_ids = _task_ids(["exact"] if tasks is None else [tasks] if isinstance(tasks, str) else tasks)
+    algorithms = by_name(algorithms)
+    env_ids = _task_ids(["exact"] if tasks is None else as_list(tasks))
     seeds = seeds if isinstance(seeds, Iterable) else range(check_integer("seeds", seeds, 1, MAX_RUNS))
     seed_list = [check_integer("seed", seed, 0, LARGEST_SEED) for seed in seeds]
     steps = None if steps is None else check_integer("steps", steps, 1)
     check_size(len(env_ids) * len(algorithms) * len(seed_list), MAX_RUNS)
     runs = [
         run
-        for problem in map(problem_of, env_ids)
+        for problem in (problem_of(problem_of(task), {"budgets": budgets, "measures": measures}) for task in env_ids)
         for name, algorithm in algorithms.items()
         for run in plan_runs(problem, name, algorithm, seed_list, steps, {}, {}, versions)
     ]

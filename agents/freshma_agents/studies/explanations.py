@@ -1,4 +1,8 @@
-"""The if-then lines that a report shows. They take seconds, so a study leaves them until a report asks."""
+"""The if-then lines that a report shows, and the words in which it names a state's fields.
+
+Lines take seconds, so a study leaves them until a report asks. Those of a user's model are stored with the runs, since
+its code may be gone or changed by then.
+"""
 
 import contextlib
 import warnings
@@ -8,14 +12,23 @@ from typing import Any
 from freshma_agents.learners.agent import load_agent
 from freshma_agents.studies.identity import built_in_problem
 from freshma_agents.studies.schema import Record
-from freshma_agents.studies.summary import reference_of
+from freshma_agents.studies.summary import can_reach_optimum
 from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.modeling.model import Model
+from freshma_env.models.per_node import PerNode
 from freshma_env.problem import Problem
 from freshma_planners.analyses.explaining import explain
 
 
+def field_labels(model: Model) -> dict[str, str]:
+    """The fields that the lines call by other words than their names."""
+    return {**model.field_words, **(model.age_words() if isinstance(model, PerNode) else {})}
+
+
 def explained(problem: Problem, policy: Any) -> dict[str, Any] | None:
-    """None where there are no lines to give, as for a model with no choices."""
+    """None where there are no lines to give, as for a model with no choices, or under budgets."""
+    if problem.budgets:
+        return None
     with contextlib.suppress(FreshmaError), warnings.catch_warnings():
         # The page has the caveats already.
         warnings.simplefilter("ignore", FreshmaWarning)
@@ -26,7 +39,7 @@ def explained(problem: Problem, policy: Any) -> dict[str, Any] | None:
 
 def explanations_of(first: Record, runs: dict[str, Record], folder: Path | None) -> dict[str, dict[str, Any]]:
     """By label: the lines of one problem's optimum, and of each run that stored its lines or its agent."""
-    problem = built_in_problem(first) if folder is not None and reference_of(first) == "optimum" else None
+    problem = built_in_problem(first) if folder is not None and can_reach_optimum(first) else None
     found = {"optimal": first.get("optimal_explanation") or (explained(problem, "optimal") if problem else None)}
     for label, run in runs.items():
         found[label] = run.get("explanation")

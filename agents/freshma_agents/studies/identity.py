@@ -11,9 +11,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from freshma_agents.studies.schema import ModelDetails, Record
-from freshma_env.compiling.specialising import is_built_in
 from freshma_env.errors import FreshmaError
+from freshma_env.files import to_json
 from freshma_env.kernel.exploring import MAX_STATES
+from freshma_env.modeling.model import holds_users_code
 from freshma_env.problem import Problem, entry_of, problem_of
 
 Item = TypeVar("Item")
@@ -31,7 +32,9 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Any]) -> list[list[Ite
 
 
 def problem_key(record: Record) -> str:
-    return digest([record["env_id"], record["parameters"], record["observation"], record["model"]])
+    # Without budgets, the key is that of earlier releases.
+    budgets = [record["budgets"]] if record.get("budgets") else []
+    return digest([record["env_id"], record["parameters"], record["observation"], record["model"], *budgets])
 
 
 def algorithm_key(record: Record) -> str:
@@ -43,16 +46,40 @@ def run_key(record: Record) -> str:
 
 
 def is_users_model(problem: Problem) -> bool:
-    return not is_built_in(type(problem.model))
+    return holds_users_code(problem.model)
+
+
+def has_users_code(problem: Problem) -> bool:
+    return is_users_model(problem) or bool(problem.measures)
+
+
+def _storable_parameters(problem: Problem) -> dict[str, Any]:
+    parameters = problem.model.parameters()
+    for name, value in parameters.items():
+        try:
+            to_json(value)
+        except (TypeError, ValueError):
+            raise FreshmaError(
+                f"The parameter {name} of {problem.env_id} is a {type(value).__name__}, which a stored run cannot "
+                "hold. Use numbers, text, lists or NumPy arrays."
+            ) from None
+    return parameters
 
 
 def describe_problem(problem: Problem, version_of: Callable[[str], str]) -> Record:
-    """The part of a record that names its problem. `version_of` is asked only about a user's model."""
-    model: ModelDetails = {"code": version_of(problem.env_id)} if is_users_model(problem) else {}
+    """The part of a record that names its problem. `version_of` is asked only about a user's model or measures."""
+    model: ModelDetails = {"code": version_of(problem.env_id)} if has_users_code(problem) else {}
+    if problem.measures:
+        model["measures"] = sorted(problem.measures)
     if problem.max_states != MAX_STATES:
         model["max_states"] = problem.max_states
-    parameters = problem.model.parameters()
-    return {"env_id": problem.env_id, "parameters": parameters, "observation": problem.observation, "model": model}
+    return {
+        "env_id": problem.env_id,
+        "parameters": _storable_parameters(problem),
+        "observation": problem.observation,
+        "model": model,
+        "budgets": dict(problem.budgets),
+    }
 
 
 def problem_part(record: Record) -> Record:
@@ -61,6 +88,7 @@ def problem_part(record: Record) -> Record:
         "parameters": record["parameters"],
         "observation": record["observation"],
         "model": record["model"],
+        "budgets": record["budgets"],
         "varied": record["varied"],
     }
 
@@ -82,8 +110,9 @@ def registered_problem(record: Record) -> Problem | None:
     values = {**record["parameters"], "observation": record["observation"], "max_states": max_states}
     try:
         registered: Any = entry_of(record["env_id"])[1].model
-        return _problem(record["env_id"], json.dumps(values), registered)
-    except FreshmaError:
+        problem = _problem(record["env_id"], json.dumps(values), registered)
+        return problem_of(problem, {"budgets": record.get("budgets")})
+    except Exception:  # A user's class may fail in any way on the parameters of its earlier self.
         return None
 
 

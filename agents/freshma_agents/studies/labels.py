@@ -12,6 +12,7 @@ from freshma_env.kernel.exploring import MAX_STATES
 from freshma_env.problem import Problem
 
 EARLIER_DEFAULTS, MODEL_CODE = "earlier defaults", "model code"
+_LONGEST_VALUE = 60
 
 
 def settings_today(learner: str, problem: Problem, budget: Budget) -> dict[str, Any]:
@@ -78,9 +79,41 @@ def labels_of(variants: Iterable[Mapping[str, Any]]) -> list[str]:
     return [labels[each] for each in named]
 
 
+def budget_label(name: str) -> str:
+    """What stands for the limit on a usage in titles and columns."""
+    return f"budget_{name}"
+
+
+def budget_values(record: Mapping[str, Any]) -> dict[str, float]:
+    return {budget_label(name): limit for name, limit in record.get("budgets", {}).items()}
+
+
+def flat_parameters(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters, with those of a `Scheduling` as people give them: one value, or one for each node."""
+    parameters = dict(record["parameters"])
+    nodes = parameters.get("nodes")
+    if not (isinstance(nodes, list) and nodes and all(isinstance(node, dict) and "env_id" in node for node in nodes)):
+        return parameters
+    del parameters["nodes"]
+    each = [{**node["parameters"], "node": node["env_id"]} for node in nodes]
+    lists = {name: [node.get(name) for node in each] for name in ("node", *{key: 0 for node in each for key in node})}
+    shared = {name: values[0] if values.count(values[0]) == len(values) else values for name, values in lists.items()}
+    own = {"num_nodes": len(nodes), **parameters}
+    return own | {f"node_{name}" if name in own else name: value for name, value in shared.items()}
+
+
+def shown_value(value: Any) -> str:
+    """A long list or table becomes a few letters of its hash, which still tell it from others."""
+    text = str(value)
+    if len(text) <= _LONGEST_VALUE or not isinstance(value, list | tuple | dict):
+        return text
+    return f"[{len(value):,} entries, #{digest(value)[:6]}]"
+
+
 def title_of(record: Mapping[str, Any]) -> str:
     """The name of the problem of a record, or of a summary's row."""
-    return ", ".join([record["env_id"], *(f"{name}={value}" for name, value in record["varied"].items())])
+    values = {**record["varied"], **budget_values(record)}
+    return ", ".join([record["env_id"], *(f"{name}={shown_value(value)}" for name, value in values.items())])
 
 
 def name_what_varies(records: list[Record]) -> None:
@@ -88,7 +121,7 @@ def name_what_varies(records: list[Record]) -> None:
 
     def values(record: Record) -> dict[str, Any]:
         model = {MODEL_CODE if name == "code" else name: value for name, value in record["model"].items()}
-        return {**record["parameters"], "observation": record["observation"], **model}
+        return {**flat_parameters(record), "observation": record["observation"], **model, **budget_values(record)}
 
     def complete(group: list[Record], names: list[str]) -> None:
         for record in group:

@@ -1,20 +1,28 @@
 """Turn a comparison into records: plain JSON data that hold all that a report needs."""
 
+import dataclasses
 import importlib.metadata
 import json
 import math
+from collections.abc import Container, Iterable
 from pathlib import Path
+from typing import Any
 
-from freshma_agents.comparison import OPTIMAL, Comparison, gap_of
+import numpy as np
+
+from freshma_agents.comparison import OPTIMAL, Comparison, gap_of, optimum_of
 from freshma_agents.learners.agent import Agent
 from freshma_agents.metric_tables import Row
-from freshma_agents.studies.explanations import explained
+from freshma_agents.studies.explanations import explained, field_labels
 from freshma_agents.studies.identity import describe_problem
 from freshma_agents.studies.records import COMPARISON_FILE, write_json
 from freshma_agents.studies.reuse import CodeVersions
 from freshma_agents.studies.schema import FORMAT_VERSION, Record
 from freshma_env.files import to_json
+from freshma_env.problem import Problem
 from freshma_planners.analyses.diagnosis import policy_map, worst_states
+from freshma_planners.optimum.solving import Solution
+from freshma_planners.policies.table_policy import TablePolicy
 
 
 def stamp() -> Record:
@@ -32,6 +40,7 @@ def baselines_of(comparison: Comparison) -> Record:
         "baselines": comparison.baselines,
         "best_rule": comparison.best_rule,
         "bracket": None if comparison.bracket is None else comparison.bracket.to_json(),
+        "prices": {} if comparison.solution is None else comparison.solution.prices,
         "notes": comparison.notes,
     }
 
@@ -40,29 +49,62 @@ def metrics_in(row: Row) -> Row:
     return {key: value for key, value in row.items() if key not in ("name", "steps", "seconds")}
 
 
-def result_of(comparison: Comparison, name: str, costs: list[tuple[int, float]] | None = None) -> Record:
-    """The part of a record that tells of one row. `costs` has (steps, cost) pairs, and is an agent's own by default."""
+def picture_of(problem: Problem, policy: TablePolicy | None, solution: Solution) -> dict[str, Any]:
+    """As `policy_map`. Under budgets it marks no ties, since actions that cost the same may differ in usage."""
+    if problem.budgets:
+        likeliest: Any = np.asarray(solution.policy).argmax(axis=1)
+        solution = dataclasses.replace(solution, policy=likeliest, average_cost=math.nan)
+    picture = policy_map(problem, policy, solution)
+    labels = field_labels(problem.model)
+    return {**picture, "axes": [labels.get(name, name) for name in picture["axes"]]}
+
+
+def _curve(comparison: Comparison, costs: list[Any], within_budgets: Container[int]) -> list[Any]:
+    """A checkpoint has a gap only if it is known to keep to the budgets."""
+    optimum = None if comparison.solution is None else optimum_of(comparison.solution)
+    return [
+        [
+            steps,
+            gap_of(cost, optimum) if optimum and (not comparison.problem.budgets or place in within_budgets) else None,
+        ]
+        for place, (steps, cost) in enumerate(costs)
+    ]
+
+
+def result_of(
+    comparison: Comparison, name: str, costs: list[tuple[int, float]] | None = None, within_budgets: Iterable[int] = ()
+) -> Record:
+    """The part of a record that tells of one row.
+
+    `costs` has (steps, cost) pairs, and is an agent's own by default. `within_budgets` are places in that list.
+    """
     problem, solution, policy = comparison.problem, comparison.solution, comparison.entrants.get(name)
     training = policy.summary() if isinstance(policy, Agent) else {}
     costs = training.get("curve", []) if costs is None else costs
+    metrics = metrics_in(next(row for row in comparison.policies if row["name"] == name))
+    last = [] if metrics.get("over_budget") else [len(costs) - 1]
     result: Record = {
         "seed": training.get("seed"),
         "steps": training.get("steps"),
         "seconds": training.get("seconds"),
         "settings": training.get("settings"),
         "status": "done",
-        "figures": metrics_in(next(row for row in comparison.policies if row["name"] == name)),
+        "figures": metrics,
+        "fully_observed": problem.fully_observed,
         "own_notes": list(comparison.evaluations[name].notes) if name in comparison.evaluations else [],
         "costs": costs,
-        "curve": [[steps, gap_of(cost, solution.average_cost) if solution else math.inf] for steps, cost in costs],
+        "curve": _curve(comparison, costs, {*within_budgets, *last}),
         "maps": {},
         "worst_states": [],
     }
     if solution and not problem.as_receiver:
-        result["maps"][OPTIMAL] = policy_map(problem, solution.policy, solution)
+        result["maps"][OPTIMAL] = picture_of(problem, solution.policy, solution)
         if (scored := comparison.evaluations.get(name)) and scored.occupancy is not None:
-            result["maps"][name] = policy_map(problem, scored.table, solution)
-            result["worst_states"] = worst_states(problem, scored.table, scored.occupancy, solution)
+            result["maps"][name] = picture_of(problem, scored.table, solution)
+            # Under budgets the states' losses would not add up to the gap.
+            if not problem.budgets:
+                result["worst_states"] = worst_states(problem, scored.table, scored.occupancy, solution)
+                result["field_labels"] = field_labels(problem.model)
     return result
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from freshma_agents.comparison import gap_range_of
-from freshma_agents.metric_tables import Row, metric_names
+from freshma_agents.metric_tables import Row
 from freshma_agents.studies import version_1
 from freshma_agents.studies.identity import built_in_problem, problem_key, run_key
 from freshma_agents.studies.labels import edition_of, name_model_versions, name_what_varies
 from freshma_agents.studies.schema import FORMAT_VERSION, Record
+from freshma_agents.studies.summary import optimum_is_zero
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, check_format, to_json, write_atomically
 
@@ -19,6 +20,7 @@ _OF_A_PROBLEM = {"env_id", "parameters", "observation"}
 _ALWAYS_THERE = {*_OF_A_PROBLEM, "varied", "algorithm", "seed", "status"}
 _THERE_IF_DONE = {"figures", "baselines", "curve", "notes", "maps", "worst_states"}
 _OF_BASELINES = ("baselines", "best_rule", "bracket", "notes")
+_RENAMED_AXES = {"sender's packets left": "sender's packets"}
 
 
 def _damaged(path: Path, reason: object) -> FreshmaError:
@@ -43,6 +45,13 @@ def write_json(path: Path, content: Mapping[str, Any], overwrite: bool = True) -
     write_atomically(path, to_json({"format_version": FORMAT_VERSION, **content}), overwrite)
 
 
+def _upgrade_version_2(record: Record) -> None:
+    """It had no budgets, and a policy's plot had a name of its own for one of XD's fields."""
+    record["budgets"] = {}
+    for picture in record.get("maps", {}).values():
+        picture["axes"] = [_RENAMED_AXES.get(name, name) for name in picture["axes"]]
+
+
 def _read_runs(path: Path, folder: Path, adopted: dict[str, Record]) -> list[Record]:
     content = _read_json(path)
     records = content.get("runs", [content])
@@ -52,7 +61,9 @@ def _read_runs(path: Path, folder: Path, adopted: dict[str, Record]) -> list[Rec
         try:
             if content["format_version"] == 1:
                 version_1.upgrade(record, folder, adopted.get(path.stem, {}))
-            _require(path, record, {"method", "model", "budget"})
+            if content["format_version"] <= 2:
+                _upgrade_version_2(record)
+            _require(path, record, {"method", "model", "budget", "budgets"})
             if problem := built_in_problem(record):
                 # A parameter that came later has the default that leaves the model as it was.
                 record["parameters"] = problem.model.parameters()
@@ -84,7 +95,7 @@ def write_baselines(folder: Path, baselines: Record) -> None:
 
 def _pass_on_caveats(metrics: Row, baselines: list[Row]) -> None:
     """A run that was stored before a cap's effect was measured gets a caveat if every baseline has one."""
-    measured = [row for row in baselines if set(metric_names(row)) - set(metrics)]
+    measured = [row for row in baselines if "age_cap_share" in row.keys() - metrics.keys()]
     if measured and all(row["caveats"] for row in measured) and not metrics["caveats"]:
         metrics["caveats"] = ["the caps were not measured, and they distort the results of every baseline."]
 
@@ -95,9 +106,13 @@ def join(records: list[Record], baselines: dict[str, Record]) -> None:
         if record["status"] == "done" and (found := baselines.get(problem_key(record))):
             record["baselines"], record["best_rule"] = found["baselines"], found["best_rule"]
             record["bracket"], record["notes"] = found["bracket"], found["notes"]
+            record["prices"] = found.get("prices", {})
+            if lines := found.get("optimal_explanation"):
+                record["optimal_explanation"] = lines
             metrics = record["figures"]
             _pass_on_caveats(metrics, found["baselines"])
-            if (ends := found["bracket"]) and None not in (metrics["average_cost"], ends["upper_bound"]):
+            ends = None if metrics.get("over_budget") or optimum_is_zero(record) else found["bracket"]
+            if ends and None not in (metrics["average_cost"], ends["lower_bound"], ends["upper_bound"]):
                 metrics["gap_range"] = gap_range_of(metrics["average_cost"], ends["lower_bound"], ends["upper_bound"])
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import warnings
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from freshma_agents.metric_tables import Row
 from freshma_agents.studies.identity import group_by
-from freshma_agents.studies.labels import labels_of, variant_of
+from freshma_agents.studies.labels import budget_values, flat_parameters, labels_of, shown_value, variant_of
 from freshma_agents.studies.records import read_folder
 from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import best_rule_of, optimum_of, steps_to_one_percent
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 CSV_FILE, CSV_VERSION = "results.csv", 1
 _COPIED = ("env_id", "algorithm", "seed", "status", "error", "steps", "seconds", "observation", "curve", "agent")
+# A spreadsheet's cell holds little more.
+_LONGEST_CELL = 32_000
 _CSV_START = b'"env_id","algorithm","seed","status","error",'
 # A spreadsheet that splits at semicolons or tabs starts a new cell after one.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
@@ -31,9 +34,11 @@ def _row(record: Record, label: str) -> Row:
     low, high = metrics.get("gap_range") or (None, None)
     return {
         **{key: record.get(key) for key in _COPIED},
-        **record["parameters"],
+        **flat_parameters(record),
+        **budget_values(record),
         **metrics,
         "optimum": optimum_of(record),
+        **{f"price_{name}": price for name, price in record.get("prices", {}).items()},
         "steps_to_1_percent": steps_to_one_percent(record),
         "variant": label,
         "budget": record["budget"]["steps"],
@@ -65,7 +70,9 @@ def load_results(folder: PathLike) -> "pandas.DataFrame":
         `status`, `error`, `average_cost`, the model's metrics, `exact`, `converged`, `optimum` and `gap`; the
         bracket's `lower_bound`, `upper_bound`, `gap_low` and `gap_high`; `best_rule` and `best_rule_cost`; the
         training's `budget`, `steps`, `seconds`, `settings`, `curve` of (steps, gap), `steps_to_1_percent` and
-        `agent` (a path in the folder); and for your own code, `code_version` and `model_version`.
+        `agent` (a path in the folder); and for your own code, `code_version` and `model_version`. Budgets add
+        `budget_NAME`, `price_NAME`, `over_budget` and `gap_at_usage`. A run that is over budget has an infinite `gap`
+        here, so that no median or mean passes over it.
 
     Example:
         >>> import tempfile, freshma
@@ -82,13 +89,14 @@ def load_results(folder: PathLike) -> "pandas.DataFrame":
     if mixed:
         message = f"The runs of {', '.join(sorted(mixed))} are from several versions of your code. Group by `variant`."
         warnings.warn(message, FreshmaWarning, stacklevel=2)
-    return pandas.DataFrame(rows)
+    return pandas.DataFrame([{**row, "gap": math.inf} if row.get("over_budget") else row for row in rows])
 
 
-def _cell(value: Any) -> Any:
+def csv_cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
     if isinstance(value, dict | list | tuple):
-        value = to_json(value) if value else None
+        text = to_json(value) if value else None
+        value = shown_value(value) if text and len(text) > _LONGEST_CELL else text
     return _FORMULA_START.sub(r"\1'", value) if isinstance(value, str) else value
 
 
@@ -111,8 +119,8 @@ def write_csv(records: list[Record], folder: Path) -> None:
         row["caveats"] = " ".join(row.get("caveats", [])) or None
     names = dict.fromkeys(name for row in rows for name in row if name not in ("curve", "intervals", "gap_range"))
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow([*map(_cell, names), "format_version"])
-    writer.writerows([*(_cell(row.get(name)) for name in names), CSV_VERSION] for row in rows)
+    writer.writerow([*map(csv_cell, names), "format_version"])
+    writer.writerows([*(csv_cell(row.get(name)) for name in names), CSV_VERSION] for row in rows)
     content = text.getvalue().encode(errors="backslashreplace")
     if not path.exists() or path.read_bytes() != content:
         write_atomically(path, content, overwrite=True)

@@ -2,9 +2,10 @@
 
 import warnings
 
+from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import title_of
 from freshma_agents.studies.schema import Record
-from freshma_agents.studies.summary import by_problem, done, main_baselines
+from freshma_agents.studies.summary import by_problem, done, is_over_budget, main_baselines
 from freshma_env.errors import FreshmaWarning
 from freshma_planners.evaluation.trap_report import describe_trap
 
@@ -25,6 +26,10 @@ def warnings_about(records: list[Record]) -> list[str]:
     for (name, caveat), *others in (list(concerned.items()) for concerned in kinds.values()):
         also = f" The same holds under {', '.join(name for name, _ in others)}." if others else ""
         lines.append(f"Under {name}, {caveat}{also}")
+    for runs in group_by(records, lambda run: run["algorithm"]):
+        if over := sum(map(is_over_budget, runs)):
+            count = f" in {over} of {len(runs)} runs" if len(runs) > 1 else ""
+            lines.append(f"{runs[0]['algorithm']} is over budget{count}, and a policy that overspends has no gap.")
     for run in records:
         if trap := run["figures"].get("trap"):
             seed = "" if run["seed"] is None else f", seed {run['seed']}"

@@ -5,7 +5,7 @@ import functools
 import inspect
 import pkgutil
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import gymnasium
@@ -14,6 +14,7 @@ from freshma_agents.comparison import BRACKET, OPTIMAL, Comparison, against_opti
 from freshma_agents.learners.agent import Agent
 from freshma_agents.learners.settings import SETTINGS, canonical_name, default_steps
 from freshma_agents.learners.training import train
+from freshma_agents.studies.explanations import explained
 from freshma_agents.studies.identity import describe_problem, problem_key
 from freshma_agents.studies.labels import settings_today
 from freshma_agents.studies.recording import as_stored, baselines_of, metrics_in, result_of, stamp
@@ -43,6 +44,10 @@ class Job:
     def record(self, result: Record) -> Record:
         return as_stored(stamp() | result | self.labels)
 
+    def stores_lines(self, comparison: Comparison) -> bool:
+        """Whether if-then lines exist, and a report could not find them later."""
+        return "code" in self.labels["model"] and comparison.solution is not None and self.problem.fully_observed
+
     def failure(self, error: str) -> Record:
         return self.record({"status": "failed", "error": error})
 
@@ -51,7 +56,11 @@ class Baselines(Job):
     """The optimum or the bracket, and the search for the best rule: done once, for all runs on a problem."""
 
     def perform(self) -> tuple[Record, None]:
-        return baselines_of(compare(self.problem, progress=False)) | {"status": "done"}, None
+        comparison = compare(self.problem, progress=False)
+        result = baselines_of(comparison) | {"status": "done", "fully_observed": self.problem.fully_observed}
+        if self.stores_lines(comparison):
+            result["optimal_explanation"] = explained(self.problem, OPTIMAL)
+        return result, None
 
 
 @functools.lru_cache(maxsize=1)
@@ -71,26 +80,29 @@ class Run(Job):
     algorithm: Algorithm
 
     def _own(self, algorithm: Callable[..., Any], seed: int, steps: int) -> tuple[Any, list[Any], float]:
-        """The last policy, the cost of each one yielded, and the seconds that went into scoring those."""
+        """The last policy, the steps and the result of each one yielded, and the seconds spent on scoring those."""
         outcome = algorithm(gymnasium.wrappers.TimeLimit(AccessEnv(self.problem), TIME_LIMIT), seed=seed, steps=steps)
         checkpoints: Any = outcome
         if not inspect.isgenerator(outcome):
             return _unless_interrupted(outcome), [], 0.0
-        policy, costs, scoring = None, [], 0.0
+        policy, results, scoring = None, [], 0.0
         for done, policy in checkpoints:
             started = time.perf_counter()
-            costs.append((int(done), evaluate_quietly(self.problem, _unless_interrupted(policy)).average_cost))
+            results.append((int(done), evaluate_quietly(self.problem, _unless_interrupted(policy))))
             scoring += time.perf_counter() - started
-        return policy, costs, scoring
+        return policy, results, scoring
 
     def perform(self) -> tuple[Record, bytes | None]:
         name, seed, budget = self.labels["algorithm"], self.labels["seed"], self.labels["budget"]
         comparison = _optimum_alone(self.problem, problem_key(self.labels))
         started, costs, scoring = time.perf_counter(), None, 0.0
+        within_budgets: list[int] = []
         policy: Any = self.algorithm
         if callable(self.algorithm):
             assert seed is not None and budget["steps"] is not None
-            policy, costs, scoring = self._own(self.algorithm, seed, budget["steps"])
+            policy, checkpoints, scoring = self._own(self.algorithm, seed, budget["steps"])
+            costs = [(steps, each.average_cost) for steps, each in checkpoints]
+            within_budgets = [place for place, (_, each) in enumerate(checkpoints) if not each.over_budget]
         elif seed is not None:
             policy = _unless_interrupted(train(self.problem, self.algorithm, seed=seed, **budget))
         seconds = (
@@ -103,7 +115,9 @@ class Run(Job):
             raise FreshmaError(f"The model is too large for an exact optimum. Ask for {BRACKET!r} in its place.")
         if costs == []:
             costs = [(budget["steps"] or 0, comparison.evaluations[name].average_cost)]
-        result = result_of(comparison, name, costs)
+        result = result_of(comparison, name, costs, within_budgets)
+        if seed is not None and self.stores_lines(comparison) and (table := comparison.evaluations[name].table):
+            result["explanation"] = explained(self.problem, table)
         result |= {"steps": result["steps"] or budget["steps"], "seconds": seconds}
         result |= {"baselines": comparison.baselines, "notes": comparison.notes}
         return result, policy.to_bytes() if isinstance(policy, Agent) else None
@@ -116,10 +130,24 @@ class Run(Job):
         name = baselines["best_rule"] if self.algorithm == BEST_RULE else OPTIMAL if exact else BRACKET
         row = next((row for row in baselines["baselines"] if row["name"] == name), None)
         if row is None:
-            return self.failure(f"This problem has no {'rules' if self.algorithm == BEST_RULE else BRACKET}.")
+            wanted = "rule within its budgets" if self.problem.budgets else "rules"
+            return self.failure(f"This problem has no {wanted if self.algorithm == BEST_RULE else BRACKET}.")
         result: Record = {"curve": [], "costs": [], "maps": {}, "worst_states": [], "steps": None, "seconds": None}
         result |= {"status": "done", "baselines": baselines["baselines"], "notes": baselines["notes"]}
+        if "fully_observed" in baselines:
+            result["fully_observed"] = baselines["fully_observed"]
         return self.record(result | {"figures": metrics_in(row)})
+
+
+def by_name(algorithms: Algorithm | Iterable[Algorithm] | Mapping[str, Algorithm]) -> Mapping[str, Algorithm]:
+    if isinstance(algorithms, Mapping):
+        return algorithms
+    listed = [algorithms] if isinstance(algorithms, str) or callable(algorithms) else list(algorithms)
+    named: dict[str, Algorithm] = {}
+    for each in listed:
+        if named.setdefault(getattr(each, "__name__", str(each)), each) != each:
+            raise FreshmaError("Two algorithms have the same name. Pass a dict from names to algorithms.")
+    return named
 
 
 def resolve_algorithm(problem: Problem, algorithm: Algorithm) -> Algorithm:

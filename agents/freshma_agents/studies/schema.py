@@ -6,7 +6,7 @@ from freshma_agents.metric_tables import Row
 
 OWN = "own"
 """The `target` of an algorithm that a user wrote."""
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Budget(TypedDict):
@@ -25,9 +25,10 @@ class Method(TypedDict):
 
 
 class ModelDetails(TypedDict, total=False):
-    """What sets a problem apart besides its parameters. Only a user's model has a version of its `code`."""
+    """What sets a problem apart besides its parameters. A user's model or measures have a version of their `code`."""
 
     code: str
+    measures: list[str]
     max_states: int
 
 
@@ -52,6 +53,8 @@ class Record(TypedDict, total=False):
     parameters: dict[str, Any]
     observation: str
     model: ModelDetails
+    budgets: dict[str, float]
+    """The limits on usage, if there are any."""
     varied: dict[str, Any]
     """The values that tell this problem from the others in its folder."""
 
@@ -74,7 +77,10 @@ class Record(TypedDict, total=False):
     seconds: float | None
     settings: dict[str, Any] | None
     figures: Row
-    """The average cost, the model's metrics and the gaps."""
+    """The average cost, the model's metrics and the gaps. A run that is over budget has no `gap`."""
+    fully_observed: bool
+    field_labels: dict[str, str]
+    """The words for those fields of the state that are not shown by their names."""
     own_notes: list[str]
     costs: list[Any]
     """(steps, average cost) at each checkpoint."""
@@ -89,6 +95,7 @@ class Record(TypedDict, total=False):
     baselines: list[Row]
     best_rule: str | None
     bracket: dict[str, Any] | None
+    prices: dict[str, float]
     notes: list[str]
     optimal_explanation: dict[str, Any] | None
 

@@ -10,7 +10,7 @@ from typing import Any
 from freshma_agents.studies import records as stored
 from freshma_agents.studies import workers as pools
 from freshma_agents.studies.identity import built_in_problem, problem_key, problem_part, run_key
-from freshma_agents.studies.labels import title_of
+from freshma_agents.studies.labels import name_what_varies, title_of
 from freshma_agents.studies.recording import stamp
 from freshma_agents.studies.results import write_csv
 from freshma_agents.studies.reuse import CodeVersions, how_to_pass, shortest_form, why_not_reused
@@ -86,6 +86,18 @@ def _warn(message: str) -> None:
     warnings.warn(message, FreshmaWarning, stacklevel=5)
 
 
+def _by_key(planned: list[Run]) -> dict[str, Run]:
+    runs: dict[str, Run] = {}
+    for run in planned:
+        first, second = runs.setdefault(run_key(run.labels), run).problem, run.problem
+        if (first.model, first.measures) != (second.model, second.measures):
+            raise FreshmaError(
+                f"Two problems here are both {title_of(run.labels)}, but their classes or measures differ. "
+                "Give those different names."
+            )
+    return runs
+
+
 def _find_stored(runs: dict[str, Run], out: Path, versions: CodeVersions) -> dict[str, tuple[Path, Record]]:
     """The file and record of each run that the folder holds already. It warns of those that it nearly holds."""
     versions.check_names()
@@ -158,7 +170,7 @@ def run_study(
     progress: bool,
 ) -> Study:
     out, workers = Path(out), check_integer("workers", workers, 1, 1024)
-    runs = {run_key(run.labels): run for run in planned}
+    runs = _by_key(planned)
     found, baselines = _find_stored(runs, out, versions), _current_baselines(out)
     paths = {key: found[key][0] if key in found else out / stored.RUNS_FOLDER / f"{key}.json" for key in runs}
     records = {key: record for key, (_, record) in found.items() if record["status"] == "done" or not retry_failed}
@@ -197,6 +209,7 @@ def run_study(
         keep(runs[key].from_baselines(outcomes[problem_key(runs[key].labels)]))
     results = [records[key] | run.labels | {"edition": None} for key, run in runs.items()]
     stored.join(results, baselines)
+    name_what_varies(results)
     write_csv(stored.read_folder(out), out)
     warn_about_runs(results)
     return Study(out, results, ran, version)

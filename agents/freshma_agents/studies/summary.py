@@ -16,6 +16,7 @@ from freshma_agents.studies.schema import Record, Summary, Variant
 # With two or three seeds, a bootstrap's "95%" interval holds the truth only a half or three quarters of the time.
 FEWEST_SEEDS_FOR_INTERVAL = 5
 RANGE, BOOTSTRAP = "range", "95% bootstrap"
+_HUGE = 1e140
 
 
 class MeanOverSeeds(NamedTuple):
@@ -50,28 +51,54 @@ def best_rule_of(record: Record) -> Row:
     return _baseline(record, record.get("best_rule"))
 
 
+def can_reach_optimum(record: Record) -> bool:
+    """Whether the optimum is known, and the agent sees all that it does."""
+    return optimum_of(record) is not None and record.get("fully_observed", record["observation"] != "receiver")
+
+
+def optimum_is_zero(record: Record) -> bool:
+    """If so, a gap has no meaning."""
+    row = _baseline(record, OPTIMAL)
+    return bool(row) and (row["average_cost"] == 0 or (row["gap"] is None and not row.get("over_budget")))
+
+
+def _has_gaps(record: Record) -> bool:
+    return optimum_of(record) is not None and not optimum_is_zero(record)
+
+
 def reference_of(record: Record) -> str | None:
-    """What a policy's gap is measured from: "optimum", "bracket", or nothing. A receiver cannot reach the optimum."""
-    if optimum_of(record) is not None and record["observation"] != "receiver":
-        return "optimum"
+    """What a policy's gap is measured from: "optimum", "bracket", or nothing."""
+    if can_reach_optimum(record):
+        return "optimum" if _has_gaps(record) else None
     return BRACKET if record.get("bracket") else None
 
 
 def main_baselines(record: Record) -> list[Row]:
     """The rows of the optimum or the bracket's policy, and of the best rule."""
-    first = _baseline(record, OPTIMAL if reference_of(record) == "optimum" else BRACKET)
+    first = _baseline(record, OPTIMAL if can_reach_optimum(record) else BRACKET)
     return [row for row in (first, best_rule_of(record)) if row]
 
 
+def is_over_budget(record: Record) -> bool:
+    return bool(record.get("figures", {}).get("over_budget"))
+
+
 def steps_to_one_percent(record: Record) -> int | None:
-    """The first checkpoint with a gap of 1% or less."""
-    return next((steps for steps, gap in record.get("curve", []) if gap is not None and gap <= 0.01), None)
+    """The first checkpoint with a gap of 1% or less, unless the run ended over budget."""
+    curve = [] if is_over_budget(record) else record.get("curve", [])
+    return next((steps for steps, gap in curve if gap is not None and gap <= 0.01), None)
 
 
 def metric_values(records: Iterable[Record], name: str) -> np.ndarray:
-    """In the order of the seeds, with a column for each end of a range. JSON's null stands for an infinite value."""
+    """In the order of the seeds, with a column for each end of a range.
+
+    JSON's null stands for an infinite value. So a run that is over budget has the worst gap of all, and beside
+    runs within the budgets it has the worst cost too.
+    """
     runs = sorted(done(records), key=lambda record: record["seed"] or 0)
     values = np.array([run["figures"][name] for run in runs], float)
+    if name == "average_cost" and not all(map(is_over_budget, runs)):
+        values[list(map(is_over_budget, runs))] = math.inf
     return np.where(np.isnan(values), math.inf, values)
 
 
@@ -92,14 +119,19 @@ def interquartile_mean(*strata: np.ndarray) -> MeanOverSeeds:
     def statistic(*samples: np.ndarray, axis: int = -1) -> Any:
         return stats.trim_mean(np.concatenate(samples, axis=axis), 0.25, axis=axis)
 
-    mean, kind = float(statistic(*strata)), interval_kind(*strata)
+    def restored(value: float) -> float:
+        return math.inf if value > math.sqrt(_HUGE) else float(value)
+
+    # A percentile between two infinite values is not a number.
+    strata = tuple(np.minimum(each, _HUGE) for each in strata)
+    mean, kind = restored(statistic(*strata)), interval_kind(*strata)
     if kind is None:
         return MeanOverSeeds(mean, None)
     if kind == RANGE:
         low, high = (statistic(*(np.full_like(each, end(each)) for each in strata)) for end in (np.min, np.max))
     else:
         low, high = stats.bootstrap(strata, statistic, n_resamples=2000, method="percentile", rng=0).confidence_interval
-    return MeanOverSeeds(mean, (float(low), float(high)))
+    return MeanOverSeeds(mean, (restored(low), restored(high)))
 
 
 def flags_of(runs: list[Record]) -> Row:
@@ -109,6 +141,7 @@ def flags_of(runs: list[Record]) -> Row:
         "exact": all(each["exact"] for each in results),
         "converged": all(each["converged"] for each in results),
         "caveats": next((each["caveats"] for each in results if each.get("caveats")), []),
+        "over_budget": any(map(is_over_budget, runs)),
         "exploring_starts": any(each.get("exploring_starts") for each in results),
         "trap": any(each.get("trap") for each in results),
     }
@@ -118,7 +151,7 @@ def _gaps(problems: list[list[Record]]) -> Row:
     """Over the finished runs of each problem: the IQM of the gap, and of both ends of the gap to a bracket."""
     strata = [metric_values(runs, "gap") for runs in problems]
     mean, interval, ends = None, None, None
-    if all(optimum_of(runs[0]) is not None for runs in problems):
+    if all(_has_gaps(runs[0]) for runs in problems):
         mean, interval = interquartile_mean(*strata)
     if all(run["figures"].get("gap_range") for runs in problems for run in runs):
         ranges = np.concatenate([metric_values(runs, "gap_range") for runs in problems])
@@ -131,6 +164,7 @@ def _row(runs: list[Record]) -> Row:
     row = {
         "env_id": runs[0]["env_id"],
         "varied": runs[0]["varied"],
+        "budgets": runs[0]["budgets"],
         **variant_of(runs[0]),
         "runs": len(runs),
         "failed": len(runs) - len(finished),
@@ -141,10 +175,15 @@ def _row(runs: list[Record]) -> Row:
     first, gaps, rule = finished[0], metric_values(runs, "gap"), best_rule_of(finished[0])
     reached = np.median([steps_to_one_percent(run) or math.inf for run in finished])
     names = [name for name in metric_names(first["figures"]) if all(name in run["figures"] for run in finished)]
-    has_gap, has_range = optimum_of(first) is not None, all(run["figures"].get("gap_range") for run in finished)
+    has_gap, has_range = _has_gaps(first), all(run["figures"].get("gap_range") for run in finished)
+    if first["budgets"]:
+        at_usage = float(np.median(metric_values(runs, "gap_at_usage")))
+        row["median_gap_at_usage"] = at_usage if at_usage < math.inf else None
+        row |= {"runs_over_budget": sum(map(is_over_budget, finished)), "prices": first.get("prices", {})}
     return {
         **row,
         **flags_of(finished),
+        "fully_observed": first.get("fully_observed", first["observation"] != "receiver"),
         **_gaps([finished]),
         "yardstick": reference_of(first),
         "steps": first["steps"],

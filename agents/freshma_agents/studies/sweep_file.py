@@ -4,6 +4,7 @@ import json
 import math
 import re
 import tomllib
+from collections.abc import Container, Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.parameters import check_integer, check_real, refuse
+from freshma_env.problem import Problem, problem_of
 from freshma_env.spelling import comma_hint, number
 
 _RANGE_KEYS = ("from", "to", "step", "count", "log")
@@ -76,12 +78,38 @@ def _range(key: str, table: dict[str, Any], most: int) -> list[Any]:
     return [int(value) for value in rounded] if whole and all(value.is_integer() for value in rounded) else rounded
 
 
-def listed(table: dict[str, Any], key: str, most: int) -> list[Any]:
+def typed_budgets(pairs: Iterable[tuple[str, Any]], known: Container[str] = ()) -> dict[str, Any]:
+    """Limits whose names and numbers are as people type them."""
+    budgets = {}
+    for typed, limit in pairs:
+        if (name := usage_name(typed, known)) in budgets:
+            raise FreshmaError(f"The budget on {name} is given twice. Keep one.")
+        budgets[name] = number(name, limit)
+    return budgets
+
+
+def with_typed_budgets(problem: Problem, pairs: Iterable[tuple[str, Any]]) -> Problem:
+    budgets = typed_budgets([*problem.budgets.items(), *pairs], (*problem.model.tallies, *problem.measures))
+    return problem_of(problem, {"budgets": budgets})
+
+
+def usage_name(typed: str, known: Container[str]) -> str:
+    plain = re.sub("[- ]", "_", str(typed).lower())
+    return plain if typed not in known and plain in known else typed
+
+
+def as_list(value: Any) -> list[Any]:
+    """The items of a list, an array or the like, or else the one value."""
+    if isinstance(value, np.ndarray) and value.ndim == 1:
+        return value.tolist()
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
+
+
+def listed(table: Mapping[str, Any], key: str, most: int) -> list[Any]:
     """The values of a key that holds one, a list, or a range of at most `most`."""
     value = table.get(key)
-    if value is None or value == []:
-        raise FreshmaError(f"The key {key!r} is missing or empty: give it one value, or a list.")
     # A resolver's matrices are a table too.
-    if isinstance(value, dict) and "x0" not in value:
-        return _range(key, value, most)
-    return value if isinstance(value, list) else [value]
+    values = _range(key, value, most) if isinstance(value, dict) and "x0" not in value else as_list(value)
+    if value is None or not values:
+        raise FreshmaError(f"The key {key!r} is missing or empty: give it one value, or a list.")
+    return values

@@ -1,8 +1,10 @@
 """Carry out jobs here, in local processes or on a Dask cluster, and yield each as it ends."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 import warnings
@@ -80,9 +82,21 @@ def in_this_process(jobs: list[Job]) -> Finished:
 _one_job_at_a_time = threading.Lock()
 
 
-def _execute_alone(packed_job: bytes) -> tuple[Record, bytes | None]:
+def _packed(job: Job) -> tuple[bytes, bytes]:
+    rest = {name: value for name, value in vars(job).items() if name != "problem"}
+    try:
+        return cloudpickle.dumps(job.problem), cloudpickle.dumps(functools.partial(type(job), **rest))
+    except (TypeError, pickle.PicklingError) as error:
+        raise FreshmaError(f"Your model or algorithm cannot be sent to a worker: {error}. Use workers=1.") from None
+
+
+# A model from a script or a notebook travels by value, and each copy of its stages would be compiled again.
+_unpacked_problem = functools.lru_cache(maxsize=1)(cloudpickle.loads)
+
+
+def _execute_alone(packed: tuple[bytes, bytes]) -> tuple[Record, bytes | None]:
     with _one_job_at_a_time:
-        job = cloudpickle.loads(packed_job)
+        job = cloudpickle.loads(packed[1])(problem=_unpacked_problem(packed[0]))
         try:
             return execute(job)
         except KeyboardInterrupt:
@@ -95,7 +109,7 @@ def _serve(pipe: Any) -> None:
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     os.environ.setdefault("FRESHMA_THREADS", "1")
     while True:
-        pipe.send(_execute_alone(pipe.recv_bytes()))
+        pipe.send(_execute_alone(pipe.recv()))
 
 
 def _leave_with_parent() -> None:
@@ -118,7 +132,7 @@ def in_processes(jobs: list[Job], count: int) -> Finished:
                     processes[pipe].start()
                     far_end.close()
                 busy[pipe] = waiting.pop()
-                pipe.send_bytes(cloudpickle.dumps(busy[pipe]))
+                pipe.send(_packed(busy[pipe]))
             ready: list[Any] = connection.wait(list(busy))
             for pipe in ready:
                 job = busy.pop(pipe)
@@ -144,7 +158,7 @@ def _on_client(client: Any, jobs: list[Job]) -> Generator[Any, None, list[Job]]:
     while waiting or futures:
         # Enough to keep every worker busy and a cluster growing, and few enough to try again one by one.
         while waiting and len(futures) < 2 * max(len(client.nthreads()), 1):
-            future = client.submit(_execute_alone, cloudpickle.dumps(waiting[-1]), pure=False)
+            future = client.submit(_execute_alone, _packed(waiting[-1]), pure=False)
             futures[future] = waiting.pop()
             finished.add(future)
         job = futures.pop(future := next(finished))

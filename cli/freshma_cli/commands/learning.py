@@ -13,6 +13,7 @@ from freshma_cli.commands.options import (
     INTERRUPTED,
     Assignments,
     Bracketing,
+    Budgets,
     EnvId,
     Json,
     Out,
@@ -21,6 +22,7 @@ from freshma_cli.commands.options import (
     Steps,
     Tuning,
 )
+from freshma_cli.display.node_metrics import LEFT_OUT, has_nodes, without_nodes
 from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ def train(
     steps: Steps = None,
     out: Out = None,
     assignments: Assignments = None,
+    budgets: Budgets = None,
     tuning: Tuning = None,
     bracket: Bracketing = True,
     tensorboard: Annotated[Path | None, typer.Option(metavar="DIR", help="Log for TensorBoard here.")] = None,
@@ -46,21 +49,34 @@ def train(
     import freshma_agents as agents
     from freshma_agents.comparison import against_optimum
 
-    problem = options.problem_from(env_id, assignments)
+    problem = options.problem_from(env_id, assignments, budgets)
     settings = options.settings_from(algo, tuning)
     with output_folder(out, problem.env_id, ["agent.npz"], overwrite) as folder:
+        # Budgets that cannot be met must fail before the training.
+        comparison = agents.compare(problem, bracket=bracket) if problem.budgets else None
         agent = agents.train(
             problem, algo, seed=seed, steps=steps, settings=settings, tensorboard=tensorboard, progress=True
         )
         path = save_somewhere(folder, lambda place: agent.save(place, overwrite=overwrite))
     say(f"Saved {path}. Scoring it ...")
     # Whoever pressed Ctrl-C does not want to wait for baselines.
-    comparison = against_optimum(problem) if agent.interrupted else agents.compare(problem, bracket=bracket)
+    if comparison is None:
+        comparison = against_optimum(problem) if agent.interrupted else agents.compare(problem, bracket=bracket)
     comparison = comparison.with_entrant(agent.algorithm, agent, progress=True)
-    metrics = {**agent.problem.to_json(), **agent.summary(), "agent": str(path), **_beside_best_rule(comparison)}
+    metrics = {
+        **problem.to_json(),
+        **agent.problem.to_json(),
+        **agent.summary(),
+        "agent": str(path),
+        **_beside_best_rule(comparison),
+    }
     print_metrics(metrics, problem.env_id, as_json)
     if agent.interrupted:
         raise typer.Exit(INTERRUPTED)
+
+
+def _prices(comparison: "Comparison") -> dict[str, dict[str, float]]:
+    return {"prices": comparison.solution.prices} if comparison.solution and comparison.problem.budgets else {}
 
 
 def _beside_best_rule(comparison: "Comparison") -> dict[str, Any]:
@@ -69,7 +85,7 @@ def _beside_best_rule(comparison: "Comparison") -> dict[str, Any]:
     rule: dict[str, Any] = next((row for row in comparison.baselines if row["name"] == comparison.best_rule), {})
     names = {"name": "", "average_cost": "_cost", "gap": "_gap", "gap_range": "_gap_range"}
     metrics |= {f"best_rule{ending}": rule.get(name) for name, ending in names.items()}
-    return {**metrics, "bracket": comparison.to_json()["bracket"], "notes": comparison.notes}
+    return {**metrics, **_prices(comparison), "bracket": comparison.to_json()["bracket"], "notes": comparison.notes}
 
 
 def compare(
@@ -84,6 +100,7 @@ def compare(
     steps: Steps = None,
     out: Out = None,
     assignments: Assignments = None,
+    budgets: Budgets = None,
     tuning: Tuning = None,
     bracket: Bracketing = True,
     style: Annotated[str, typer.Option("--format", help="Print the table as text, markdown or latex.")] = "text",
@@ -100,10 +117,14 @@ def compare(
     from freshma_agents.metric_tables import format_table, legend_of, metric_table
     from freshma_agents.studies.records import COMPARISON_FILE
     from freshma_cli.display.report import PICTURES
+    from freshma_cli.display.tables import price_lines
     from freshma_env.errors import FreshmaError
     from freshma_env.modeling.parameters import check_choice, check_integer
 
-    problem, style = options.problem_from(env_id, assignments), check_choice("--format", style.lower(), _STYLES)
+    problem, style = (
+        options.problem_from(env_id, assignments, budgets),
+        check_choice("--format", style.lower(), _STYLES),
+    )
     if as_json and style != "text":
         raise FreshmaError(f"--json and --format {style} both say what to print. Keep one.")
     wanted = algo or ([] if policy else ["ppo"])
@@ -129,13 +150,16 @@ def compare(
                 break
         saved = save_somewhere(folder, functools.partial(_save_comparison, comparison, overwrite))
     where = f"Saved in {saved[0].parent}: {', '.join(path.name for path in saved)}"
+    notes = [*comparison.notes, *price_lines(_prices(comparison).get("prices", {}))]
+    rows = [without_nodes(row, problem.budgets) for row in comparison.policies]
+    notes += [LEFT_OUT] * any(map(has_nodes, comparison.policies))
     if as_json:
-        print_json({**comparison.to_json(), "out": str(saved[0].parent)})
+        print_json({**comparison.to_json(), **_prices(comparison), "out": str(saved[0].parent)})
     elif style == "text":
-        print_table(metric_table(comparison.policies), problem.env_id)
-        print_lines([*legend_of(comparison.policies), *comparison.notes, where])
+        print_table(metric_table(rows), problem.env_id)
+        print_lines([*legend_of(rows), *notes, where])
     else:
-        print(format_table(comparison.policies, comparison.notes, style))
+        print(format_table(rows, notes, style))
         say(where)
     if interrupted:
         raise typer.Exit(INTERRUPTED)

@@ -5,21 +5,25 @@ from typing import Annotated
 
 import typer
 
-from freshma_cli.commands.options import Json, problem_from
+from freshma_cli.commands.options import Assignments, Json, problem_from
 from freshma_cli.display.output import print_json, print_lines, print_table
 
 
 def list_environments(
     env_id: Annotated[str | None, typer.Argument(metavar="[ENV_ID]", help="Describe this one.")] = None,
+    assignments: Assignments = None,
     as_json: Json = False,
 ) -> None:
     """List the environments and tasks, or describe one."""
+    from freshma_env.errors import FreshmaError
     from freshma_env.registry import ENTRIES
     from freshma_env.tasks import BRACKETED_TASKS, TASK_GROUPS, TASKS
 
     if env_id is not None:
-        _describe(env_id, as_json)
+        _describe(env_id, assignments, as_json)
         return
+    if assignments:
+        raise FreshmaError("--set needs an environment. Write `freshma list ENV_ID --set NAME=VALUE`.")
     plain = [{"id": name, "summary": entry.summary} for name, entry in ENTRIES.items() if entry.protocol == name]
     groups = {name: [task.id for task in tasks] for name, tasks in TASK_GROUPS.items()}
     if as_json:
@@ -44,22 +48,32 @@ def _percent_range(low: float, high: float) -> str:
     return f"{100 * low:.1f} to {high:.1%}"
 
 
-def _describe(env_id: str, as_json: bool) -> None:
-    problem = problem_from(env_id, None)
-    model, values = problem.stepped_model, problem.model.parameters()
+def _describe(env_id: str, assignments: list[str] | None, as_json: bool) -> None:
+    from freshma_agents.studies.labels import flat_parameters, shown_value
+    from freshma_env.modeling.model import Composite
+
+    problem = problem_from(env_id, assignments)
+    model, values = problem.stepped_model, flat_parameters(problem.to_json())
     meanings = {field.name: field.metadata.get("meaning", "") for field in dataclasses.fields(problem.model)}
     names = {"actions": model.action_names(), "features": model.feature_names(), "rules": list(model.rules())}
+    names |= {"fields": list(problem.model.fields()), "tallies": list(problem.model.tallies[1:])}
     families: dict[str, list[str]] = {}
     for variant in model.rule_variants():
         families.setdefault(variant.partition(":")[0], []).append(variant)
     if as_json:
         print_json({**problem.to_json(), "meanings": meanings, **names, "tunable_rules": families})
         return
-    rows = [[name, str(values[name]), meaning] for name, meaning in meanings.items()]
+    if isinstance(problem.model, Composite):
+        of_nodes = (field for node in problem.model.nodes for field in dataclasses.fields(node))
+        meanings |= {field.name: f"{field.metadata.get('meaning', '')}; one value, or one a node" for field in of_nodes}
+        meanings |= {"node": "the ID of the nodes' model", "num_nodes": "the number of nodes"}
+    rows = [[name, shown_value(value), meanings.get(name, "")] for name, value in values.items()]
     rows.append(["observation", problem.observation, "features, index, or for some protocols receiver"])
     rows.append(["max_states", str(problem.max_states), "size limit for exact work"])
     print_table([["parameter", "value", "meaning"], *rows], problem.env_id, text_columns=(0, 1, 2))
-    print_lines(f"{kind}: {', '.join(listed)}" for kind, listed in names.items())
+    print_lines(f"{kind}: {', '.join(listed)}" for kind, listed in names.items() if listed)
+    if names["tallies"]:
+        print_lines(["`--budget NAME=LIMIT` limits the long-run mean of a tally."])
     if families:
         rows = [[family, str(len(each)), each[0], each[-1]] for family, each in families.items()]
         print()

@@ -41,6 +41,10 @@ Assignments = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter; repeat for more. See `freshma list ENV_ID`."),
 ]
+Budgets = Annotated[
+    list[str] | None,
+    typer.Option("--budget", metavar="NAME=LIMIT", help="Limit the long-run mean of a tally; repeat for more."),
+]
 Tuning = Annotated[
     list[str] | None, typer.Option("--tune", metavar="NAME=VALUE", help="Change a setting of the algorithm.")
 ]
@@ -84,12 +88,22 @@ def settings_from(algorithm: str, tuning: list[str] | None) -> dict[str, Any]:
     return settings
 
 
-def problem_from(env_id: str, assignments: list[str] | None) -> "Problem":
+def budget_pairs(budgets: list[str] | None) -> list[tuple[str, str]]:
+    return _pairs([each.replace("<=", "=").replace("≤", "=") for each in budgets or []], "--budget")
+
+
+def problem_from(env_id: str, assignments: list[str] | None, budgets: list[str] | None = None) -> "Problem":
     from freshma_env.problem import problem_of
     from freshma_env.spelling import Spelling, full_id
 
     env_id = full_id(env_id)
-    return problem_of(env_id, Spelling.of_environment(env_id).values(_pairs(assignments, "--set")))
+    problem = problem_of(env_id, Spelling.of_environment(env_id).values(_pairs(assignments, "--set")))
+    if not budgets:
+        return problem
+
+    from freshma_agents.studies.sweep_file import with_typed_budgets
+
+    return with_typed_budgets(problem, budget_pairs(budgets))
 
 
 def policy_from(name: str, problem: "Problem") -> Any:

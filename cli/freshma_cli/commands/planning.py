@@ -1,18 +1,27 @@
 """The commands that compute one result: `solve`, `evaluate`, `simulate` and `analyze`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from freshma_cli.commands import options
-from freshma_cli.commands.options import Assignments, EnvId, Json, Overwrite, Policy, Seed
+from freshma_cli.commands.options import Assignments, Budgets, EnvId, Json, Overwrite, Policy, Seed
 from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
+
+if TYPE_CHECKING:
+    from freshma_env.problem import Problem
+    from freshma_planners import Solution
+
+
+def _notes_on(problem: "Problem", solution: "Solution") -> list[str]:
+    return list(dict.fromkeys([*problem.notes_on_optimum(), *solution.notes]))
 
 
 def solve(
     env_id: EnvId,
     assignments: Assignments = None,
+    budgets: Budgets = None,
     solver: Annotated[str, typer.Option(help="freshma, or mdptoolbox as a cross-check.")] = "freshma",
     tolerance: Annotated[float, options.real("Stop when the bounds are this close.")] = 1e-6,
     relative_tolerance: Annotated[float, options.real("Or this close, as a share of the cost.")] = 0.0,
@@ -26,7 +35,7 @@ def solve(
     import freshma_planners as planners
     from freshma_env.files import check_writable
 
-    problem = options.problem_from(env_id, assignments)
+    problem = options.problem_from(env_id, assignments, budgets)
     if out is not None:
         for name in ("policy.npz", "policy.png", "policy.pdf"):
             check_writable(out / name, overwrite)
@@ -36,19 +45,19 @@ def solve(
         "max_sweeps": max_sweeps,
     }
     solution = planners.solve(problem, discount=discount, solver=solver, **stopping)
-    metrics = {**problem.to_json(), **solution.to_json(), "notes": problem.notes_on_optimum()}
+    metrics = {**problem.to_json(), **solution.to_json(), "notes": _notes_on(problem, solution)}
     if discount is not None:
         from freshma_agents.comparison import gap_of
 
         metrics["gap"] = gap_of(solution.average_cost, planners.solve(problem, **stopping).average_cost)
         metrics["notes"].append("The bounds are on the discounted cost; gap is what the discount costs on average.")
     if out is not None:
+        from freshma_agents.studies.recording import picture_of
         from freshma_cli.display import style
         from freshma_cli.display.policy_plot import policy_pictures
-        from freshma_planners.analyses.diagnosis import policy_map
 
         metrics["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
-        maps = {"optimal": policy_map(solution.policy.problem, solution.policy, solution)}
+        maps = {"optimal": picture_of(solution.policy.problem, solution.policy, solution)}
         style.save(policy_pictures(maps, problem.env_id), out, "policy", overwrite)
     print_metrics(metrics, f"{problem.env_id}: optimum", as_json)
 
@@ -56,6 +65,7 @@ def solve(
 def bracket(
     env_id: EnvId,
     assignments: Assignments = None,
+    budgets: Budgets = None,
     width: Annotated[float | None, options.real("Stop at this upper over lower end, minus 1.")] = None,
     seconds: Annotated[float | None, options.real("Or after this long.")] = None,
     gigabytes: Annotated[float | None, options.real("Or at this much memory.")] = None,
@@ -68,10 +78,12 @@ def bracket(
     """
     import freshma_planners as planners
 
-    problem = options.problem_from(env_id, assignments)
+    problem = options.problem_from(env_id, assignments, budgets)
     limits: dict[str, Any] = {"width": width, "seconds": seconds, "gigabytes": gigabytes}
     found = planners.bracket(problem, seed=seed, progress=True, **{k: v for k, v in limits.items() if v is not None})
-    print_metrics({**problem.to_json(), **found.to_json()}, f"{problem.env_id}: bracket", as_json)
+    best = found.evaluation.to_json()
+    usage = {name: best[name] for name in (*problem.budgets, "over_budget", "prices") if name in best}
+    print_metrics({**problem.to_json(), **found.to_json(), **usage}, f"{problem.env_id}: bracket", as_json)
     if found.stopped == "interrupted":
         raise typer.Exit(options.INTERRUPTED)
 
@@ -80,8 +92,10 @@ def evaluate(
     env_id: EnvId,
     policy: Policy,
     assignments: Assignments = None,
+    budgets: Budgets = None,
     steps: Annotated[int | None, options.whole("Steps, if simulated. Default: what fits into a minute.")] = None,
     seed: Seed = 0,
+    discount: Annotated[float | None, options.real("Also give the cost discounted by this factor.")] = None,
     sample: Annotated[bool, typer.Option("--sample", help="An agent draws its actions, as in training.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -91,12 +105,25 @@ def evaluate(
     """
     import freshma_planners as planners
 
-    problem = options.problem_from(env_id, assignments)
+    problem = options.problem_from(env_id, assignments, budgets)
     if policy == "optimal" and not sample:
-        metrics = {**planners.Evaluation.to_json(planners.solve(problem)), "notes": problem.notes_on_optimum()}
+        best = planners.solve(problem)
+        metrics = {**planners.Evaluation.to_json(best), "notes": _notes_on(problem, best)}
+        if discount is not None:
+            metrics["discounted_cost"] = planners.evaluate(
+                best.policy.problem, best.policy, discount=discount
+            ).discounted_cost
+            metrics["notes"].append("This policy minimises the average cost. `solve --discount` minimises the other.")
     else:
         chosen = options.policy_from(policy, problem)
-        metrics = planners.evaluate(problem, chosen, steps=steps, seed=seed, deterministic=not sample).to_json()
+        how: dict[str, Any] = {"steps": steps, "seed": seed, "deterministic": not sample, "discount": discount}
+        metrics = planners.evaluate(problem, chosen, **how).to_json()
+    if problem.budgets:
+        from freshma_agents.studies.tradeoffs import gaps_under_budgets
+
+        metrics |= gaps_under_budgets(problem, metrics)
+    if discount is not None:
+        metrics["discount"] = discount
     if metrics["exact"] and steps is not None:
         say("Warning: --steps is not used, since the metrics are exact.")
     print_metrics({**problem.to_json(), "policy": policy, **metrics}, problem.env_id, as_json)
@@ -106,6 +133,7 @@ def explain(
     env_id: EnvId,
     policy: Policy = "optimal",
     assignments: Assignments = None,
+    budgets: Budgets = None,
     lines: Annotated[int, options.whole("At most this many.")] = 8,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the lines as a policy.")] = None,
     overwrite: Overwrite = False,
@@ -117,7 +145,7 @@ def explain(
     from freshma_env.files import check_writable
     from freshma_planners.policies.storage import file_in
 
-    problem = options.problem_from(env_id, assignments)
+    problem = options.problem_from(env_id, assignments, budgets)
     if out is not None:
         check_writable(file_in(out, "policy"), overwrite)
     chosen = policy if policy == "optimal" else options.policy_from(policy, problem)
@@ -138,6 +166,7 @@ def simulate(
         str | None, typer.Option(help="A rule, optimal, or a saved agent or policy. Default: the first rule.")
     ] = None,
     assignments: Assignments = None,
+    budgets: Budgets = None,
     slots: Annotated[int | None, options.whole("Slots to measure. Default: a million, or a minute's worth.")] = None,
     warmup: Annotated[int | None, options.whole("Slots before those. Default: as many as it needs.")] = None,
     seed: Seed = 0,
@@ -153,11 +182,13 @@ def simulate(
 
     run: dict[str, Any] = {"warmup": warmup, "seed": seed} | ({} if slots is None else {"slots": slots})
     if env_id == "network":
+        if budgets:
+            raise FreshmaError("network runs a fixed scheme, so it takes no --budget. Name an environment.")
         if policy is not None:
             raise FreshmaError("network takes no --policy. Choose a scheme with --set access=… multiplexing=…")
         result = planners.simulate_network(options.values_for(Network, assignments), **run)
     else:
-        problem = options.problem_from(env_id, assignments)
+        problem = options.problem_from(env_id, assignments, budgets)
         env_id = problem.env_id
         policy = policy or next(iter(problem.stepped_model.rules()), "optimal")
         result = planners.simulate(problem, options.policy_from(policy, problem), **run)
@@ -169,6 +200,7 @@ def simulate(
     for name, value in result.figures.items():
         interval = "{:.5g} to {:.5g}".format(*result.intervals[name]) if name in result.intervals else ""
         rows.append([name, f"{value:.5g}", interval, f"{chain[name]:.5g}" if name in chain else ""])
+    rows += [[name, "", "", f"{value:.5g}"] for name, value in chain.items() if name not in result.figures]
     print_table(rows, f"{env_id}, {result.run['slots']:,} slots" + (f", {policy}" if policy else ""))
     print_lines(result.notes)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from freshma_cli.commands import options
-from freshma_cli.commands.options import ALGORITHMS, Json, Overwrite, Scheduler, Steps, Workers
+from freshma_cli.commands.options import ALGORITHMS, Budgets, Json, Overwrite, Scheduler, Steps, Workers
 from freshma_cli.display.output import print_json, print_lines, print_table, say
 
 if TYPE_CHECKING:
@@ -79,6 +79,7 @@ def benchmark(
     ] = None,
     seeds: Annotated[int, options.whole("How many seeds, from 0 up.")] = 5,
     steps: Steps = None,
+    budgets: Budgets = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where runs are stored and reused.")] = Path(
         "runs/benchmark"
     ),
@@ -90,9 +91,12 @@ def benchmark(
 ) -> None:
     """Train algorithms on the fixed tasks, over several seeds."""
     import freshma_agents as agents
+    from freshma_agents.studies.sweep_file import typed_budgets
 
     running = _running(workers, scheduler, retry_failed, code_version)
-    _show(agents.benchmark(out, algo or ("ppo", "q-learning"), task, seeds=seeds, steps=steps, **running), as_json)
+    limits = typed_budgets(options.budget_pairs(budgets)) or None
+    algorithms = algo or ["ppo", "q-learning"]
+    _show(agents.benchmark(out, algorithms, task, seeds=seeds, steps=steps, budgets=limits, **running), as_json)
 
 
 def sweep(

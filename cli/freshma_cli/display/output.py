@@ -13,6 +13,9 @@ from typing import Any
 import typer
 
 from freshma_cli.display.layout import laid_out, wrapped
+from freshma_cli.display.node_metrics import LEFT_OUT, has_nodes, without_nodes
+
+_MOST_NODES_SHOWN = 4
 
 
 def _printable(text: str) -> str:
@@ -112,7 +115,7 @@ def _shown(name: str, value: Any) -> str:
     if name == "width":
         return format_metric("gap", value)
     if isinstance(value, float):
-        return format_metric(name, value) if name.endswith(("seconds", "gap")) else f"{value:.8g}"
+        return format_metric(name, value) if name.endswith(("seconds", "gap", "gap_at_usage")) else f"{value:.8g}"
     return str(value)
 
 
@@ -121,9 +124,15 @@ def print_metrics(metrics: Mapping[str, Any], title: str, as_json: bool) -> None
     if as_json:
         print_json(metrics)
         return
+    if has_nodes(metrics, _MOST_NODES_SHOWN + 1):
+        metrics = without_nodes(metrics, metrics.get("budgets", ())) | {"notes": [*metrics.get("notes", []), LEFT_OUT]}
     intervals = metrics.get("intervals", {})
     rows = [["metric", "value", *(["95% interval"] if intervals else [])]]
-    for name, value in metrics.items():
+    words = {"budgets": "budget on", "prices": "price of"}
+    nested_numbers = {
+        f"{word} {name}": each for key, word in words.items() for name, each in metrics.get(key, {}).items()
+    }
+    for name, value in {**metrics, **nested_numbers}.items():
         nested = isinstance(value, dict | list | tuple) and not name.endswith("gap_range")
         # Between equal ends a range only repeats the gap.
         nested |= name.endswith("gap_range") and len(set(value or ())) < 2

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from freshma_agents.metric_tables import in_words
 from freshma_cli.display.style import COLOURS, ink_on, plain
 
 _PANELS_IN_A_ROW = 3
@@ -31,9 +30,12 @@ def _draw(axes: Any, picture: Mapping[str, Any], colours: Mapping[int, Any], fon
         axes.text(x, y, label, ha="center", va="center_baseline", size=font_size, color=ink_on(fill), in_layout=False)
     axes.autoscale(tight=True)
     axes.tick_params(labelbottom=True)
-    axes.set(xlabel=plain(in_words(picture["axes"][0])), ylabel=plain(in_words(picture["axes"][1])))
+    axes.set(xlabel=plain(picture["axes"][0]), ylabel=plain(picture["axes"][1]))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if not picture["axes"][1]:
+        # The state has only one field.
+        axes.set(yticks=[], box_aspect=0.2)
 
 
 def policy_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figure:

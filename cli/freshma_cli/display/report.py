@@ -11,14 +11,24 @@ import jinja2
 from matplotlib.figure import Figure
 
 from freshma_agents.metric_tables import in_words, legend_of, metric_table
-from freshma_agents.studies.explanations import explanations_of
-from freshma_agents.studies.identity import digest
-from freshma_agents.studies.labels import labels_of, title_of, variant_of
+from freshma_agents.studies.explanations import explanations_of, field_labels
+from freshma_agents.studies.identity import built_in_problem, digest
+from freshma_agents.studies.labels import flat_parameters, labels_of, shown_value, title_of, variant_of
 from freshma_agents.studies.run_warnings import warnings_about
 from freshma_agents.studies.schema import Record
-from freshma_agents.studies.summary import by_algorithm, by_problem, done, metric_values, summarise
+from freshma_agents.studies.summary import (
+    by_algorithm,
+    by_problem,
+    can_reach_optimum,
+    done,
+    is_over_budget,
+    metric_values,
+    summarise,
+)
 from freshma_cli.display import style, tables
+from freshma_cli.display.glossary import terms_in
 from freshma_cli.display.learning_plot import learning_curves
+from freshma_cli.display.node_metrics import LEFT_OUT, has_nodes, without_nodes
 from freshma_cli.display.policy_plot import policy_pictures
 from freshma_cli.display.sweep_plot import slices_of, sweep_curves
 from freshma_env.files import write_atomically
@@ -29,14 +39,17 @@ from freshma_planners.evaluation.trap_report import describe_trap
 _MOST_SECTIONS, _MOST_CURVES = 48, 48
 # Finding a policy's lines takes some seconds more.
 _MOST_EXPLAINED = 12
+_RARE_LINE = 0.01
 PICTURES = [f"{name}.{kind}" for name in ("learning_curve", "policies") for kind in style.KINDS]
 
 
 def _median_runs(records: list[Record]) -> dict[str, Record]:
-    """By label: for each algorithm that is not a baseline, the run with the median cost."""
+    """By label: for each algorithm that is not a baseline, the median run. Those over budget rank last."""
     shown = {"bracket", "best-rule", *(row["name"] for row in records[0]["baselines"])}
     groups = by_algorithm(record for record in records if record["method"]["target"] not in shown)
-    ranked = [sorted(runs, key=lambda run: metric_values([run], "average_cost")[0]) for runs in groups]
+    ranked = [
+        sorted(runs, key=lambda run: (is_over_budget(run), metric_values([run], "average_cost")[0])) for runs in groups
+    ]
     medians = [runs[len(runs) // 2] for runs in ranked]
     labelled = zip(labels_of(map(variant_of, medians)), medians, strict=True)
     return {label + ("" if run["seed"] is None else f", seed {run['seed']}"): run for label, run in labelled}
@@ -51,8 +64,17 @@ def _policy_figure(records: list[Record]) -> Figure | None:
     return policy_pictures(maps, title_of(records[0])) if maps else None
 
 
+def _learning_figure(records: list[Record]) -> Figure | None:
+    """Under budgets it shows the cost and not the gap, which a checkpoint that overspends does not have."""
+    if records[0]["budgets"]:
+        records = [
+            run | {"baselines": [row for row in run["baselines"] if row["name"] != "optimal"]} for run in records
+        ]
+    return learning_curves(records)
+
+
 def comparison_pictures(records: list[Record], folder: Path, overwrite: bool) -> list[Path]:
-    figures = {"learning_curve": learning_curves(records), "policies": _policy_figure(records)}
+    figures = {"learning_curve": _learning_figure(records), "policies": _policy_figure(records)}
     return [path for name, figure in figures.items() if figure for path in style.save(figure, folder, name, overwrite)]
 
 
@@ -78,11 +100,14 @@ class Plots:
 
 def _loss_rows(run: Record) -> list[list[str]]:
     rows = [["state", "its action", "optimal action", "frequency", "advantage lost", "share of the gap"]]
+    labels = run.get("field_labels")
+    if labels is None:
+        labels = field_labels(problem.model) if (problem := built_in_problem(run)) else {}
     for entry in run["worst_states"]:
         probability = entry["action_probability"]
         rows.append(
             [
-                ", ".join(f"{name}={value}" for name, value in entry["state"].items()) or "empty",
+                ", ".join(f"{labels.get(name, name)} = {value}" for name, value in entry["state"].items()) or "all 0",
                 entry["action"] + (f" ({probability:.2g} of the time)" if probability < 0.995 else ""),
                 entry["optimal_action"],
                 f"{entry['frequency']:.3g}",
@@ -93,30 +118,52 @@ def _loss_rows(run: Record) -> list[list[str]]:
     return rows
 
 
+def _explanation(label: str, lines: dict[str, Any]) -> dict[str, Any]:
+    headings, *rows = tables.explanation_rows(lines)
+    # The lines come in the order of their shares.
+    common = max(sum(share >= _RARE_LINE for share in lines["shares"]), 1)
+    return {
+        "label": label,
+        "common": [headings, *rows[:common]],
+        "rare": [headings, *rows[common:]] if rows[common:] else [],
+        "verdict": tables.explanation_verdict(lines),
+    }
+
+
+def _what_is_missing(first: Record) -> list[str]:
+    notes = [] if "best_rule" in first else ["The rules here are not tuned, so a better one may exist."]
+    is_earlier = first.get("format_version", 1) < 3
+    lacks_lines = is_earlier and can_reach_optimum(first) and not first.get("optimal_explanation")
+    if "code" in first["model"] and not first.get("compared") and (notes or lacks_lines):
+        notes.append(
+            "A report does not run your model, which may have changed. To add its tuned rules and the lines of its "
+            f"optimum, run the study again with the code version {first['model']['code']}."
+        )
+    return notes
+
+
 def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[str, Any]:
     first, medians = records[0], _median_runs(records)
     rows = list(first["baselines"])
     for label, run in medians.items():
         training = {} if run["seed"] is None else {"steps": run["steps"], "seconds": run["seconds"]}
         rows.append({**run["figures"], **training, "name": label})
-    values = {**first["parameters"], "observation": first["observation"]}
-    untuned = ["The rules here are not tuned, so a better one may exist."] * ("best_rule" not in first)
+    values = {**flat_parameters(first), "observation": first["observation"]}
     own = (f"{run['algorithm']}: {note}" for run in medians.values() for note in run.get("own_notes", []))
     traps = tuple(describe_trap(run["figures"]["trap"]) for run in records if run["figures"].get("trap"))
     notes = [note for note in dict.fromkeys([*first["notes"], *own]) if not note.endswith(traps)]
+    notes += [LEFT_OUT] * any(map(has_nodes, rows))
     return {
         "title": title_of(first),
-        "parameters": ", ".join(f"{name}={value}" for name, value in values.items()),
-        "table": metric_table(rows),
-        "notes": [*legend_of(rows), *notes, *untuned],
+        "parameters": ", ".join(f"{name}={shown_value(value)}" for name, value in values.items()),
+        "table": metric_table([without_nodes(row, first["budgets"]) for row in rows]),
+        "notes": [*legend_of(rows), *notes, *tables.price_lines(first.get("prices", {})), *_what_is_missing(first)],
         "warnings": warnings_about(records),
+        "has_budgets": bool(first["budgets"]),
         "several_seeds": any(len(runs) > 1 for runs in by_algorithm(records)),
-        "curves": plots.add(learning_curves(records), f"learning {title_of(first)}"),
+        "curves": plots.add(_learning_figure(records), f"learning {title_of(first)}"),
         "policies": plots.add(_policy_figure(records), f"policies {title_of(first)}"),
-        "explanations": [
-            (label, tables.explanation_rows(lines), tables.explanation_verdict(lines))
-            for label, lines in explanations_of(first, medians, folder).items()
-        ],
+        "explanations": [_explanation(*each) for each in explanations_of(first, medians, folder).items()],
         "losses": [(label, _loss_rows(run)) for label, run in medians.items() if run["worst_states"]],
     }
 
@@ -143,9 +190,17 @@ def write_report(
             show(advance=1)
     template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
+    results, overall = (
+        tables.result_tables(summary) if len(records) > 1 or not problems else [],
+        tables.overall_tables(summary),
+    )
+    of_sections = (rows for each in sections for rows in (each["table"], *(rows for _, rows in each["losses"])))
+    of_lines = (each["common"] for section in sections for each in section["explanations"])
     content = page.render(
-        results=tables.result_tables(summary) if len(records) > 1 or not problems else [],
-        overall=tables.overall_tables(summary),
+        terms=terms_in([*results, *overall, *of_sections, *of_lines]),
+        rare_line=f"{_RARE_LINE:.0%}",
+        results=results,
+        overall=overall,
         legend=tables.legend_lines(summary),
         failures=tables.failure_lines(summary),
         curves={title: plots.add(sweep_curves(part), f"curves {title}") for title, part in curves.items()},

@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from freshma_agents.metric_tables import in_words, marked, metric_names
 from freshma_agents.studies.identity import group_by
-from freshma_agents.studies.labels import MODEL_CODE, labels_of
+from freshma_agents.studies.labels import MODEL_CODE, budget_values, labels_of, shown_value
 from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import (
     RANGE,
@@ -28,6 +28,7 @@ from freshma_agents.studies.summary import (
     reference_of,
     series_of,
 )
+from freshma_cli.display.node_metrics import without_nodes
 from freshma_cli.display.style import CROSS, plain, series_style, use_log_scale
 
 _BASELINE_STYLES: dict[str, dict[str, Any]] = {
@@ -36,7 +37,9 @@ _BASELINE_STYLES: dict[str, dict[str, Any]] = {
     "best rule": {"color": "#777777", "linestyle": ":", "marker": "+", "markersize": 8, "linewidth": 1.5},
 }
 _RING: dict[str, Any] = {**CROSS, "marker": "o", "markersize": 12, "markerfacecolor": "none"}
+_OVER_BUDGET: dict[str, Any] = {**_RING, "marker": "s", "markersize": 10, "color": "#a02818"}
 _SMALLEST_LOSS = 1e-12
+_GAPS = ("gap", "gap_at_usage")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +51,8 @@ class Slice:
 
     @property
     def title(self) -> str:
-        others = (f"{name}={value}" for name, value in self.runs[0]["varied"].items() if name != self.parameter)
+        values = {**self.runs[0]["varied"], **budget_values(self.runs[0])}
+        others = (f"{name}={shown_value(value)}" for name, value in values.items() if name != self.parameter)
         seen = ["as a receiver sees it"] * all(run["observation"] == "receiver" for run in self.runs)
         return ", ".join([self.runs[0]["env_id"], *others, *seen])
 
@@ -79,16 +83,16 @@ def _lines(runs: list[Record]) -> dict[str, list[list[Record]]]:
 
 def _point(runs: list[Record], name: str) -> tuple[float, float, float]:
     """The value, and the ends of its spread over the seeds or else of its own interval."""
-    if any(name not in run["figures"] for run in runs) or (name == "gap" and reference_of(runs[0]) != "optimum"):
+    if any(name not in run["figures"] for run in runs) or (name in _GAPS and reference_of(runs[0]) != "optimum"):
         return math.nan, math.nan, math.nan
     value, spread = interquartile_mean(metric_values(runs, name))
     low, high = np.array(spread or (runs[0]["figures"].get("intervals") or {}).get(name) or (value, value), float)
-    return (value, low, high) if math.isfinite(value) else (math.nan,) * 3
+    return (value, low, high if math.isfinite(high) else value) if math.isfinite(value) else (math.nan,) * 3
 
 
 def _scale(axes: Axes, name: str, values: np.ndarray) -> None:
     values = values[np.isfinite(values)]
-    if name == "gap":
+    if name in _GAPS:
         if len(values) and values.max() > 1:
             axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
             axes.set_ylim(bottom=min(values.min(), 0) - 0.002)
@@ -108,7 +112,11 @@ def _draw_line(axes: Axes, xs: np.ndarray, points: list[list[Record]], name: str
         errors = np.maximum([values - low, high - values], 0)[:, wide]
         axes.errorbar(xs[wide], values[wide], errors, fmt="none", color=style["color"], capsize=3, linewidth=1)
     flags = [flags_of(runs) for runs in points]
-    for chosen, mark in (([bool(f["caveats"]) for f in flags], CROSS), ([not f["converged"] for f in flags], _RING)):
+    for chosen, mark in (
+        ([bool(each["caveats"]) for each in flags], CROSS),
+        ([not each["converged"] for each in flags], _RING),
+        ([each["over_budget"] for each in flags], _OVER_BUDGET),
+    ):
         axes.plot(xs[chosen], values[chosen], **mark, zorder=5)
     return values
 
@@ -122,6 +130,7 @@ def _signs(lines: dict[str, list[list[Record]]]) -> list[Any]:
         (kinds, {"color": "#444444", "linestyle": "", "marker": "|", "markersize": 12}, bars),
         (any(flags_of(runs)["caveats"] for runs in points), CROSS, "loses packets, or ages are capped"),
         (not all(flags_of(runs)["converged"] for runs in points), _RING, "not converged"),
+        (any(flags_of(runs)["over_budget"] for runs in points), _OVER_BUDGET, "a run is over budget,\nand has no gap"),
         (any(flags_of(runs)["exploring_starts"] for runs in points), {"linestyle": ""}, "† with exploring starts"),
     ]
     return [Line2D([], [], **style, label=label) for used, style, label in shown if used]
@@ -132,8 +141,10 @@ def sweep_curves(part: Slice) -> Figure:
     values = [problem["varied"][part.parameter] for problem in problems]
     numeric = all(isinstance(value, int | float) for value in values)
     places = {str(value): value if numeric else place for place, value in enumerate(values)}
-    names = list(dict.fromkeys(name for run in part.runs for name in metric_names(run["figures"])))
-    names += ["gap"] * any(reference_of(problem) == "optimum" for problem in problems)
+    shown = (without_nodes(run["figures"], run["budgets"]) for run in part.runs)
+    names = list(dict.fromkeys(name for metrics in shown for name in metric_names(metrics)))
+    with_gaps = [problem for problem in problems if reference_of(problem) == "optimum"]
+    names += ["gap"] * bool(with_gaps) + ["gap_at_usage"] * any(problem["budgets"] for problem in with_gaps)
     columns = 2 if len(names) in (2, 4) else min(len(names), 3)
     rows = -(-len(names) // columns)
     figure = Figure(figsize=(3.3 * columns + 3, 2.6 * rows + 0.6), layout="constrained")
@@ -163,7 +174,11 @@ def sweep_curves(part: Slice) -> Figure:
         )
         if not numeric:
             axes.set_xticks(
-                list(places.values()), [plain(textwrap.shorten(text, 24, placeholder="…")) for text in places]
+                list(places.values()),
+                [
+                    plain(textwrap.shorten(shown_value(value), 24, placeholder="…"))
+                    for value in {str(each): each for each in values}.values()
+                ],
             )
         elif 0 < 30 * min(values) < max(values):
             use_log_scale(axes, "x")

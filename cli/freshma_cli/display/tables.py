@@ -1,9 +1,11 @@
 """The summary of a benchmark or sweep as rows of text, for the terminal and the report alike."""
 
+import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from freshma_agents.metric_tables import Row, format_cost, format_gaps, format_metric, legend_of, marked
+from freshma_agents.metric_tables import Row, format_cost, format_gaps, format_metric, in_words, legend_of, marked
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import labels_of, title_of
 from freshma_agents.studies.summary import BOOTSTRAP, RANGE
@@ -16,6 +18,10 @@ def _shown(name: str, value: float | None) -> str:
     return _NOTHING if value is None else format_metric(name, value)
 
 
+def _gap(row: Row, value: float | None) -> str:
+    return "over budget" if row.get("over_budget") and value == math.inf else _shown("gap", value)
+
+
 def _gaps(ends: list[float] | None) -> str:
     return format_gaps(*ends) if ends else _NOTHING
 
@@ -25,7 +31,7 @@ def _spread_column(rows: list[Row], key: str, name: str) -> tuple[str, Callable[
     kinds = {row.get("interval_kind") for row in rows} - {None}
 
     def cell(row: Row) -> str:
-        if not row.get(key):
+        if not row.get(key) or (row.get("over_budget") and row[key][0] == math.inf):
             return _NOTHING
         word = "range " if len(kinds) > 1 and row["interval_kind"] == RANGE else ""
         return word + " to ".join(format_metric(name, end) for end in row[key])
@@ -40,6 +46,7 @@ def _as_result(baseline: Row, best_rule: str | None) -> Row:
         "label": label,
         "medians": baseline,
         "median_gap": baseline["gap"],
+        "median_gap_at_usage": baseline.get("gap_at_usage"),
         "steps": None,
         "seconds": None,
     }
@@ -47,6 +54,7 @@ def _as_result(baseline: Row, best_rule: str | None) -> Row:
 
 def _heading(row: Row) -> str:
     facts = [f"best rule {row['best_rule']}"] if row.get("best_rule") else []
+    facts += [f"price of {name} {price:.4g}" for name, price in row.get("prices", {}).items()]
     if row.get("yardstick") == "bracket":
         ends = (format_metric("average_cost", row["bracket"][end]) for end in ("lower_bound", "upper_bound"))
         facts.insert(0, "best possible {} to {}".format(*ends))
@@ -54,7 +62,13 @@ def _heading(row: Row) -> str:
 
 
 def _runs(row: Row) -> str:
-    return f"{row.get('runs', _NOTHING)}" + (f" ({row['failed']} failed)" if row.get("failed") else "")
+    counts = {"failed": row.get("failed"), "over budget": row.get("runs", 0) > 1 and row.get("runs_over_budget")}
+    remarks = ", ".join(f"{count} {words}" for words, count in counts.items() if count)
+    return f"{row.get('runs', _NOTHING)}" + (f" ({remarks})" if remarks else "")
+
+
+def _usage(name: str, row: Row) -> str:
+    return _shown(name, row.get("medians", {}).get(name))
 
 
 def _without_empty_columns(table: Table) -> Table:
@@ -72,10 +86,13 @@ def _result_table(problems: list[list[Row]], has_optimum: bool) -> Table:
             format_cost(row["medians"]["average_cost"], row.get("intervals")) if "medians" in row else _NOTHING
         ),
     }
+    for name in (name for row in results for name in row["budgets"]):
+        columns[f"{in_words(name)} used"] = functools.partial(_usage, name)
     if has_optimum:
-        columns["median gap"] = lambda row: _shown("gap", row.get("median_gap"))
-        columns["IQM gap"] = lambda row: _shown("gap", row.get("iqm_gap"))
+        columns["median gap"] = lambda row: _gap(row, row.get("median_gap"))
+        columns["IQM gap"] = lambda row: _gap(row, row.get("iqm_gap"))
         columns.update([_spread_column(results, "iqm_interval", "gap")])
+        columns["gap at usage"] = lambda row: _shown("gap", row.get("median_gap_at_usage"))
     else:
         columns.update([_spread_column(results, "cost_interval", "average_cost")])
         columns["gap range"] = lambda row: _gaps(row.get("gap_range"))
@@ -120,7 +137,7 @@ def overall_tables(summary: Mapping[str, Any]) -> list[Table]:
         exact = _has_optimum(rows)
         table = [["over all", "problems", *(["IQM gap", heading] if exact else ["IQM gap range"])]]
         for row in rows:
-            gaps = [_shown("gap", row["iqm_gap"]), spread(row)] if exact else [_gaps(row["iqm_gap_range"])]
+            gaps = [_gap(row, row["iqm_gap"]), spread(row)] if exact else [_gaps(row["iqm_gap_range"])]
             table.append([marked(row["label"], row), str(row["tasks"]), *gaps])
         tables.append(_without_empty_columns(table))
     return tables
@@ -131,11 +148,25 @@ def legend_lines(summary: Mapping[str, Any]) -> list[str]:
     lines = legend_of([*rows, *(baseline for row in rows for baseline in row.get("baselines", []))])
     if simulated := [row["algorithm"] for row in rows if row.get("yardstick") == "optimum" and not row["exact"]]:
         lines.append(f"Simulated, not exact: {', '.join(dict.fromkeys(simulated))}.")
-    if not _has_optimum(rows):
-        lines.append("Without an optimum, costs are simulated, and ± is a 95% margin.")
+    others = [row for row in rows if row.get("yardstick", "optimum") != "optimum"]
+    if not all(row["exact"] for row in others):
+        lines.append("Where the optimum is out of reach, a cost with ± is simulated, and that is its 95% margin.")
+    if not all(row["fully_observed"] for row in others):
+        lines.append("Where the observation hides some of the state, the optimum sees more than an agent does.")
+    if any(row["yardstick"] is None and row["fully_observed"] and row["exact"] for row in others):
+        lines.append("Where the optimal cost is 0, a gap has no meaning. Compare the costs.")
+    if any(row.get("runs_over_budget") and row["runs"] > 1 for row in rows):
+        lines.append("In a median or an IQM of costs or gaps, a run that is over budget counts as the worst.")
     if any(row.get("yardstick") == "bracket" for row in rows):
         lines.append("A gap range is the cost over both ends of the best possible, minus 1.")
     return lines
+
+
+def price_lines(prices: Mapping[str, float]) -> list[str]:
+    return [
+        f"The price of {name} is {price:.5g}: the fall in the optimal cost for each further unit of its budget."
+        for name, price in prices.items()
+    ]
 
 
 def explanation_rows(explanation: dict[str, Any]) -> Table:
@@ -144,9 +175,10 @@ def explanation_rows(explanation: dict[str, Any]) -> Table:
 
 
 def explanation_verdict(explanation: dict[str, Any]) -> str:
-    cost, gap, theirs = (format_metric(name, explanation[name]) for name in ("average_cost", "gap", "explained_cost"))
+    cost, theirs = (format_metric(name, explanation[name]) for name in ("average_cost", "explained_cost"))
+    gap = "" if explanation["gap"] is None else f", a gap of {format_metric('gap', explanation['gap'])}"
     caveat = "" if explanation["converged"] else " These results did not converge."
-    return f"As a policy these lines cost {cost}, a gap of {gap}. The policy that they describe costs {theirs}.{caveat}"
+    return f"As a policy these lines cost {cost}{gap}. The policy that they describe costs {theirs}.{caveat}"
 
 
 def failure_lines(summary: Mapping[str, Any]) -> list[str]:
