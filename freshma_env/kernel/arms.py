@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Iterable
 
@@ -21,6 +22,8 @@ from freshma_env.stepping.starts import shown_state
 
 WAIT, SERVE = range(2)
 MOST_STATES, _MOST_TRANSITIONS = 200_000, 10_000_000
+# A search takes a round for each step of depth, which for a counter without an end is slow to reach the limit.
+_MOST_DEPTH = 20_000
 # All arms together stay within about 2 GB.
 _MOST_ENTRIES_IN_ALL = 50_000_000
 
@@ -108,12 +111,14 @@ def arm_of(node: Model, similar: Arm | None = None) -> Arm:
             arm = _arm_from(explore(node, similar.num_states, _MOST_TRANSITIONS, similar.keys))
             if len(arm.reachable) == arm.num_states:
                 return arm
+    surely_fits = math.prod(most + 1 for most in node.fields().values()) <= MOST_STATES
     try:
-        return _arm_from(explore(node, MOST_STATES, _MOST_TRANSITIONS))
+        return _arm_from(explore(node, MOST_STATES, _MOST_TRANSITIONS, None, math.inf if surely_fits else _MOST_DEPTH))
     except ModelTooLargeError:
         raise ModelTooLargeError(
             f"This {type(node).__name__} is too large for a node, whose states are all listed: the limits are "
-            f"{MOST_STATES:,} states and {_MOST_TRANSITIONS:,} transitions. {node.advice_on_size()}."
+            f"{MOST_STATES:,} states, {_MOST_TRANSITIONS:,} transitions, and {_MOST_DEPTH:,} steps to reach a state. "
+            f"{node.advice_on_size()}."
         ) from None
 
 

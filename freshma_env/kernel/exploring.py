@@ -35,7 +35,9 @@ def _too_large(model: Model, reason: str, remedy: str = ", or raise max_states")
     )
 
 
-def _search(model: Model, max_states: int, most_transitions: int, first_keys: np.ndarray) -> list[Layer]:
+def _search(
+    model: Model, max_states: int, most_transitions: int, first_keys: np.ndarray, most_depth: float
+) -> list[Layer]:
     expand, shifts, built_in = bind(list_paths, model), field_shifts(model), is_built_in(type(model))
     num_actions = model.num_actions
     most_rows = max(_PATHS_AT_ONCE // 8, num_actions)
@@ -47,8 +49,10 @@ def _search(model: Model, max_states: int, most_transitions: int, first_keys: np
 
     layers = [Layer() for _ in model.stages]
     layers[0].number(first_keys)
-    transitions = 0
+    transitions = depth = 0
     while any(layer.expanded < layer.count for layer in layers):
+        if (depth := depth + 1) > most_depth:
+            raise _too_large(model, f"states that take over {most_depth:,} steps to reach", "")
         for stage, layer in enumerate(layers):
             if layer.expanded == layer.count:
                 continue
@@ -144,6 +148,7 @@ def explore(
     max_states: int = MAX_STATES,
     most_transitions: int | None = None,
     first_keys: np.ndarray | None = None,
+    most_depth: float = math.inf,
 ) -> StateSpace:
     """Enumerate `model`, or raise `ModelTooLargeError` before it outgrows `max_states`.
 
@@ -161,7 +166,7 @@ def explore(
         most_transitions = min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1 - _PATHS_AT_ONCE)
     if first_keys is None:
         first_keys = np.arange(max(model.fields().values()) + 1 if isinstance(model, Listed) else 1)
-    return _assemble(model, _search(model, max_states, most_transitions, first_keys), started)
+    return _assemble(model, _search(model, max_states, most_transitions, first_keys, most_depth), started)
 
 
 def explore_cached(model: Model, max_states: int) -> StateSpace:

@@ -17,7 +17,9 @@ from freshma_env.kernel.arms import SERVE, WAIT, Arm
 
 _DISCOUNT = 1 - 1e-10
 _ROUNDING = 1e-9
-_UPDATES_PER_DECOMPOSITION, _LARGEST_PIVOT = 64, 1e3
+# A price this many times the greatest cost counts as infinite. Only the discount would make such an index finite.
+_INFINITE_PRICE = 1e6
+_FEWEST_UPDATES, _LARGEST_PIVOT = 64, 1e3
 
 
 class ArmPolicy(NamedTuple):
@@ -30,13 +32,9 @@ class ArmPolicy(NamedTuple):
     """Relative to the empty state's."""
     savings: np.ndarray
     """Q(s, wait) − Q(s, serve)."""
-    decomposition: Any
 
     def advantages(self, price: float) -> np.ndarray:
         return self.savings @ (1.0, price)
-
-    def gains_from(self, state: int) -> np.ndarray:
-        return self.gains + (1 - _DISCOUNT) * self.values[state]
 
 
 class PricedArm:
@@ -53,13 +51,15 @@ class PricedArm:
         self.differences = self._equations[SERVE::2] - self._equations[WAIT::2]
         self._amounts = np.column_stack([arm.costs.ravel(), (rows % 2) * np.repeat(arm.can_serve, 2)])
 
-    def evaluate(self, served: np.ndarray) -> ArmPolicy:
+    def decompose(self, served: np.ndarray) -> Any:
+        return scipy.sparse.linalg.splu(self._equations[2 * np.arange(len(served)) + served].tocsc())
+
+    def evaluate(self, served: np.ndarray, decomposition: Any = None) -> ArmPolicy:
         rows = 2 * np.arange(len(served)) + served
-        decomposition = scipy.sparse.linalg.splu(self._equations[rows].tocsc())
-        values = decomposition.solve(self._amounts[rows])
+        values = (decomposition or self.decompose(served)).solve(self._amounts[rows])
         savings = self._amounts[WAIT::2] - self._amounts[SERVE::2] + self.differences @ values
         gains, values[0] = values[0].copy(), 0.0
-        return ArmPolicy(served.copy(), gains, values, savings, decomposition)
+        return ArmPolicy(served.copy(), gains, values, savings)
 
     def occupancy(self, share: float) -> np.ndarray:
         """The limiting distribution if the arm is served with this probability."""
@@ -77,7 +77,7 @@ class PricedArm:
             tried.add(policy.served.tobytes())
             if served.tobytes() in tried:
                 return policy
-            policy = self.evaluate(served)._replace(decomposition=None)
+            policy = self.evaluate(served)
 
 
 class WhittleIndices(NamedTuple):
@@ -121,32 +121,34 @@ def _switch(effects: np.ndarray, switched: np.ndarray, count: int, sign: float, 
 
 
 def whittle_path(arm: Arm) -> WhittleIndices:
-    priced, count = PricedArm(arm), arm.num_states
-    # At a price far enough below 0, the arm is served as often as it can be. A mask may make it wait for that.
-    lowest = -1e9 * max(float(np.abs(arm.costs).max()), 1e-100)
-    policy = priced.best_policy(lowest, priced.evaluate(arm.can_serve))
-    served, settled = policy.served.copy(), policy.served.copy()
-    indices = np.where(arm.can_serve, np.where(served, np.inf, -np.inf), np.nan)
-    indexable, price, tie = np.ones(count, bool), lowest, -lowest * 1e-9 * _ROUNDING
-    effects, switched = np.empty((_UPDATES_PER_DECOMPOSITION, count)), np.empty(_UPDATES_PER_DECOMPOSITION, np.int64)
-    unit, updates = np.zeros(count), _UPDATES_PER_DECOMPOSITION
+    priced, count, size = PricedArm(arm), arm.num_states, float(np.abs(arm.costs).max()) or 1.0
+    price = settled_price = -_INFINITE_PRICE * size
+    # Serving in every state need not be best at any price: a battery's energy is used up either way.
+    served = priced.best_policy(price, priced.evaluate(arm.can_serve)).served
+    settled, indexable, switch_prices = served.copy(), np.ones(count, bool), np.empty(count)
+    indices = np.where(arm.can_serve, -np.inf, np.nan)
+    # The updates may take as much room as the decomposition, before it is made anew.
+    most_updates = max(priced.decompose(served).nnz // count, _FEWEST_UPDATES)
+    effects, switched = np.empty((most_updates, count)), np.empty(most_updates, np.int64)
+    unit, updates = np.zeros(count), most_updates
     for _ in range(20 * count):
-        if updates == _UPDATES_PER_DECOMPOSITION:
-            policy, updates = priced.evaluate(served), 0
-        state, next_price = _next_switch(policy.savings, served, arm.can_serve)
+        if updates == most_updates:
+            decomposition, updates = priced.decompose(served), 0
+            savings = priced.evaluate(served, decomposition).savings
+        state, next_price = _next_switch(savings, served, arm.can_serve)
+        price = max(price, next_price)
         # Among states that tie, a switch may be undone at the same price. Only the outcome counts.
-        if next_price > price + 1e-7 * abs(price) + tie:
+        if price > settled_price + 1e-7 * abs(settled_price) + _ROUNDING * size or price > _INFINITE_PRICE * size:
             changed = np.flatnonzero(served != settled)
-            indices[changed], settled[changed] = price, served[changed]
+            indices[changed], settled[changed], settled_price = switch_prices[changed], served[changed], price
             indexable[changed] &= ~served[changed]
-            price = next_price
-        if state < 0:
+        if price > _INFINITE_PRICE * size:
             return WhittleIndices(np.where(served, np.inf, indices) + 0.0, indexable)
         unit[state] = 1.0
-        effects[updates], switched[updates] = priced.differences @ policy.decomposition.solve(unit), state
-        pivot = _switch(effects, switched, updates, 1.0 if served[state] else -1.0, policy.savings)
-        unit[state], served[state] = 0.0, not served[state]
-        updates = updates + 1 if 1 / _LARGEST_PIVOT < pivot < _LARGEST_PIVOT else _UPDATES_PER_DECOMPOSITION
+        effects[updates], switched[updates] = priced.differences @ decomposition.solve(unit), state
+        pivot = _switch(effects, switched, updates, 1.0 if served[state] else -1.0, savings)
+        unit[state], served[state], switch_prices[state] = 0.0, not served[state], price
+        updates = updates + 1 if 1 / _LARGEST_PIVOT < pivot < _LARGEST_PIVOT else most_updates
     raise FreshmaError(
         f"Whittle's indices of this {type(arm.model).__name__} are lost in rounding. Use the policy from bracket."
     )

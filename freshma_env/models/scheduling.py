@@ -215,11 +215,11 @@ class Scheduling(Composite):
             slot.FIELD_TABLE: ("field_table", [arm.states.ravel() for arm in distinct]),
             slot.FEATURE_TABLE: ("feature_table", [arm.features.ravel() for arm in distinct]),
             slot.TALLY_TABLE: ("tally_table", [arm.tallies.ravel() for arm in distinct]),
-            slot.BUCKET: ("buckets", [each.astype(np.int32) for each in buckets]),
+            slot.BUCKET: ("buckets", list(buckets)),
         }
         places = {arm: place for place, arm in enumerate(distinct)}
         kinds, counts = np.array([places[arm] for arm in arms]), collections.Counter(self._node_tallies)
-        layout = np.zeros((len(arms) + 1, slot.HAS_MASK + 1), np.int64)
+        layout = np.zeros((len(arms) + 1, slot.HAS_MASK + 1), np.uint32)
         layout[:, slot.FIELD] = _starts([arm.states.shape[1] for arm in arms])
         layout[:, slot.FEATURE] = _starts([arm.features.shape[1] + (self.channels > 1) for arm in arms])
         layout[:, slot.TALLY] = len(counts) + _starts([arm.tallies.shape[1] for arm in arms])
@@ -235,11 +235,11 @@ class Scheduling(Composite):
             "num_nodes": len(arms),
             "turn_field": int(layout[-1, slot.FIELD]),
             "field_shifts": np.concatenate([shifts[arm][:-1] for arm in arms]),
-            "mean_tallies": np.array([means[name] for name in names]),
+            "mean_tallies": np.array([means[name] for name in names], np.uint32),
             "mean_weights": np.array([1 / counts[name] for name in names]),
             "can_serve": np.concatenate([arm.can_serve for arm in distinct]),
-            "row_starts": np.cumsum(row_lengths, dtype=np.int32),
-            "targets": np.concatenate([arm.transitions.indices for arm in distinct], dtype=np.int32),
+            "row_starts": np.cumsum(row_lengths).astype(np.uint32),
+            "targets": np.concatenate([arm.transitions.indices for arm in distinct]).astype(np.uint32),
             "probabilities": np.concatenate([arm.transitions.data for arm in distinct]),
         }
 
@@ -270,7 +270,8 @@ class Scheduling(Composite):
         return self._act(slot.serve_highest, self._priorities[rule], states)
 
     def rules(self) -> dict[str, Rule]:
-        by_priority = {name: functools.partial(self._by_priority, name) for name in indices.RULES}
+        names = indices.rule_names(self._distinct_arms)
+        by_priority = {name: functools.partial(self._by_priority, name) for name in names}
         return {"round-robin": functools.partial(self._act, slot.serve_in_turn), **by_priority}
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:

@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from freshma_env.errors import FreshmaWarning
+from freshma_env.errors import FreshmaWarning, ModelTooLargeError
 from freshma_env.kernel.arms import SERVE, WAIT, Arm, arm_of, check_node
 from freshma_env.modeling.model import Model
 from freshma_env.models.priced_arm import PricedArm, WhittleIndices, whittle_path
 
 if TYPE_CHECKING:
     import pandas
+
+# The work for a node's indices grows as the square of its states. This much takes a few minutes.
+_MOST_WHITTLE_STATES = 40_000
 
 
 def as_seen(arm: Arm, values: np.ndarray, share: float) -> np.ndarray:
@@ -54,16 +57,24 @@ def _whittle(arms: Sequence[Arm]) -> list[np.ndarray]:
     return [each.indices for each in found]
 
 
-RULES: dict[str, Callable[[Sequence[Arm]], list[np.ndarray]]] = {
+_RULES: dict[str, Callable[[Sequence[Arm]], list[np.ndarray]]] = {
     "costliest-first": lambda arms: [arm.costs[:, WAIT] for arm in arms],
     "myopic": lambda arms: [_myopic_gain(arm) for arm in arms],
     "whittle": _whittle,
 }
 
 
+def _fit_for_whittle(arms: Sequence[Arm]) -> bool:
+    return sum(arm.num_states**2 for arm in arms) <= _MOST_WHITTLE_STATES**2
+
+
+def rule_names(arms: Sequence[Arm]) -> list[str]:
+    return [name for name in _RULES if name != "whittle" or _fit_for_whittle(arms)]
+
+
 def priorities(rule: str, arms: Sequence[Arm], share: float) -> list[np.ndarray]:
     """For each arm, a priority for each state. A rule that goes by a gain leaves out the nodes that would lose."""
-    seen = [as_seen(arm, values, share) for arm, values in zip(arms, RULES[rule](arms), strict=True)]
+    seen = [as_seen(arm, values, share) for arm, values in zip(arms, _RULES[rule](arms), strict=True)]
     return seen if rule == "costliest-first" else [np.where(values >= 0, values, -np.inf) for values in seen]
 
 
@@ -78,7 +89,7 @@ def whittle_indices(node: Model) -> "pandas.DataFrame":
 
     Returns:
         A row for each state: its fields, `whittle_index`, and `indexable`, which is false in the states that break
-        the condition. The index is NaN where the node cannot be served.
+        the condition. The index is NaN where the node cannot be served, and −∞ where waiting is best at any price.
 
     Example:
         >>> table = freshma.whittle_indices(freshma.ARQ(delivery_probability=0.5))
@@ -89,6 +100,11 @@ def whittle_indices(node: Model) -> "pandas.DataFrame":
 
     check_node(node, "node")
     arm = arm_of(node)
+    if not _fit_for_whittle([arm]):
+        raise ModelTooLargeError(
+            f"This {type(node).__name__} has {arm.num_states:,} states, and the limit for Whittle's indices is "
+            f"{_MOST_WHITTLE_STATES:,}. {node.advice_on_size()}."
+        )
     found = whittle_path(arm)
     _warn_unless_indexable([arm], [found])
     fields = pandas.DataFrame(arm.states, columns=list(node.fields()))

@@ -19,27 +19,33 @@ STATE, FIELD_TABLE, FEATURE_TABLE, TALLY_TABLE, BUCKET, BUCKET_SHIFT, HAS_MASK =
 def buckets_of(keys: np.ndarray, bits: int) -> tuple[np.ndarray, int]:
     """For `find`: where the sorted `keys` with each prefix start, and the shift that leaves a key's prefix."""
     shift = max(bits - len(keys).bit_length() - 2, 0)
-    return (keys >> shift).searchsorted(np.arange((1 << bits - shift) + 1)).clip(max=len(keys)), shift
+    return (keys >> shift).searchsorted(np.arange((1 << bits - shift) + 1)).astype(np.uint32), shift
 
 
 @compiled
 def find(key: int, keys: np.ndarray, first: int, buckets: np.ndarray, bucket: int) -> int:
     """The place of `key` among the sorted keys from `first` on, by bisection within its bucket."""
-    low, high = np.int64(buckets[bucket]), np.int64(buckets[bucket + 1])
+    low, high = np.int64(buckets[np.uint32(bucket)]), np.int64(buckets[np.uint32(bucket + 1)])
     if low == high:
         return 0
     while high - low > 1:
         middle = (low + high) >> 1
         low, high = (middle, high) if keys[first + middle] <= key else (low, middle)
-    return int(low)
+    return int(np.int64(np.uint32(low)))
+
+
+@compiled
+def _at(p: Constants, node: int, column: int) -> int:
+    """The tables of places are unsigned, which spares the compiled code its tests for negative indices."""
+    return int(np.int64(p.layout[np.uint32(node), column]))
 
 
 @compiled
 def state_number(state: np.ndarray, node: int, p: Constants) -> int:
-    layout, key = p.layout, 0
-    for field in range(layout[node, FIELD], layout[node + 1, FIELD]):
-        key |= min(max(state[field], 0), p.largest[field]) << p.field_shifts[field]
-    return find(key, p.keys, layout[node, STATE], p.buckets, layout[node, BUCKET] + (key >> layout[node, BUCKET_SHIFT]))
+    key = 0
+    for field in range(_at(p, node, FIELD), _at(p, node + 1, FIELD)):
+        key |= min(np.int64(np.uint32(state[field])), p.largest[field]) << p.field_shifts[field]
+    return find(key, p.keys, _at(p, node, STATE), p.buckets, _at(p, node, BUCKET) + (key >> _at(p, node, BUCKET_SHIFT)))
 
 
 @compiled
@@ -50,8 +56,8 @@ def _is_scheduled(state: np.ndarray, node: int, p: Constants) -> bool:
 @compiled
 def _add_tallies(node: int, number: int, served_weight: int, p: Constants, tally: np.ndarray) -> None:
     """Every step counts a slot of waiting. The step that picks the node adds the difference for the whole slot."""
-    first, count = p.layout[node, TALLY], p.layout[node + 1, TALLY] - p.layout[node, TALLY]
-    waiting = p.layout[node, TALLY_TABLE] + 2 * number * count
+    first, count = _at(p, node, TALLY), _at(p, node + 1, TALLY) - _at(p, node, TALLY)
+    waiting = _at(p, node, TALLY_TABLE) + 2 * number * count
     for entry in range(count):
         amount = p.tally_table[waiting + entry]
         if served_weight:
@@ -62,18 +68,18 @@ def _add_tallies(node: int, number: int, served_weight: int, p: Constants, tally
 
 @compiled
 def schedule(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np.ndarray) -> None:
-    layout, turn = p.layout, p.turn_field
+    turn = p.turn_field
     ends_slot = p.channels == 1 or state[turn + 1] == p.channels - 1
     for node in range(p.num_nodes):
         number = state_number(state, node, p)
         _add_tallies(node, number, p.channels * (node == action), p, tally)
         if ends_slot:
-            row = 2 * (layout[node, STATE] + number) + (node == action or _is_scheduled(state, node, p))
-            start = p.row_starts[row]
-            target = p.targets[start + pick(chance, p.probabilities[start : p.row_starts[row + 1]])]
-            first, count = layout[node, FIELD], layout[node + 1, FIELD] - layout[node, FIELD]
+            row = 2 * (_at(p, node, STATE) + number) + (node == action or _is_scheduled(state, node, p))
+            start, end = np.int64(p.row_starts[row]), np.int64(p.row_starts[row + 1])
+            target = np.int64(p.targets[start + pick(chance, p.probabilities[start:end])])
+            first, count = _at(p, node, FIELD), _at(p, node + 1, FIELD) - _at(p, node, FIELD)
             for field in range(count):
-                state[first + field] = p.field_table[layout[node, FIELD_TABLE] + target * count + field]
+                state[first + field] = p.field_table[_at(p, node, FIELD_TABLE) + target * count + field]
     if action < p.num_nodes:
         state[turn] = (action + 1) % p.num_nodes
     if ends_slot:
@@ -91,20 +97,20 @@ def can_schedule(state: np.ndarray, action: int, p: Constants) -> bool:
         return True
     if _is_scheduled(state, action, p):
         return False
-    return not p.layout[action, HAS_MASK] or p.can_serve[p.layout[action, STATE] + state_number(state, action, p)]
+    return not _at(p, action, HAS_MASK) or p.can_serve[_at(p, action, STATE) + state_number(state, action, p)]
 
 
 @compiled
 def observe_nodes(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
-    layout, flags = p.layout, int(p.channels > 1)
+    flags = int(p.channels > 1)
     for node in range(p.num_nodes):
-        first, count = layout[node, FEATURE], layout[node + 1, FEATURE] - layout[node, FEATURE] - flags
-        source = layout[node, FEATURE_TABLE] + state_number(state, node, p) * count
+        first, count = _at(p, node, FEATURE), _at(p, node + 1, FEATURE) - _at(p, node, FEATURE) - flags
+        source = _at(p, node, FEATURE_TABLE) + state_number(state, node, p) * count
         for feature in range(count):
             out[first + feature] = p.feature_table[source + feature]
         if flags:
             out[first + count] = _is_scheduled(state, node, p)
-    shared = layout[p.num_nodes, FEATURE]
+    shared = _at(p, p.num_nodes, FEATURE)
     out[shared] = state[p.turn_field] / max(p.num_nodes - 1, 1)
     if flags:
         out[shared + 1] = state[p.turn_field + 1] / (p.channels - 1)
@@ -116,10 +122,10 @@ def state_numbers(p: Constants, states: np.ndarray, numbers: np.ndarray) -> None
     for copy in range(len(states)):
         for node in range(p.num_nodes):
             number = state_number(states[copy], node, p)
-            first, count = p.layout[node, FIELD], p.layout[node + 1, FIELD] - p.layout[node, FIELD]
-            numbers[copy, node] = p.layout[node, STATE] + number
+            first, count = _at(p, node, FIELD), _at(p, node + 1, FIELD) - _at(p, node, FIELD)
+            numbers[copy, node] = _at(p, node, STATE) + number
             for field in range(count):
-                if states[copy, first + field] != p.field_table[p.layout[node, FIELD_TABLE] + number * count + field]:
+                if states[copy, first + field] != p.field_table[_at(p, node, FIELD_TABLE) + number * count + field]:
                     numbers[copy, node] = -1
 
 
@@ -129,7 +135,7 @@ def serve_highest(p: Constants, priorities: np.ndarray, states: np.ndarray, acti
     for copy in range(len(states)):
         best, actions[copy] = -np.inf, p.num_nodes
         for node in range(p.num_nodes):
-            place = p.layout[node, STATE] + state_number(states[copy], node, p)
+            place = _at(p, node, STATE) + state_number(states[copy], node, p)
             if priorities[place] > best and p.can_serve[place] and not _is_scheduled(states[copy], node, p):
                 best, actions[copy] = priorities[place], node
 

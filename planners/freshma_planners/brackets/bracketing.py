@@ -54,9 +54,10 @@ def _run(problem: Problem, search: Search, is_small: bool) -> StopReason:
     """Returns why it stopped."""
     try:
         if can_relax(problem):
-            policy = methods.by_relaxation(problem, search)
+            policy = methods.by_relaxation(problem, search, is_small)
             is_precise = methods.evaluate_index_policy(policy, search, 0.1 if is_small else 1.0)
             if not is_small:
+                methods.try_scheduling_rules(problem, search)
                 return "converged" if is_precise else "time"
         methods.by_beliefs(problem, explore_cached(_listed_model(problem), problem.max_states), search)
     except LimitReached as limit:
@@ -157,7 +158,7 @@ def bracket(
             own_view = "" if listed is problem.model else "An own receiver_view is listed whole, with its memory. "
             raise NoBracketError(
                 f"No method brackets {problem.env_id} with these parameters: beliefs and exact solving need a small "
-                f"model, and the relaxation is for Polling itself. {own_view}{refusal}"
+                f"model, and the relaxation is for Scheduling and for Polling itself. {own_view}{refusal}"
             )
         with search.deferring_interrupts():
             stopped = _run(problem, search, is_small=not refusal)

@@ -1,1 +1,1 @@
-"""Polling with any number of nodes as a restless bandit: its Lagrangian relaxation, and Whittle's index policy."""
+"""Many nodes as a restless bandit: the Lagrangian relaxation and an index policy, for `Scheduling` and for Polling."""

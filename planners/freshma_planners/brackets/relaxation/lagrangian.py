@@ -1,4 +1,4 @@
-"""The lower bound by Whittle's Lagrangian relaxation: the nodes need to share the channel only on average.
+"""Polling's lower bound by Whittle's Lagrangian relaxation: the nodes need to share the channel only on average.
 
 A real schedule uses at most one slot of the channel in each slot, so for any Lagrange multiplier μ ≥ 0, the price, its
 summed cost is at least Σ g_i(μ) − μ, where g_i is node i's least average cost with that price. The best μ is where
@@ -14,6 +14,7 @@ import numpy as np
 from freshma_env.models.polling import Polling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.relaxation.node import LONGEST_HORIZON, Node
+from freshma_planners.brackets.relaxation.scheduling import is_plain_scheduling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Relaxation:
 
 def can_relax(problem: Problem) -> bool:
     """A subclass may have other dynamics, which the nodes here would not follow."""
-    return type(problem.model) is Polling
+    return type(problem.model) is Polling or is_plain_scheduling(problem)
 
 
 def _nodes_of(model: Polling, hidden: bool, longest: int) -> list[Node]:

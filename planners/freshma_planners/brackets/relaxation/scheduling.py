@@ -1,0 +1,168 @@
+"""The Lagrangian relaxation of a `Scheduling`, from its nodes' own kernels.
+
+A real schedule serves at most K nodes in each slot, and so at most K on average. That is a budget, and at its price μ
+the nodes come apart: no schedule has a summed cost under Σ g_i(μ) − μ·K, where g_i is node i's least average cost with
+that price. Column generation finds the best μ, as for any budget. The bound does not need the nodes to be indexable.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from freshma_env.compiling.specialising import functions_of
+from freshma_env.kernel.arms import SERVE, WAIT, Arm
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.models.priced_arm import ArmPolicy, PricedArm
+from freshma_env.models.scheduling import Scheduling
+from freshma_env.problem import Problem
+from freshma_planners.chains.long_run import limiting_distribution
+from freshma_planners.optimum.bellman import Bellman
+from freshma_planners.optimum.column_generation import Column, ColumnGeneration
+from freshma_planners.optimum.value_iteration import StoppingRule, ValueIteration, certify
+
+_COST, _SERVED = range(2)
+_TOLERANCE, _MOST_SWEEPS = 1e-8, 3000
+# Up to this size, policy iteration is about three times as fast as value iteration. Far above it, it is much slower.
+_SMALL_NODE = 500
+
+
+@dataclasses.dataclass(frozen=True)
+class SchedulingRelaxation:
+    lower_bound: float
+    price: float
+    gains: dict[Arm, np.ndarray]
+    """For each distinct node and each of its states, what it gains from being served: Q(s, 0) − Q(s, 1) + price."""
+    complete: bool
+    """False if the search for the price was cut short, which loosens the bound."""
+    tight: bool
+    """False if some node's least cost was proven only in part."""
+
+
+def is_plain_scheduling(problem: Problem) -> bool:
+    """A subclass may have other dynamics, which its nodes' kernels would not show."""
+    model = problem.model
+    if problem.as_receiver or not isinstance(model, Scheduling):
+        return False
+    return type(model).constants is Scheduling.constants and functions_of(type(model)) == functions_of(Scheduling)
+
+
+def _bound_from_empty(arm: Arm, residual: np.ndarray) -> float:
+    """For a multichain node, whose least gain depends on the closed class that it enters.
+
+    From any state on, the average cost is at least the least residual in reach. That can only rise along a path, so its
+    least expected value after any number of steps is a lower bound too.
+    """
+    rows, bounds = arm.transitions, residual
+    while ((lower := np.minimum.reduceat(bounds[rows.indices], rows.indptr[:-1:2])) < bounds).any():
+        bounds = np.minimum(bounds, lower)
+    for _ in range(_MOST_SWEEPS):
+        bounds, before = (rows @ bounds).reshape(-1, 2).min(axis=1), bounds
+        if np.allclose(bounds, before, rtol=1e-13, atol=0):
+            break
+    return float(bounds[0] - 1e-11 * np.abs(residual).max())
+
+
+class _Optimum(NamedTuple):
+    means: np.ndarray
+    """Of the cost without the price, and of being served."""
+    values: np.ndarray
+
+
+class _Node:
+    """One distinct node, which is solved at each price from its answer at the last one."""
+
+    def __init__(self, arm: Arm) -> None:
+        self.arm, count = arm, arm.num_states
+        first_row, row_action = 2 * np.arange(count + 1, dtype=np.int32), np.arange(2 * count, dtype=np.int32) % 2
+        self._space = StateSpace(arm.model, arm.keys, first_row, row_action, (arm.transitions,), arm.tallies, 0.0)
+        self._iteration = ValueIteration(self._space) if count > _SMALL_NODE else None
+        self._values = np.zeros(count)
+        self._policy: ArmPolicy | None = None
+
+    @functools.cached_property
+    def _priced(self) -> PricedArm:
+        return PricedArm(self.arm)
+
+    def _row_costs(self, price: float) -> np.ndarray:
+        return (self.arm.costs + np.outer(self.arm.can_serve, (0.0, price))).ravel()
+
+    def means_of(self, served: np.ndarray) -> np.ndarray:
+        rows = 2 * np.arange(len(served)) + served
+        costs = self.arm.costs.ravel()[rows]
+        shares = limiting_distribution(self.arm.transitions[rows], costs, self._values)[0]
+        return np.array([shares @ costs, shares @ served])
+
+    def solve(self, price: float) -> _Optimum:
+        if self._iteration:
+            stopping = StoppingRule(1e-12 * float(np.abs(self.arm.costs).mean()), _TOLERANCE / 10)
+            found, sweeps = self._iteration.run(stopping, _MOST_SWEEPS, self._row_costs(price), self._values)
+            if sweeps < _MOST_SWEEPS:
+                self._values = found.values
+                return _Optimum(self.means_of(found.rows % 2 == SERVE), found.values)
+            # Value iteration never ends on a multichain node.
+            self._iteration = None
+        last = self._policy or self._priced.evaluate(np.zeros(self.arm.num_states, bool))
+        self._policy = self._priced.best_policy(price, last)
+        return _Optimum(self._policy.gains, self._policy.values @ (1.0, price))
+
+    def gains_from_service(self, optimum: _Optimum) -> np.ndarray:
+        totals = self.arm.costs + (self.arm.transitions @ optimum.values).reshape(-1, 2)
+        return totals[:, WAIT] - totals[:, SERVE]
+
+    def proven_cost(self, optimum: _Optimum, price: float) -> tuple[float, bool]:
+        """A lower bound on the average cost with this price, by one exact sweep; and whether `optimum` attains it."""
+        costs = self._row_costs(price)
+        with Bellman(self._space, 1.0, costs) as bellman:
+            found = certify(bellman, optimum.values)
+        wanted = optimum.means @ (1.0, price) - 1e-5 * np.abs(costs).mean()
+        if found.lower >= wanted:
+            return found.lower, True
+        rounding = found.residual.min() - found.lower
+        bound = _bound_from_empty(self.arm, found.residual) - rounding
+        return bound, bool(bound >= wanted - 10 * rounding)
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class _Oracle:
+    """A column is a policy for every node. It remembers the price that has given the highest bound."""
+
+    def __init__(self, model: Scheduling, is_out_of_time: Callable[[], bool]) -> None:
+        counts = collections.Counter(model.arms)
+        self.nodes, self.shares = list(map(_Node, counts)), np.array(list(counts.values())) / model.num_nodes
+        self.limit, self._is_out_of_time = model.channels / model.num_nodes, is_out_of_time
+        self.price, self.optima, self._bound = 0.0, list[_Optimum](), -math.inf
+
+    def __call__(self, weights: np.ndarray, tolerance: float) -> tuple[Column[None], float]:
+        if not weights[_COST]:
+            idle = [node.means_of(np.zeros(node.arm.num_states, bool)) for node in self.nodes]
+            return Column(None, self.shares @ idle), 0.0
+        if self.price > 0 and self._is_out_of_time():
+            raise _OutOfTime
+        price = float(weights[_SERVED] / weights[_COST])
+        optima = [node.solve(price) for node in self.nodes]
+        means = self.shares @ [optimum.means for optimum in optima]
+        if (bound := means[_COST] + price * (means[_SERVED] - self.limit)) > self._bound:
+            self.price, self.optima, self._bound = price, optima, bound
+        return Column(None, means), float(means @ weights)
+
+
+def relax_scheduling(model: Scheduling, is_out_of_time: Callable[[], bool] = lambda: False) -> SchedulingRelaxation:
+    oracle, cost, complete = _Oracle(model, is_out_of_time), np.eye(2)[_COST], False
+    size = abs(oracle(cost, 0.0)[1]) or max(float(np.abs(node.arm.costs).mean()) for node in oracle.nodes) or 1.0
+    with contextlib.suppress(_OutOfTime):
+        ColumnGeneration(oracle).minimise(cost, [_SERVED], [oracle.limit], _TOLERANCE * size)
+        complete = True
+    solved = list(zip(oracle.nodes, oracle.optima, strict=True))
+    bounds, attained = zip(*(node.proven_cost(optimum, oracle.price) for node, optimum in solved), strict=True)
+    lower_bound = math.fsum(oracle.shares * bounds) - oracle.price * oracle.limit
+    gains = {node.arm: node.gains_from_service(optimum) for node, optimum in solved}
+    return SchedulingRelaxation(lower_bound, oracle.price, gains, complete, all(attained))
