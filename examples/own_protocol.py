@@ -6,8 +6,6 @@ It also works on the command line: PYTHONPATH=examples freshma solve own_protoco
 import argparse
 import dataclasses
 
-import gymnasium as gym
-
 import freshma
 from freshma import Model, compiled, flip, integer, pick, poisson_pmf, real, register
 
@@ -52,7 +50,7 @@ class Sleepy(Model):
         return ["sleep", "be awake"]
 
     def constants(self):
-        return {**super().constants(), "arrivals": poisson_pmf(self.arrival_rate)}
+        return {"arrivals": poisson_pmf(self.arrival_rate)}
 
     def rules(self):
         return {"on-demand": lambda states: (states[:, QUEUE] > 0).astype(int)}
@@ -61,10 +59,11 @@ class Sleepy(Model):
         return {"loss_rate": means["lost"] / self.arrival_rate}
 
 
+# Only the command needs an ID.
 register("example/Sleepy-v0", Sleepy)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--steps", type=int, default=2_000_000)
-    env = gym.make("example/Sleepy-v0", wake_price=15)
+    env = freshma.make(Sleepy(wake_price=15))
     print(freshma.compare(env, [freshma.train(env, "q-learning", steps=parser.parse_args().steps)]))

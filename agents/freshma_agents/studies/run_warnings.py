@@ -7,6 +7,7 @@ from freshma_agents.studies.labels import title_of
 from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import by_problem, done, is_over_budget, main_baselines
 from freshma_env.errors import FreshmaWarning
+from freshma_planners.evaluation.scoring import READS_HIDDEN_STATE
 from freshma_planners.evaluation.trap_report import describe_trap
 
 _MOST_WARNINGS = 12
@@ -40,6 +41,8 @@ def warnings_about(records: list[Record]) -> list[str]:
 
 def warn_about_runs(records: list[Record]) -> None:
     lines = [f"{title_of(runs[0])}: {line}" for runs in by_problem(done(records)) for line in warnings_about(runs)]
+    seeing = (run for run in records if READS_HIDDEN_STATE in run.get("own_notes", []))
+    lines += dict.fromkeys(f"{title_of(run)}: {run['algorithm']}: {READS_HIDDEN_STATE}" for run in seeing)
     if len(lines) > _MOST_WARNINGS:
         lines[_MOST_WARNINGS:] = [f"There are {len(lines) - _MOST_WARNINGS} more such warnings, in the report."]
     for line in lines:
