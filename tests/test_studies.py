@@ -16,6 +16,7 @@ from freshma_agents import benchmark, load_agent, load_results, sweep
 from freshma_agents.studies.summary import interquartile_mean
 from freshma_cli.display.tables import overall_tables, result_tables
 from freshma_env import TASKS, FreshmaError, FreshmaWarning, from_arrays, make
+from freshma_env.problem import problem_of
 from freshma_planners import best_rule, build_kernel, evaluate, solve
 from support import ARQ, FADING, XD, freshma, freshma_json, python
 
@@ -317,6 +318,9 @@ def test_a_sweep_builds_a_network_from_an_id_and_a_count(tmp_path):
     runs = load_results(study.out)
     assert runs["average_cost"].tolist() == approx((runs["num_nodes"] + 1) / 2) and study.code_version is None
     assert runs["max_age"].tolist() == [5, 5]
+    node = problem_of(ARQ, {"max_age": 5, "delivery_probability": 1}).model
+    plan = {"env": "scheduling", "algorithms": "round-robin", "grid": {"nodes": [[node] * 2, [node] * 3]}}
+    assert sweep(plan, study.out).reused == 2
 
 
 SCRIPT = """

@@ -53,16 +53,20 @@ def has_users_code(problem: Problem) -> bool:
     return is_users_model(problem) or bool(problem.measures)
 
 
+def is_storable(value: Any) -> bool:
+    try:
+        to_json(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def _storable_parameters(problem: Problem) -> dict[str, Any]:
     parameters = problem.model.parameters()
-    for name, value in parameters.items():
-        try:
-            to_json(value)
-        except (TypeError, ValueError):
-            raise FreshmaError(
-                f"The parameter {name} of {problem.env_id} is a {type(value).__name__}, which a stored run cannot "
-                "hold. Use numbers, text, lists or NumPy arrays."
-            ) from None
+    for name in (name for name, value in parameters.items() if not is_storable(value)):
+        raise FreshmaError(
+            f"A stored run cannot hold the parameter {name} of {problem.env_id}. Use numbers, text, lists or arrays."
+        )
     return parameters
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from freshma_agents.learners.settings import SETTINGS, canonical_name, check_algorithm, settings_for
 from freshma_agents.learners.training import LARGEST_SEED
+from freshma_agents.studies.identity import is_storable
 from freshma_agents.studies.labels import budget_values
 from freshma_agents.studies.reuse import CodeVersion, CodeVersions
 from freshma_agents.studies.runs import Run, by_name, plan_runs, resolve_algorithm
@@ -16,7 +17,6 @@ from freshma_agents.studies.study import MAX_RUNS, Study, check_size, run_study
 from freshma_agents.studies.sweep_file import listed, read_toml, with_typed_budgets
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.files import PathLike, check_format
-from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer, refuse
 from freshma_env.problem import Problem, problem_of
 from freshma_env.spelling import Spelling, full_id, number
@@ -98,9 +98,8 @@ def _problems(source: Any, content: dict[str, Any], runs_each: int, most: int) -
     with _naming_place("budgets"):
         for (problem, varied), pairs in itertools.product(zip(problems, points, strict=True), limits):
             limited = with_typed_budgets(problem, pairs)
-            # A model, such as a node, is stored as its parameters.
-            stored = {**varied, **limited.model.parameters()}
-            named = {name: stored[name] if isinstance(value, Model) else value for name, value in varied.items()}
+            # Problems that differ in a value that cannot be stored, such as a node, are told apart by their parameters.
+            named = {name: value for name, value in varied.items() if is_storable(value)}
             yield limited, {**named, **(budget_values(limited.to_json()) if len(limits) > 1 else {})}
 
 

@@ -46,7 +46,8 @@ def policy_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figure
     cells = [cell for picture in maps.values() for cell in picture["cells"]]
     columns, rows = min(len(maps), _PANELS_IN_A_ROW), -(-len(maps) // _PANELS_IN_A_ROW)
     key_columns = 1 + len(names) // (11 * rows)
-    figure = Figure(figsize=(3.7 * columns + 2.7 * key_columns, 3.8 * rows), layout="constrained")
+    height = 3.8 if any(picture["axes"][1] for picture in maps.values()) else 2.2
+    figure = Figure(figsize=(3.7 * columns + 2.7 * key_columns, height * rows), layout="constrained")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     font_size = min(10, 110 / (1 + max((max(cell[:2]) for cell in cells), default=0)))
     for axes, (name, picture) in zip(panels, maps.items(), strict=False):
