@@ -234,6 +234,8 @@ def test_hidden_fields_stay_hidden_from_every_policy():
     found = bracket(model, max_states=10, seconds=1, width=0.05)
     assert found.lower_bound == approx(relax_scheduling(problem_of(model, {"channel_seen": True}).model).lower_bound)
     assert any("hidden" in note for note in found.notes)
+    low, high = found.evaluation.intervals["average_cost"]
+    assert evaluate(model, found.policy).average_cost == approx(found.evaluation.average_cost, abs=high - low)
 
 
 def test_a_starved_node_is_named_though_the_mean_hides_it():

@@ -54,8 +54,8 @@ def _run(problem: Problem, search: Search, is_small: bool) -> StopReason:
     """Returns why it stopped."""
     try:
         if can_relax(problem):
-            policy = methods.by_relaxation(problem, search, is_small)
-            is_precise = methods.evaluate_index_policy(policy, search, 0.1 if is_small else 1.0)
+            policy, variate = methods.by_relaxation(problem, search, is_small)
+            is_precise = methods.evaluate_index_policy(policy, variate, search, 0.1 if is_small else 1.0)
             if not is_small:
                 methods.try_scheduling_rules(problem, search)
                 return "converged" if is_precise else "time"

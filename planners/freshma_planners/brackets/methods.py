@@ -25,7 +25,7 @@ from freshma_planners.brackets.predicting import Policy
 from freshma_planners.brackets.relaxation.index_policy import IndexPolicy
 from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.brackets.relaxation.scheduling import is_plain_scheduling, relax_scheduling
-from freshma_planners.brackets.relaxation.scheduling_policy import SchedulingPolicy
+from freshma_planners.brackets.relaxation.scheduling_policy import ControlVariate, SchedulingPolicy
 from freshma_planners.brackets.search import LimitReached, Search, upper_end_of
 from freshma_planners.brackets.upper_bound import measure
 from freshma_planners.evaluation.scoring import evaluate_quietly
@@ -45,7 +45,9 @@ _FEW_TRANSITIONS = 2000
 _BYTES_PER_ENTRY, _BYTES_PER_STATE = 100, 1000
 
 
-def _by_relaxing_nodes(problem: Problem, model: Scheduling, search: Search, is_small: bool) -> Policy:
+def _by_relaxing_nodes(
+    problem: Problem, model: Scheduling, search: Search, is_small: bool
+) -> tuple[Policy, ControlVariate | None]:
     relaxation = relax_scheduling(model, lambda: search.elapsed > max(search.seconds, _SECONDS_FOR_A_PRICE))
     search.raise_lower(relaxation.lower_bound, "relaxation")
     if not relaxation.complete:
@@ -59,25 +61,27 @@ def _by_relaxing_nodes(problem: Problem, model: Scheduling, search: Search, is_s
             "The lower bound is for a scheduler that also sees the nodes' hidden state, so it may be out of reach. "
             "The policy sees only the observation."
         )
-    return SchedulingPolicy(problem, relaxation.gains)
+    policy = SchedulingPolicy(problem, relaxation.slot_costs)
+    return policy, None if relaxation.multichain else ControlVariate(policy, relaxation.slot_costs)
 
 
-def by_relaxation(problem: Problem, search: Search, is_small: bool) -> Policy:
+def by_relaxation(problem: Problem, search: Search, is_small: bool) -> tuple[Policy, ControlVariate | None]:
     if isinstance(problem.model, Scheduling):
         return _by_relaxing_nodes(problem, problem.model, search, is_small)
     relaxation = relax(problem, max(search.seconds, 1) * _HORIZON_SLOTS_PER_SECOND)
     search.raise_lower(relaxation.lower_bound, "relaxation")
     if not relaxation.complete:
         search.notes.append("The relaxation had to cut some nodes' waits short, which loosens it. Raise seconds.")
-    return IndexPolicy(problem, relaxation.nodes)
+    return IndexPolicy(problem, relaxation.nodes), None
 
 
-def evaluate_index_policy(policy: Policy, search: Search, time_fraction: float) -> bool:
+def evaluate_index_policy(policy: Policy, variate: ControlVariate | None, search: Search, time_fraction: float) -> bool:
     """True if, within that fraction of the time left, a run's margin becomes a small part of the bracket's width."""
     steps, until = _FIRST_STEPS, search.elapsed + time_fraction * search.seconds_left
     while True:
         started = search.elapsed
-        result = measure(policy, steps, max(until - started, 0.5), search.seed, search.check_interrupt)
+        seconds, controlled_cost = max(until - started, 0.5), variate.controlled_cost if variate else None
+        result = measure(variate or policy, steps, seconds, search.seed, search.check_interrupt, controlled_cost)
         search.offer(policy, result)
         assert result.intervals is not None
         margin = result.intervals["average_cost"][1] - result.average_cost

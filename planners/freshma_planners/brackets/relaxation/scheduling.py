@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from freshma_env.compiling.specialising import functions_of
-from freshma_env.kernel.arms import SERVE, WAIT, Arm
+from freshma_env.kernel.arms import SERVE, Arm
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.models.priced_arm import ArmPolicy, PricedArm
 from freshma_env.models.scheduling import Scheduling
@@ -36,12 +36,17 @@ _SMALL_NODE = 500
 class SchedulingRelaxation:
     lower_bound: float
     price: float
-    gains: dict[Arm, np.ndarray]
-    """For each distinct node and each of its states, what it gains from being served: Q(s, 0) − Q(s, 1) + price."""
+    slot_costs: dict[Arm, np.ndarray]
+    """For each distinct node, shape (states, 2): a slot's cost without the price, plus the rise in its relative value.
+
+    The difference between waiting and being served is what the node gains: Q(s, 0) − Q(s, 1) + price.
+    """
     complete: bool
     """False if the search for the price was cut short, which loosens the bound."""
     tight: bool
     """False if some node's least cost was proven only in part."""
+    multichain: bool
+    """Whether some node's least cost depends on its state. Its relative values are then huge."""
 
 
 def is_plain_scheduling(problem: Problem) -> bool:
@@ -72,6 +77,12 @@ class _Optimum(NamedTuple):
     means: np.ndarray
     """Of the cost without the price, and of being served."""
     values: np.ndarray
+
+
+class _Proof(NamedTuple):
+    bound: float
+    tight: bool
+    multichain: bool
 
 
 class _Node:
@@ -111,21 +122,20 @@ class _Node:
         self._policy = self._priced.best_policy(price, last)
         return _Optimum(self._policy.gains, self._policy.values @ (1.0, price))
 
-    def gains_from_service(self, optimum: _Optimum) -> np.ndarray:
-        totals = self.arm.costs + (self.arm.transitions @ optimum.values).reshape(-1, 2)
-        return totals[:, WAIT] - totals[:, SERVE]
+    def slot_costs(self, optimum: _Optimum) -> np.ndarray:
+        return self.arm.costs + (self.arm.transitions @ optimum.values).reshape(-1, 2) - optimum.values[:, None]
 
-    def proven_cost(self, optimum: _Optimum, price: float) -> tuple[float, bool]:
-        """A lower bound on the average cost with this price, by one exact sweep; and whether `optimum` attains it."""
+    def proven_cost(self, optimum: _Optimum, price: float) -> _Proof:
+        """A lower bound on the average cost with this price, by one exact sweep."""
         costs = self._row_costs(price)
         with Bellman(self._space, 1.0, costs) as bellman:
             found = certify(bellman, optimum.values)
-        wanted = optimum.means @ (1.0, price) - 1e-5 * np.abs(costs).mean()
-        if found.lower >= wanted:
-            return found.lower, True
+        allowed = 1e-5 * float(np.abs(costs).mean())
+        if found.span <= allowed:
+            return _Proof(found.lower, tight=True, multichain=False)
         rounding = found.residual.min() - found.lower
         bound = _bound_from_empty(self.arm, found.residual) - rounding
-        return bound, bool(bound >= wanted - 10 * rounding)
+        return _Proof(bound, bool(bound >= optimum.means @ (1.0, price) - allowed - 10 * rounding), multichain=True)
 
 
 class _OutOfTime(Exception):
@@ -162,7 +172,7 @@ def relax_scheduling(model: Scheduling, is_out_of_time: Callable[[], bool] = lam
         ColumnGeneration(oracle).minimise(cost, [_SERVED], [oracle.limit], _TOLERANCE * size)
         complete = True
     solved = list(zip(oracle.nodes, oracle.optima, strict=True))
-    bounds, attained = zip(*(node.proven_cost(optimum, oracle.price) for node, optimum in solved), strict=True)
+    bounds, tight, multichain = zip(*(node.proven_cost(optimum, oracle.price) for node, optimum in solved), strict=True)
     lower_bound = math.fsum(oracle.shares * bounds) - oracle.price * oracle.limit
-    gains = {node.arm: node.gains_from_service(optimum) for node, optimum in solved}
-    return SchedulingRelaxation(lower_bound, oracle.price, gains, complete, all(attained))
+    slot_costs = {node.arm: node.slot_costs(optimum) for node, optimum in solved}
+    return SchedulingRelaxation(lower_bound, oracle.price, slot_costs, complete, all(tight), any(multichain))

@@ -10,10 +10,10 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS, compiled
 from freshma_env.errors import FreshmaError
-from freshma_env.kernel.arms import Arm
+from freshma_env.kernel.arms import SERVE, WAIT, Arm
 from freshma_env.models.scheduling import Scheduling
 from freshma_env.models.scheduling_indices import as_seen
-from freshma_env.models.scheduling_slot import buckets_of, find
+from freshma_env.models.scheduling_slot import buckets_of, find, state_numbers
 from freshma_env.problem import Problem
 from freshma_planners.brackets.predicting import Policy
 
@@ -72,18 +72,19 @@ class SchedulingPolicy(Policy):
     """It has no memory. Where states of a node look alike, it goes by their mean gain."""
 
     @_allow_overflow
-    def __init__(self, problem: Problem, gains: dict[Arm, np.ndarray]) -> None:
+    def __init__(self, problem: Problem, slot_costs: dict[Arm, np.ndarray]) -> None:
         super().__init__(problem.observed_as("features"))
         model = problem.model
         assert isinstance(model, Scheduling)
         parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         places, first_key, first_bucket = {}, 0, 0
-        for arm, own in gains.items():
+        for arm, costs in slot_costs.items():
+            gains = as_seen(arm, costs[:, WAIT] - costs[:, SERVE], model.channels / model.num_nodes)
             keys = np.empty(arm.num_states, np.int64)
             _write_keys(_bits(arm.features), keys)
             keys, examples = np.unique(keys, return_index=True)
             buckets, shift = buckets_of(keys, _KEY_BITS)
-            parts.append((keys, buckets, as_seen(arm, own, model.channels / model.num_nodes)[examples]))
+            parts.append((keys, buckets, gains[examples]))
             places[arm] = first_key, first_bucket, shift
             first_key, first_bucket = first_key + len(keys), first_bucket + len(buckets)
         nodes = [
@@ -113,3 +114,39 @@ class SchedulingPolicy(Policy):
         if (node := _serve_greatest_gain(*self._tables, _bits(batch), masks.reshape(shape), actions)) >= 0:
             raise FreshmaError(f"Node {node} never shows these features. Pass this policy the unchanged observation.")
         return actions.reshape(np.shape(observation)[:-1]), None
+
+
+class ControlVariate(Policy):
+    """The policy for its simulation, with the nodes' relative values as a control variate.
+
+    Their expected rise has a long-run mean of 0, and it cancels most of the cost's noise. The policy's memory holds
+    its action, so that `controlled_cost` gets it.
+    """
+
+    def __init__(self, policy: SchedulingPolicy, slot_costs: dict[Arm, np.ndarray]) -> None:
+        super().__init__(policy.problem)
+        self._policy, self._constants = policy, policy.problem.model.record()
+        self._slot_costs, self._latest = np.concatenate(list(slot_costs.values())), np.zeros(1)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        actions = self._policy.predict(observation, action_masks=action_masks)[0]
+        return actions, actions
+
+    def controlled_cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """That of the latest slot whose nodes have all been picked. The copies keep in step."""
+        p = self._constants
+        if p.channels == 1 or states[0, p.turn_field + 1] == p.channels - 1:
+            places = np.empty((len(states), p.num_nodes), np.int64)
+            state_numbers(p, states, places)
+            served = np.arange(p.num_nodes) == np.reshape(actions, (-1, 1))
+            if p.channels > 1:
+                served |= states[:, -p.num_nodes :] > 0
+            self._latest = self._slot_costs[places, served.view(np.int8)].mean(axis=1)
+        return np.resize(self._latest, len(states))
