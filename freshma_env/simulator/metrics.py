@@ -32,6 +32,9 @@ def metrics_of(network: Network, average_cost: Callable[[Metrics], float] | None
     if network.buffer == "newest":
         metrics = {"average_aoii": sums["age_sum"] / node_slots, "age_cap_share": sums["capped_sum"] / node_slots}
         metrics["packet_delay"] = delay
+        if network.access in ("aloha", "direct-aloha", "tree"):
+            metrics["transmissions"] = sums["winners" if network.reservation else "senders"] / slots
+            metrics["signals"] = sums["senders"] / slots * network.reservation
     else:
         # The paper's XD counts the unsent part of each packet, where its other schemes count whole ones.
         counts_work = network.multiplexing == "xd" and network.reservation and delivered

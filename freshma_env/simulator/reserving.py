@@ -48,6 +48,12 @@ def _aloha(net: NetworkState, s: Any, least_age: int, inverse_probability: float
             break
         if least_age <= 1 or age_of(net, s, net.reservation_queue[index]) >= least_age:
             outcome = index if outcome == NO_SENDER else SEVERAL_SENDERS
+            s.senders += 1
+    if s.newest and outcome == SEVERAL_SENDERS and (left := s.contending - index - 1) > 0:
+        # The search ends at the second sender. One request, picked at random, stands for all after it.
+        picked = net.reservation_queue[index + 1 + int(uniform(net.stream[1:]) * left)]
+        s.senders += left / max(inverse_probability, 1.0) * (least_age <= 1 or age_of(net, s, picked) >= least_age)
+    s.winners += outcome >= 0
     return outcome
 
 
@@ -56,6 +62,8 @@ def _tree(net: NetworkState, s: Any, up: float) -> int:
     if s.open_layers == 0:
         s.open_layers, net.layer_start[1] = 1, s.contending
     first, end = net.layer_start[s.open_layers - 1], net.layer_start[s.open_layers]
+    s.senders += end - first
+    s.winners += end - first == 1
     if end - first < 2 or s.open_layers > s.max_depth:
         s.open_layers -= 1
         return NO_SENDER if end == first else first if end - first == 1 else SEVERAL_SENDERS

@@ -14,7 +14,8 @@ from freshma_env.simulator.loops import run_own_rule, run_policy
 from freshma_env.simulator.network import Network
 
 _AGE_SUMS = ("age_sum", "cost_sum", "capped_sum")
-COUNTERS = (*_AGE_SUMS, "now", "offered", "lost", "delivered", "delay_sum", "work", "price_slots", "backlog_sum")
+_PACKET_SUMS = ("offered", "lost", "delivered", "delay_sum", "work", "backlog_sum")
+COUNTERS = (*_AGE_SUMS, "now", *_PACKET_SUMS, "price_slots", "senders", "winners")
 # Ctrl-C is noticed between calls of the compiled loop.
 _SLOTS_PER_CALL = 500_000
 
