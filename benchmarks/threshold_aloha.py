@@ -1,4 +1,4 @@
-"""Slotted and threshold Aloha beside their published limits: the tables of docs/age-of-information.md."""
+"""Slotted and threshold Aloha beside their published limits: the table of docs/threshold-aloha.md."""
 
 import warnings
 

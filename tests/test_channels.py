@@ -208,12 +208,11 @@ def test_reachable_states_are_valid_and_valid_ones_stay_so(env_id, data):
 
 
 def test_the_docs_page_extends_a_model_through_public_names(capsys):
-    page = (ROOT / "docs/age-of-information.md").read_text("utf-8")
+    page = (ROOT / "docs/own-protocol.md").read_text("utf-8")
     code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)).replace("price=2", "price=2, steps=400_000")
     exec(code, {"__name__": "page"})
-    gap, cost = map(float, capsys.readouterr().out.split())
+    cost = float(capsys.readouterr().out.split()[-1])
     kernel, plain = build_kernel(POLLING), evaluate(POLLING, "round-robin")
-    assert 0 <= gap < 0.03
     assert cost == approx(plain.average_cost + 2 * plain.occupancy @ (kernel.states[:, 0] > 0), rel=0.02)
     for size in (1, 3):
         # One node or another sends in every slot.

@@ -1,9 +1,11 @@
-"""Every example runs, as does the README's code."""
+"""Every example runs, as do the README's code and the tutorial."""
 
 import os
 import re
 import runpy
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 import torch
@@ -56,8 +58,24 @@ def test_a_users_protocol_is_short_and_works_on_the_command_line():
 
 
 def test_the_readmes_code_runs(tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
-    assert "reserve-first" in python("-c", code.replace("300_000", "4096"), cwd=tmp_path)
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL))
+    printed = python("-c", code.replace("300_000", "4096"), cwd=tmp_path)
+    assert "reserve-first" in printed and float(printed.split()[-1]) == pytest.approx(float(code.split()[-1]))
+
+
+def test_the_tutorial_runs_and_shows_tables_and_a_plot(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for cell in cells:
+        cell.source = cell.source.replace("400_000", "4096").replace("bracket(network)", "bracket(network, seconds=1)")
+        cell.source = cell.source.replace("bracket=found)", "bracket=found, steps=20_000)")
+    nbclient.execute(notebook, cwd=tmp_path)
+    shown = [output.get("data", {}) for cell in cells for output in cell.outputs]
+    tables = [each["text/html"] for each in shown if "<table" in each.get("text/html", "")]
+    assert len(tables) == 5 and sum("image/png" in each for each in shown) == 1
+    assert f"{1 / (0.6 * 0.8):.6g}" in tables[0] and "price of transmissions" in tables[1] and "proven" in tables[3]
+    assert all(words in tables[4] for words in ("gap range", "whittle", "plain PPO", "shared PPO"))
+    assert "cost 29" not in tables[4]
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -10,6 +10,7 @@ import numpy as np
 
 from freshma_agents.learners.agent import Agent
 from freshma_agents.metric_tables import format_table, legend_of, metric_table
+from freshma_agents.node_metrics import for_table
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
@@ -182,20 +183,24 @@ class Comparison:
             "notes": self.notes,
         }
 
+    def _table(self) -> tuple[list[dict[str, Any]], list[str]]:
+        rows, left_out = for_table(self.policies, self.problem.budgets)
+        return rows, [*self.notes, *left_out]
+
     def to_markdown(self) -> str:
         """The table and its notes in Markdown."""
-        return format_table(self.policies, self.notes, "markdown")
+        return format_table(*self._table(), "markdown")
 
     def to_latex(self) -> str:
         """The table and its notes in LaTeX."""
-        return format_table(self.policies, self.notes, "latex")
+        return format_table(*self._table(), "latex")
 
     def _repr_html_(self) -> str:
-        rows = self.policies
-        return html_table(metric_table(rows), [*legend_of(rows), *self.notes])
+        rows, notes = self._table()
+        return html_table(metric_table(rows), [*legend_of(rows), *notes])
 
     def __str__(self) -> str:
-        return format_table(self.policies, self.notes)
+        return format_table(*self._table())
 
 
 def against_optimum(problem: Problem, steps: int | None = None, seed: int = 0) -> Comparison:
@@ -207,24 +212,10 @@ def against_optimum(problem: Problem, steps: int | None = None, seed: int = 0) -
     return Comparison(problem, solution, {}, {}, steps=steps, seed=seed, _solver=solver)
 
 
-def exact_bracket(problem: Problem, best: Solution) -> Bracket:
-    ends = (best.average_cost, best.average_cost) if best.converged else (best.lower_bound, best.upper_bound)
-    return Bracket(
-        problem=problem,
-        lower_bound=ends[0],
-        upper_bound=ends[1],
-        method="exact",
-        policy=best.policy,
-        evaluation=best,
-        stopped="converged" if best.converged else "time",
-        seconds=best.solve_seconds,
-    )
-
-
 def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, seed: int, progress: bool) -> Comparison:
     comparison = against_optimum(problem, steps, seed)
     if comparison.solution and problem.fully_observed:
-        return dataclasses.replace(comparison, bracket=exact_bracket(problem, comparison.solution))
+        return dataclasses.replace(comparison, bracket=bracketing.exact_bracket(problem, comparison.solution))
     if given is False:
         return dataclasses.replace(comparison, own_notes=() if comparison.solution else (_NO_REFERENCE,))
     try:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import math
 import re
 import weakref
@@ -33,6 +34,7 @@ def _always_allowed(state: np.ndarray, action: int, p: Constants) -> bool:
 
 @compiled
 def _observe_fields(state: np.ndarray, p: Constants, out: np.ndarray) -> None:
+    out[0] = 0.0
     for feature in range(len(p.shown_fields)):
         field = p.shown_fields[feature]
         out[feature] = state[field] / max(p.largest[field], 1)
@@ -115,7 +117,8 @@ class Model(Parameters):
     def feature_names(self) -> list[str]:
         """One name for each entry of the observation. By default, the fields that are not hidden."""
         names = list(self.fields())
-        return [names[place] for place in _shown_fields(self)]
+        # A network needs at least one input.
+        return [names[place] for place in _shown_fields(self)] or ["constant"]
 
     def constants(self) -> dict[str, Any]:
         """The numbers and arrays that the compiled functions read from `p`.
@@ -216,6 +219,12 @@ def holds_users_code(model: Model) -> bool:
     """Whether a user wrote the class of the model, or of any of its nodes."""
     nodes = model.nodes if isinstance(model, Composite) else ()
     return not is_built_in(type(model)) or any(map(holds_users_code, nodes))
+
+
+def shows_every_field(model: Model) -> bool:
+    """Whether the model has the default observation, with no hidden field and none too fine for 32-bit floats."""
+    is_default = inspect.getattr_static(model, "observe") is _observe_fields
+    return is_default and not model.hidden_fields() and max(model.fields().values()) < 2**22
 
 
 def _is_numeric(value: Any) -> bool:

@@ -9,7 +9,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import explore_cached, why_refused
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.checking import check_model
-from freshma_env.modeling.model import Composite, Model
+from freshma_env.modeling.model import Composite, Model, shows_every_field
 from freshma_env.stepping.batch import look_at
 
 _PROBES, _MOST_PROBED_FIELDS = 16, 4096
@@ -52,7 +52,8 @@ def hides_state(model: Model, max_states: int) -> bool:
         return True
     if is_built_in(type(model)) and (isinstance(model, Composite) or not model.hidden_fields()):
         return False
-    return _hides_state(model, max_states, check_model(model))
+    definition = check_model(model)
+    return not shows_every_field(model) and _hides_state(model, max_states, definition)
 
 
 @functools.lru_cache(maxsize=64)

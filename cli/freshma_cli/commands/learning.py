@@ -22,7 +22,6 @@ from freshma_cli.commands.options import (
     Steps,
     Tuning,
 )
-from freshma_cli.display.node_metrics import LEFT_OUT, has_nodes, without_nodes
 from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
 
 if TYPE_CHECKING:
@@ -115,6 +114,7 @@ def compare(
     from freshma_agents.learners.settings import check_algorithm
     from freshma_agents.learners.training import LARGEST_SEED
     from freshma_agents.metric_tables import format_table, legend_of, metric_table
+    from freshma_agents.node_metrics import for_table
     from freshma_agents.studies.records import COMPARISON_FILE
     from freshma_cli.display.report import PICTURES
     from freshma_cli.display.tables import price_lines
@@ -150,9 +150,8 @@ def compare(
                 break
         saved = save_somewhere(folder, functools.partial(_save_comparison, comparison, overwrite))
     where = f"Saved in {saved[0].parent}: {', '.join(path.name for path in saved)}"
-    notes = [*comparison.notes, *price_lines(_prices(comparison).get("prices", {}))]
-    rows = [without_nodes(row, problem.budgets) for row in comparison.policies]
-    notes += [LEFT_OUT] * any(map(has_nodes, comparison.policies))
+    rows, left_out = for_table(comparison.policies, problem.budgets)
+    notes = [*comparison.notes, *price_lines(_prices(comparison).get("prices", {})), *left_out]
     if as_json:
         print_json({**comparison.to_json(), **_prices(comparison), "out": str(saved[0].parent)})
     elif style == "text":

@@ -13,7 +13,6 @@ from typing import Any
 import typer
 
 from freshma_cli.display.layout import laid_out, wrapped
-from freshma_cli.display.node_metrics import LEFT_OUT, has_nodes, without_nodes
 
 _MOST_NODES_SHOWN = 4
 
@@ -121,6 +120,8 @@ def _shown(name: str, value: Any) -> str:
 
 def print_metrics(metrics: Mapping[str, Any], title: str, as_json: bool) -> None:
     """One flat result, with any `intervals` beside their metrics and any `notes` below."""
+    from freshma_agents.node_metrics import LEFT_OUT, has_nodes, without_nodes
+
     if as_json:
         print_json(metrics)
         return

@@ -11,6 +11,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from freshma_agents.metric_tables import in_words, legend_of, metric_table
+from freshma_agents.node_metrics import for_table
 from freshma_agents.studies.explanations import explanations_of, field_labels
 from freshma_agents.studies.identity import built_in_problem, digest
 from freshma_agents.studies.labels import flat_parameters, labels_of, shown_value, title_of, variant_of
@@ -28,7 +29,6 @@ from freshma_agents.studies.summary import (
 from freshma_cli.display import style, tables
 from freshma_cli.display.glossary import terms_in
 from freshma_cli.display.learning_plot import learning_curves
-from freshma_cli.display.node_metrics import LEFT_OUT, has_nodes, without_nodes
 from freshma_cli.display.policy_plot import policy_pictures
 from freshma_cli.display.sweep_plot import slices_of, sweep_curves
 from freshma_env.files import write_atomically
@@ -152,11 +152,12 @@ def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[s
     own = (f"{run['algorithm']}: {note}" for run in medians.values() for note in run.get("own_notes", []))
     traps = tuple(describe_trap(run["figures"]["trap"]) for run in records if run["figures"].get("trap"))
     notes = [note for note in dict.fromkeys([*first["notes"], *own]) if not note.endswith(traps)]
-    notes += [LEFT_OUT] * any(map(has_nodes, rows))
+    rows, left_out = for_table(rows, first["budgets"])
+    notes += left_out
     return {
         "title": title_of(first),
         "parameters": ", ".join(f"{name}={shown_value(value)}" for name, value in values.items()),
-        "table": metric_table([without_nodes(row, first["budgets"]) for row in rows]),
+        "table": metric_table(rows),
         "notes": [*legend_of(rows), *notes, *tables.price_lines(first.get("prices", {})), *_what_is_missing(first)],
         "warnings": warnings_about(records),
         "has_budgets": bool(first["budgets"]),

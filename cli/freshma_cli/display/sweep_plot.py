@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from freshma_agents.metric_tables import in_words, marked, metric_names
+from freshma_agents.node_metrics import without_nodes
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import MODEL_CODE, budget_values, labels_of, shown_value
 from freshma_agents.studies.schema import Record
@@ -28,7 +29,6 @@ from freshma_agents.studies.summary import (
     reference_of,
     series_of,
 )
-from freshma_cli.display.node_metrics import without_nodes
 from freshma_cli.display.style import CROSS, plain, series_style, use_log_scale
 
 _BASELINE_STYLES: dict[str, dict[str, Any]] = {

@@ -1,7 +1,6 @@
 """Choose the method that brackets a problem's optimum."""
 
 import dataclasses
-import time
 import warnings
 from typing import Any
 
@@ -19,11 +18,10 @@ from freshma_planners.brackets.relaxation.lagrangian import can_relax
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.brackets.search import LimitReached, Search, StopReason
 from freshma_planners.evaluation.scoring import caveats_of, warn_of_caveats
-from freshma_planners.optimum.solving import solve
+from freshma_planners.optimum.solving import Solution, solve
 
 
-def _exact(problem: Problem) -> Bracket:
-    started, best = time.perf_counter(), solve(problem)
+def exact_bracket(problem: Problem, best: Solution) -> Bracket:
     return Bracket(
         problem=problem,
         lower_bound=best.average_cost if best.converged else best.lower_bound,
@@ -32,7 +30,7 @@ def _exact(problem: Problem) -> Bracket:
         policy=best.policy,
         evaluation=best,
         stopped="converged" if best.converged else "time",
-        seconds=time.perf_counter() - started,
+        seconds=best.solve_seconds,
         notes=best.notes,
     )
 
@@ -89,7 +87,7 @@ def _result(problem: Problem, search: Search, stopped: StopReason) -> Bracket:
             "Its policy's run came out under the lower bound. Raise seconds, and report it if that stays so."
         )
     for caution in cautions:
-        warnings.warn(f"The bracket of {problem.env_id} is in doubt. {caution}", FreshmaWarning, stacklevel=3)
+        warnings.warn(f"The bracket of {problem.env_id} may be wrong. {caution}", FreshmaWarning, stacklevel=3)
     warn_of_caveats(caveats_of(problem, evaluation), "the bracket's policy")
     return Bracket(
         problem=problem,
@@ -150,7 +148,7 @@ def bracket(
         # A receiver's budgets are refused before any states are listed.
         refusal = None if problem.budgets and problem.as_receiver else why_refused(listed, problem.max_states)
         if not refusal and problem.fully_observed:
-            return _exact(problem)
+            return dataclasses.replace(exact_bracket(problem, solve(problem)), seconds=search.elapsed)
         if problem.budgets:
             reason = f"past the size limit. {refusal}" if refusal else "with hidden state. Leave out budgets."
             raise NoBracketError(f"No method brackets {problem.env_id}: none applies to budgets {reason}")

@@ -7,6 +7,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
 from freshma_planners.brackets.search import StopReason, width_of
 from freshma_planners.evaluation.scoring import Evaluation
+from freshma_planners.notebook import html_table
 
 
 class NoBracketError(FreshmaError):
@@ -48,6 +49,15 @@ class Bracket:
     def width(self) -> float:
         """The distance between the ends, over the size of the lower one. It means little if that is near 0."""
         return width_of(self.lower_bound, self.upper_bound)
+
+    def _repr_html_(self) -> str:
+        upper = "exact" if self.evaluation.exact else "the top of a 95% interval"
+        rows = [
+            ["lower_bound", f"{self.lower_bound:.6g}", f"proven, by the method: {self.method}"],
+            ["upper_bound", f"{self.upper_bound:.6g}", f"the cost of the policy: {upper}"],
+            ["width", f"{self.width:.2%}", f"the search stopped on: {self.stopped}"],
+        ]
+        return html_table([["result", "value", ""], *rows], self.notes)
 
     def to_json(self) -> dict[str, Any]:
         """The bounds, the method, the evaluation and the notes as plain data, without the policy."""

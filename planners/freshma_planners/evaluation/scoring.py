@@ -42,7 +42,7 @@ class Evaluation:
     Attributes:
         average_cost: The long-run mean cost per step, from the empty state.
         metrics: The model's other results, each measure's long-run mean and each budget's usage, by name.
-        converged: False if the solver or the simulation did not converge, so that the results are in doubt.
+        converged: False if the solver or the simulation did not converge, so the results may be wrong.
         intervals: The 95% interval of the cost and of each metric if they were simulated, and None if they are exact.
         occupancy: The long-run share of steps in each state, if the results are exact.
         table: What the policy does in each state, through its wrappers, if the results are exact.
@@ -87,8 +87,8 @@ class Evaluation:
             return "exact" if low is None else f"95% from {low:.6g} to {high:.6g}"
 
         rows = [[name, f"{value:.6g}", how(name)] for name, value in self._shown().items()]
-        doubts = ["It is over budget."] * bool(self.over_budget) + ["It has not converged."] * (not self.converged)
-        return html_table([["result", "value", ""], *rows], [*doubts, *cap_caveats(self.hidden_by_caps), *self.notes])
+        cautions = ["It is over budget."] * bool(self.over_budget) + ["It has not converged."] * (not self.converged)
+        return html_table([["result", "value", ""], *rows], [*cautions, *cap_caveats(self.hidden_by_caps), *self.notes])
 
     def to_json(self) -> dict[str, Any]:
         """The results as JSON data, with the metrics at the top level."""

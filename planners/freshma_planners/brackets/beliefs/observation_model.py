@@ -15,7 +15,7 @@ import numpy as np
 from freshma_env.compiling.specialising import is_built_in
 from freshma_env.kernel.exploring import explore
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.models.hearing import Hearing, inferred_fields, shown_as
+from freshma_env.models.last_feedback import LastFeedback, inferred_fields, shown_as
 from freshma_env.models.receiver import MEMORY, ReceiverView
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
@@ -93,7 +93,7 @@ def receiver_observations(problem: Problem, space: StateSpace, most_entries: int
     group_features = np.where(visible, features[examples], np.nan)
     del with_blank_memory, features, known
 
-    extended = explore(Hearing.of(problem.model), 8 * space.num_states, most_entries)
+    extended = explore(LastFeedback.of(problem.model), 8 * space.num_states, most_entries)
     state_of = space.index_of(extended.states[:, MEMORY:])
     examples, signal_of = _distinct(np.column_stack([group_of[state_of], extended.states[:, :MEMORY]]))
     signal_group = group_of[state_of[examples]]

@@ -32,7 +32,9 @@ def can_relax(problem: Problem) -> bool:
 
 def _nodes_of(model: Polling, hidden: bool, longest: int) -> list[Node]:
     slots = (model.attempt_slots, 1 if model.reservation else model.packet_size)
-    sources = np.column_stack([model.update_odds, model.delivery_odds, model.node_weights, model.node_exponents])
+    sources = np.column_stack(
+        [model.update_probabilities, model.delivery_probabilities, model.node_weights, model.node_exponents]
+    )
     nodes = []
     for update, delivery, weight, exponent in sources.tolist():
         # Two rounds, and a run of erasures too rare to count.

@@ -25,15 +25,15 @@ def update_memory(state: np.ndarray, signal: int | tuple[int, int], p: Constants
         state[FEEDBACK] = signal - NO_RESERVATION_SLOT
 
 
-class Hearing(ReceiverView):
-    """`Hearing.of(model)` runs the model's own stages. The receiver's memory is a function of what this keeps."""
+class LastFeedback(ReceiverView):
+    """`LastFeedback.of(model)` runs the model's own stages. The receiver's memory is a function of what this keeps."""
 
-    role = "Hearing"
+    role = "LastFeedback"
     update_memory = update_memory
 
     def memory_fields(self) -> dict[str, int]:
         unused = {f"unused_{index}": 0 for index in range(DELIVERY + 1, MEMORY)}
-        return {"last_heard": COLLISION - NO_RESERVATION_SLOT, "last_ending": ERASED, **unused}
+        return {"last_feedback": COLLISION - NO_RESERVATION_SLOT, "last_delivery": ERASED, **unused}
 
     def fewest_states(self) -> float:
         return self.hidden.fewest_states()
