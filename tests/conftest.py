@@ -1,7 +1,11 @@
+import os
 import signal
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+
+# The tests run in two processes. Idle threads of torch and BLAS would spin, and take the other one's core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 # No deadline: a first call compiles. No shrinking: the cases are small, and failing ones can be slow.
 settings.register_profile(

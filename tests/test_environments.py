@@ -26,7 +26,7 @@ VARIANTS = [
 ]
 DYNAMICS = [
     *SMALL.items(),
-    *SOURCES.items(),
+    *((env_id, {**values, "max_age": 14}) for env_id, values in SOURCES.items()),
     *NETWORKS.items(),
     (SCHEDULING, {**NETWORKS[SCHEDULING], "channels": 2}),
     (XD, {"num_nodes": 3, "max_packets": 4, "resolver": "tree", "max_depth": 1, "arrival_rate": 0.3}),
@@ -106,6 +106,9 @@ def assert_follows_kernel(kernel, states, actions, rewards, next_states):
         np.add.at(counts, (states[actions == action], next_states[actions == action]), 1)
         expected = matrix.toarray() * counts.sum(axis=1, keepdims=True)
         assert not counts[expected == 0].any()
+        if matrix.nnz == matrix.shape[0]:
+            # The action has one outcome in each state, so there is nothing more to test.
+            continue
         # The rare outcomes of a state form one cell; a state with too few of those is left out.
         common = expected >= 10
         cells = [np.column_stack([table * common, (table * ~common).sum(axis=1)]) for table in (counts, expected)]

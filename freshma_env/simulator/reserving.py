@@ -51,7 +51,7 @@ def _aloha(net: NetworkState, s: Any, least_age: int, inverse_probability: float
             s.senders += 1
     if s.newest and outcome == SEVERAL_SENDERS and (left := s.contending - index - 1) > 0:
         # The search ends at the second sender. One request, picked at random, stands for all after it.
-        picked = net.reservation_queue[index + 1 + int(uniform(net.stream[1:]) * left)]
+        picked = net.reservation_queue[index + 1 + int(uniform(net.counting_stream) * left)]
         s.senders += left / max(inverse_probability, 1.0) * (least_age <= 1 or age_of(net, s, picked) >= least_age)
     s.winners += outcome >= 0
     return outcome

@@ -37,7 +37,8 @@ _SCALARS = np.dtype([(name, np.int64) for name in _INTEGERS.split()] + [(name, f
 
 class NetworkState(NamedTuple):
     scalars: np.ndarray
-    stream: np.ndarray  # the second entry is a stream for counting, which leaves the dynamics as they are
+    stream: np.ndarray
+    counting_stream: np.ndarray  # for estimates of counts, so that they leave the dynamics as they are
     rates: np.ndarray  # outside and inside a burst
     phase_change: np.ndarray
     node_limits: np.ndarray  # running sums of the nodes' shares of the arrivals
@@ -115,7 +116,8 @@ def initial_state(network: Network, seed: int) -> NetworkState:
 
     return NetworkState(
         scalars=scalars,
-        stream=generator.integers(2**64, size=2, dtype=np.uint64),
+        stream=generator.integers(2**64, size=1, dtype=np.uint64),
+        counting_stream=generator.integers(2**64, size=1, dtype=np.uint64),
         rates=np.array([calm_rate, calm_rate * network.burst_factor]) * (network.updates == "poisson"),
         phase_change=np.array([1 / network.burst_gap, 1 / network.burst_length]) * (network.burst_factor > 1),
         node_limits=weights / weights[-1],
