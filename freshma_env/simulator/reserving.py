@@ -49,7 +49,8 @@ def _aloha(net: NetworkState, s: Any, least_age: int, inverse_probability: float
         if least_age <= 1 or age_of(net, s, net.reservation_queue[index]) >= least_age:
             outcome = index if outcome == NO_SENDER else SEVERAL_SENDERS
             s.senders += 1
-    if s.newest and outcome == SEVERAL_SENDERS and (left := s.contending - index - 1) > 0:
+    left = s.contending - index - 1
+    if s.newest and outcome == SEVERAL_SENDERS and left > 0:
         # The search ends at the second sender. One request, picked at random, stands for all after it.
         picked = net.reservation_queue[index + 1 + int(uniform(net.counting_stream) * left)]
         s.senders += left / max(inverse_probability, 1.0) * (least_age <= 1 or age_of(net, s, picked) >= least_age)
