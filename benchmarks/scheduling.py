@@ -2,7 +2,7 @@
 
     python benchmarks/scheduling.py [NAME ...]
 
-It takes about five minutes, and fails if a target is missed. Each time includes listing the nodes' states.
+It takes about two minutes, and fails if a target is missed. Each time includes listing the nodes' states.
 """
 
 import dataclasses
