@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from scipy import sparse
+from scipy import linalg, sparse
 
 import freshma
 from freshma import FreshmaError, build_kernel, from_arrays, solve
@@ -55,6 +55,20 @@ def test_tables_and_values_cover_all_states_in_the_users_numbering(seed, states,
     best = solve(from_arrays(transitions, costs=costs), discount=0.8, tolerance=1e-9)
     assert best.discounted_cost + best.values - best.values[0] == approx(values, abs=1e-7)
     assert best.policy[:].tolist() == totals.argmin(axis=1).tolist()
+
+
+@pytest.mark.parametrize("cost", [-9, 9])
+def test_a_closed_state_that_the_start_never_leads_to_does_not_spoil_the_optimum(cost):
+    transitions = np.array([linalg.block_diag(matrix, 1) for matrix in FOREST])
+    model = from_arrays(transitions, costs=[*-REWARDS, [cost + 1, cost]])
+    with pytest.warns(freshma.FreshmaWarning, match="optimum from state 0"):
+        best = solve(model)
+    # A forest that is never cut is old in 0.9² of the steps.
+    assert best.converged and [best.lower_bound, best.upper_bound] == approx([-4 * 0.81] * 2, abs=1e-5)
+    assert best.policy[:].tolist() == [0, 0, 0, 1]
+    limited = {"measures": {"old": lambda state, action: state["state"] == 2}, "budgets": {"old": 0.5}}
+    best = solve(model, **limited)
+    assert best.converged and best.average_cost == approx(solve(from_arrays(FOREST, REWARDS), **limited).average_cost)
 
 
 def test_a_large_sparse_model_is_solved_and_starts_anywhere():

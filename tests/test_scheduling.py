@@ -209,6 +209,13 @@ def test_a_slot_takes_a_step_for_each_channel():
             env.reset(options={"state": state})
 
 
+def test_a_discount_is_refused_where_a_step_is_no_slot():
+    model = Scheduling([ARQ(max_age=4)] * 2, channels=2)
+    for call in (solve, functools.partial(evaluate, policy="myopic")):
+        with pytest.raises(FreshmaError, match="Leave out discount"):
+            call(model, discount=0.9)
+
+
 def test_explain_speaks_of_the_nodes_fields():
     assert "age_1" in str(freshma.explain(Scheduling(THREE[:2]), solve(Scheduling(THREE[:2])).policy))
 

@@ -10,6 +10,9 @@ import numpy as np
 from freshma_env.errors import FreshmaError
 from freshma_env.intervals import BATCHES, margin_of_mean
 from freshma_env.kernel.state_space import StateSpace
+from freshma_env.modeling.parameters import check_real
+from freshma_env.models.scheduling import Scheduling
+from freshma_env.problem import Problem
 from freshma_planners.chains.long_run import allowed_error
 from freshma_planners.evaluation import sampling
 from freshma_planners.kernel import row_weights
@@ -18,6 +21,16 @@ from freshma_planners.policies.wrapped_policy import WrappedPolicy
 
 # An episode ends when the discount has fallen to this.
 _LAST_WEIGHT = 1e-6
+
+
+def check_discount(problem: Problem, discount: float) -> float:
+    discount = check_real("discount", discount, above=0, below=1)
+    if isinstance(problem.model, Scheduling) and problem.model.channels > 1:
+        raise FreshmaError(
+            "With several channels a slot has several steps, so a discount for each step would not be one for each "
+            "slot. Leave out discount."
+        )
+    return discount
 
 
 def exact_discounted_cost(

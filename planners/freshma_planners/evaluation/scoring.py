@@ -12,13 +12,13 @@ from freshma_env.kernel.exploring import why_refused
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import MeasureFunction, is_over_budget
 from freshma_env.modeling.model import COST
-from freshma_env.modeling.parameters import check_integer, check_real
+from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, entry_of, problem_of
 from freshma_env.stepping.observability import reads_hidden_state
 from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.caps import cap_caveats, hidden_by_caps
-from freshma_planners.evaluation.discounting import exact_discounted_cost, simulated_discounted_cost
+from freshma_planners.evaluation.discounting import check_discount, exact_discounted_cost, simulated_discounted_cost
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.kernel import chain_of, row_states, row_weights, space_of
 from freshma_planners.notebook import html_table
@@ -269,8 +269,8 @@ def evaluate(
     """
     if discount is not None and _has_parameter(env, "discount"):
         parameters, discount = {**parameters, "discount": discount}, None
-    discount = None if discount is None else check_real("discount", discount, above=0, below=1)
     problem = problem_of(env, parameters)
+    discount = None if discount is None else check_discount(problem, discount)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
     wrapped = wrap_policy(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic

@@ -13,7 +13,7 @@ from freshma_env.modeling.model import COST
 from freshma_env.modeling.parameters import check_choice, check_integer, check_real
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.chains.long_run import allowed_error
-from freshma_planners.evaluation.discounting import exact_discounted_cost
+from freshma_planners.evaluation.discounting import check_discount, exact_discounted_cost
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.bellman import Bellman
@@ -24,6 +24,10 @@ from freshma_planners.policies.table_policy import TablePolicy
 
 SOLVERS = ("freshma", "mdptoolbox")
 _DEFAULT_STOPPING = StoppingRule(1e-6)
+_ONLY_FROM_STATE_0 = (
+    "This is the optimum from state 0. The states that it never leads to seem to have another average cost, so their "
+    "actions and values are not proven. With a discount they would be."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,7 +99,7 @@ def _solution(problem: Problem, table: np.ndarray, evaluation: Evaluation, start
     observed = problem.observed_as("features") if problem.as_receiver else problem
     inherited = {field.name: getattr(evaluation, field.name) for field in dataclasses.fields(evaluation)}
     return Solution(
-        **{**inherited, "notes": () if problem.fully_observed else tuple(problem.notes_on_optimum()), **own},
+        **{**inherited, **own},
         policy=TablePolicy(observed, space.states, table),
         states=space.num_states,
         build_seconds=space.build_seconds,
@@ -106,7 +110,7 @@ def _solution(problem: Problem, table: np.ndarray, evaluation: Evaluation, start
 def _warn_of_no_convergence(sweeps: int, lower: float, upper: float) -> None:
     warnings.warn(
         f"The solver did not converge in {sweeps:,} sweeps: the optimum lies between {lower:.12g} and "
-        f"{upper:.12g}. Raise max_sweeps or tolerance.",
+        f"{upper:.12g}. Raise max_sweeps or tolerance. The bounds never meet if the optimum depends on the state.",
         FreshmaWarning,
         stacklevel=4,
     )
@@ -139,6 +143,10 @@ def solve_without_budgets(
         discounted_cost = min(max(discounted_cost, lower), upper)
     elif evaluation.converged:
         cost, agreed = _reconciled(cost, lower, upper)
+    notes = [] if problem.fully_observed else problem.notes_on_optimum()
+    if not best.everywhere:
+        notes = [*notes, _ONLY_FROM_STATE_0]
+        warnings.warn(_ONLY_FROM_STATE_0, FreshmaWarning, stacklevel=3)
     return _solution(
         problem,
         actions,
@@ -147,6 +155,7 @@ def solve_without_budgets(
         average_cost=cost,
         discounted_cost=discounted_cost,
         converged=converged and agreed and evaluation.converged,
+        notes=tuple(notes),
         lower_bound=lower,
         upper_bound=upper,
         values=best.values,
@@ -247,7 +256,7 @@ def solve(
     max_sweeps = check_integer("max_sweeps", max_sweeps, 1)
     solver = check_choice("solver", solver, SOLVERS)
     if discount is not None:
-        discount = check_real("discount", discount, above=0, below=1)
+        discount = check_discount(problem, discount)
         if solver != "freshma":
             raise FreshmaError(f"solver={solver!r} minimises the average cost only. Leave out discount.")
     if problem.budgets and (discount is not None or solver != "freshma"):

@@ -31,6 +31,7 @@ _MOST_ENTRIES_TO_LOWER_CUTOFF = 5_000_000
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
 _ACCURACY = 0.03
 _PATIENCE = 12
+_SWEEPS_FOR_UNREACHABLE = 2000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class Iterate:
     residual: np.ndarray
     lower: float
     upper: float
+    everywhere: bool = True
+    """False if the range leaves out the states that the empty one never leads to."""
 
     @property
     def span(self) -> float:
@@ -69,11 +72,14 @@ class StoppingRule:
         )
 
 
-def certify(bellman: Bellman, values: np.ndarray) -> Iterate:
+def certify(bellman: Bellman, values: np.ndarray, left_out: np.ndarray | None = None) -> Iterate:
+    """No other state may lead to one that is `left_out`."""
     residual, rows = bellman(values)
+    if left_out is not None:
+        residual[left_out] = residual[0]
     lower, upper = float(residual.min()), float(residual.max())
     rounding = 4 * math.ulp(1.0) * (float(np.abs(values).max()) + abs(upper))
-    return Iterate(values, rows, residual, lower - rounding, upper + rounding)
+    return Iterate(values, rows, residual, lower - rounding, upper + rounding, everywhere=left_out is None)
 
 
 def _sparse_transitions(space: StateSpace, cutoff: float) -> OffDiagonal:
@@ -96,9 +102,29 @@ class ValueIteration:
 
         `costs` has an entry for each row, and `start` a value for each state, with 0 for the empty one.
         """
+        unreachable = self.space.unreachable
+        if self.discount < 1 or not len(unreachable):
+            return self._iterate(stopping, max_sweeps, costs, start)
+        # Those states may have another average cost, which would keep the span wide for ever. So they come second.
+        found, sweeps = self._iterate(stopping, max_sweeps, costs, start, unreachable)
+        most = min(max(_SWEEPS_FOR_UNREACHABLE, 10 * sweeps), max(max_sweeps - sweeps, 1))
+        whole, more = self._iterate(stopping, most, costs, found.values)
+        if whole.span <= stopping.allowed(whole):
+            return whole, sweeps + more
+        found.rows[unreachable] = whole.rows[unreachable]
+        return found, sweeps + more
+
+    def _iterate(
+        self,
+        stopping: StoppingRule,
+        max_sweeps: int,
+        costs: np.ndarray | None,
+        start: np.ndarray | None,
+        left_out: np.ndarray | None = None,
+    ) -> tuple[Iterate, int]:
         space, discount = self.space, self.discount
         with Bellman(space, discount, costs) as bellman:
-            best = current = certify(bellman, np.zeros(space.num_states) if start is None else start)
+            best = current = certify(bellman, np.zeros(space.num_states) if start is None else start, left_out)
             sweeps, stalled_steps, plain_left, plain_run, damping = 1, 0, 0, 50, _FIRST_DAMPING
             while best.span > stopping.aim(best) and sweeps < max_sweeps:
                 # A Newton step may take 42 sweeps, which must fit into what is left.
@@ -111,7 +137,7 @@ class ValueIteration:
                     )
                     sweeps, stalled_steps = sweeps + spent, stalled_steps + 1
                     damping = max(damping / 4, _LEAST_DAMPING)
-                current, sweeps = certify(bellman, current.values + step), sweeps + 1
+                current, sweeps = certify(bellman, current.values + step, left_out), sweeps + 1
                 if current.span < 0.9 * best.span:
                     stalled_steps = 0
                 if current.span < best.span:
