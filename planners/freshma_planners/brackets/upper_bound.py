@@ -1,16 +1,20 @@
-"""A bracket's upper end: the simulated cost of its policy, within a time limit."""
+"""A bracket's upper end: the simulated cost of its policy, within a time limit.
 
-import functools
+These policies have no wrappers and need no checks, so they step the batch directly. With many nodes a batch has few
+copies, and the loop that scores users' policies would take twice as long.
+"""
+
+import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from freshma_env.intervals import BATCHES
+from freshma_env.intervals import BATCHES, estimate
 from freshma_planners.brackets.predicting import Policy
-from freshma_planners.evaluation import sampling
+from freshma_planners.evaluation.sampling import ChainBatch
 from freshma_planners.evaluation.scoring import Evaluation, evaluation_of
-from freshma_planners.policies.wrapped_policy import wrap_policy
 
 ControlledCost = Callable[[np.ndarray, Any], np.ndarray]
 """From the copies' states and the policy's memory: numbers with the cost's long-run mean, and less variance."""
@@ -32,13 +36,20 @@ def measure(
     copies = int(np.clip(4096 // (len(model.fields()) + policy.memory_size // 8), 2, _MOST_COPIES))
     copies = copies if copies < BATCHES else copies // BATCHES * BATCHES
 
-    def before_step(loop: Any) -> None:
-        check()
-        if controlled_cost is not None:
-            loop.envs.batches[0].add_controlled_costs(controlled_cost(loop.envs.states, loop.adapter.memories[0]))
+    batch = ChainBatch(policy.problem, np.random.default_rng(seed), copies)
+    takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
+    (observations, masks), memory = batch.look(), None
 
-    new_batch = functools.partial(sampling.ChainBatch, policy.problem, np.random.default_rng(seed))
-    wrapped = wrap_policy(policy.problem, policy)
-    return evaluation_of(
-        sampling.run(wrapped, new_batch, copies, steps, seed, seconds=seconds, before_step=before_step)
-    )
+    def advance(count: int) -> np.ndarray:
+        nonlocal observations, masks, memory
+        for _ in range(count):
+            check()
+            extra: dict[str, Any] = {"action_masks": masks.view(bool)} if takes_masks else {}
+            actions, memory = policy.predict(observations, memory, **extra)
+            if controlled_cost is not None:
+                batch.add_controlled_costs(controlled_cost(batch.states, memory))
+            observations, _, masks = batch.step(actions)
+        return batch.totals()
+
+    found = estimate(advance, batch.metrics, batch.watched, -(-steps // copies), seconds=seconds)
+    return evaluation_of(dataclasses.replace(found, hidden_by_caps=batch.hidden_by_caps()))

@@ -14,7 +14,6 @@ from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.caps import hidden_by_caps
 from freshma_planners.policies.adapters import Convention
-from freshma_planners.policies.loop import Loop
 from freshma_planners.policies.shortcuts import for_many_copies
 from freshma_planners.policies.wrapped_envs import ContinuingBatch
 from freshma_planners.policies.wrapped_policy import CHECKED_STEPS, WrappedPolicy
@@ -125,13 +124,11 @@ def run(
     *,
     warmup: int | None = None,
     seconds: float | None = None,
-    before_step: Callable[[Loop], None] = lambda loop: None,
     progress: bool = False,
 ) -> Estimate:
     """Measure `steps` in all, or as many as fit into about `seconds`, on at most `most` copies.
 
     The batches are like `ChainBatch`.
-    `before_step` is called when the policy has been asked, and the model has not yet moved.
     """
     convention, copies = how_to_run(policy, most, steps)
     with policy.running(seed), progress_bar(progress, "Warming up", None, after=2) as show:
@@ -140,9 +137,7 @@ def run(
 
         def advance(count: int) -> np.ndarray:
             for _ in range(count):
-                actions = loop.choose(loop.ask())
-                before_step(loop)
-                loop.step(actions)
+                loop.step(loop.choose(loop.ask()))
             show(advance=count)
             return np.concatenate([batch.totals() for batch in batches])[:size]
 

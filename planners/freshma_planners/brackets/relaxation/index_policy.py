@@ -4,6 +4,7 @@ The indices are interpolated from tables over log(1 + wait). A node that is know
 expected age, which is a heuristic.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,41 @@ from freshma_planners.brackets.relaxation.node import THRESHOLDS, Node
 
 # The tables have this many entries for each unit of log(1 + count).
 _RESOLUTION = 32
+_LOG_AGES = np.log1p(np.arange(2048))
 
 
 @jit()
 def _highest_index(
-    tables: np.ndarray, kinds: np.ndarray, log_counts: np.ndarray, stale: np.ndarray, actions: np.ndarray
+    tables: np.ndarray,
+    kinds: np.ndarray,
+    busy: np.ndarray,
+    features: np.ndarray,
+    scale: float,
+    are_waits: bool,
+    stale_ages: np.ndarray,
+    actions: np.ndarray,
 ) -> None:
-    for copy in range(len(log_counts)):
+    """`stale_ages` is empty, or has the expected age of each node that is known to be stale, and else 0."""
+    for copy in range(len(features)):
+        if busy[copy]:
+            continue
         best, oldest = -np.inf, -np.inf
         for node in range(len(kinds)):
-            position = min(max(log_counts[copy, node] * _RESOLUTION, 0.0), tables.shape[2] - 1.001)
-            table, below = tables[np.int64(stale[copy, node]), kinds[node]], int(position)
-            index = table[below] + (position - below) * (table[below + 1] - table[below])
-            if index > best or (index == best and log_counts[copy, node] > oldest):
-                best, oldest, actions[copy] = index, log_counts[copy, node], node
+            is_stale, count = len(stale_ages) > 0 and stale_ages[copy, node] > 0, features[copy, node] / scale
+            if is_stale:
+                log_count = math.log1p(stale_ages[copy, node])
+            elif are_waits:
+                # A wait is shown as a capped logarithm. At the cap it gets the last index, or it might never be polled.
+                log_count = 1e3 if features[copy, node] > 1 - 2e-6 else count
+            else:
+                age = max(int(count + 0.5), 0)
+                log_count = _LOG_AGES[age] if age < len(_LOG_AGES) else math.log1p(age)
+            position = min(max(log_count * _RESOLUTION, 0.0), tables.shape[2] - 1.001)
+            below, row, kind = int(position), np.int64(is_stale), kinds[node]
+            low, high = tables[row, kind, below], tables[row, kind, below + 1]
+            index = low + (position - below) * (high - low)
+            if index > best or (index == best and log_count > oldest):
+                best, oldest, actions[copy] = index, log_count, node
 
 
 def _tables_of(node: Node, counts: np.ndarray) -> np.ndarray:
@@ -63,20 +85,13 @@ class IndexPolicy(Policy):
         self._view: Any = model if "stale_0" in names and any(node.hidden for node in kinds) else None
 
     def _act(self, observations: np.ndarray, state: None, starting: np.ndarray) -> tuple[np.ndarray, None]:
-        free, actions = np.flatnonzero(observations[:, self._busy] == 0), np.zeros(len(observations), np.int64)
-        features = observations[free, self._counts]
-        log_counts, stale = features / self._scale, np.zeros(features.shape, bool)
-        if not self.problem.as_receiver:
-            log_counts = np.log1p(np.rint(log_counts))
-        else:
-            # The observed wait is capped. A node at the cap gets the table's last index, or it might never be polled.
-            log_counts[features > 1 - 2e-6] = 1e3
+        busy, actions = observations[:, self._busy], np.zeros(len(observations), np.int64)
+        stale_ages = np.zeros((0, 0))
         if self._view is not None:
+            free, stale_ages = busy == 0, np.zeros((len(busy), len(self._kinds)))
             counts = np.rint(np.expm1(observations[free, self._counts.start : -1] / self._scale))
             states = np.pad(counts, ((0, 0), (self._view.hidden_end, 0)))
-            stale = self._view.stale_times(states) > 0
-            log_counts[stale] = np.log1p(self._view.expected_ages(states)[stale])
-        chosen = np.zeros(len(free), np.int64)
-        _highest_index(self._tables, self._kinds, np.ascontiguousarray(log_counts), np.ascontiguousarray(stale), chosen)
-        actions[free] = chosen
+            stale_ages[free] = self._view.expected_ages(states) * (self._view.stale_times(states) > 0)
+        seen = (busy > 0, np.array(observations[:, self._counts]), float(self._scale), self.problem.as_receiver)
+        _highest_index(self._tables, self._kinds, *seen, stale_ages, actions)
         return actions, None
