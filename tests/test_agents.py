@@ -38,6 +38,14 @@ def test_each_learner_closes_most_of_the_gap_and_reloads_the_same(algorithm, tmp
     assert loaded.predict(env.reset(seed=0)[0])[0] in env.action_space
 
 
+def test_checkpoints_grow_geometrically_from_the_first_update():
+    steps = np.array(training.checkpoint_steps(20_000_000, 20, first_update=40_000))
+    assert (len(steps), steps[0], steps[-1]) == (20, 40_000, 20_000_000)
+    assert steps[1:] / steps[:-1] == approx(500 ** (1 / 19), rel=1e-4)
+    # A few of them stay near the end, where they tell most.
+    assert training.checkpoint_steps(800, 3, first_update=1) == [200, 400, 800]
+
+
 @pytest.mark.parametrize("env_id", SMALL)
 def test_compare_works_on_every_protocol(env_id):
     env = gym.make(env_id, **SMALL[env_id])
@@ -112,7 +120,7 @@ def test_ctrl_c_keeps_the_agent_so_far(algorithm, monkeypatch, tmp_path):
     monkeypatch.setattr(training, "evaluate_quietly", interrupt)
     with pytest.warns(FreshmaWarning, match="interrupted"):
         agent = train(XD, algorithm, steps=400_000, **SMALL[XD])
-    assert 20_000 <= agent.steps < 21_000 and load_agent(agent.save(tmp_path)).interrupted
+    assert 0 < agent.steps < 21_000 and load_agent(agent.save(tmp_path)).interrupted
 
 
 @pytest.mark.parametrize(
@@ -208,6 +216,14 @@ def test_agents_of_format_2_still_earn_their_recorded_cost(name):
     expected = approx(agent.curve[-1][1], rel=0.05 if agent.has_memory else 1e-6)
     assert evaluate(agent.problem, agent, steps=20_000 if agent.has_memory else None).average_cost == expected
     assert agent.exploring_starts == 0.25
+
+
+@pytest.mark.parametrize("name", ["actor-critic-budget", "ppo-nodes"])
+def test_agents_of_format_3_still_earn_their_recorded_cost(name):
+    agent = load_agent(SAMPLES / "format-3" / f"{name}.npz")
+    assert evaluate(agent.problem, agent).average_cost == approx(agent.curve[-1][1])
+    assert agent.settings["feature_scaling"] == "ranks"
+    assert agent.randomised == bool(agent.problem.budgets) == bool(agent.usage_curve) == ("budget" in name)
 
 
 def test_a_policy_of_format_1_is_still_optimal():

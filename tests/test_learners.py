@@ -13,13 +13,15 @@ from pytest import approx
 from sb3_contrib import MaskablePPO
 
 from freshma_agents import load_agent, make_vec_env, train
+from freshma_agents.learners.actor_critic import ActorCritic
 from freshma_agents.learners.critic import Critic
 from freshma_agents.learners.exploring_starts import states_to_start_from
 from freshma_agents.learners.layers import NodeScores
 from freshma_agents.learners.rollout_buffer import TRANSITION, RolloutBuffer, average_reward, sum_td_errors
 from freshma_agents.learners.sb3_trainer import SB3Trainer
+from freshma_agents.learners.scaling import RankScaling
 from freshma_agents.learners.settings import settings_for
-from freshma_env import FreshmaError, FreshmaWarning, Model, compiled, register
+from freshma_env import ARQ, Fading, FreshmaError, FreshmaWarning, Harvesting, Model, Scheduling, compiled, register
 from freshma_env.problem import problem_of
 from freshma_planners import build_kernel, evaluate, solve
 from freshma_planners.kernel import space_of
@@ -76,7 +78,8 @@ def test_an_agent_keeps_to_the_masks_that_it_is_given(algorithm):
     probabilities = agent.action_probabilities(kernel.features, masks)
     assert probabilities.sum(axis=1) == approx(1) and probabilities[~masks] == approx(0)
     assert masks[[0, 1], agent.predict(kernel.features, deterministic=False, action_masks=masks)[0]].all()
-    assert agent.action_probabilities(kernel.features[0], masks[0]) == approx(probabilities[0])
+    single, batch = (agent.action_probabilities(kernel.features[rows], masks[rows]) for rows in (0, [0]))
+    assert np.array_equal(single, batch[0])
 
 
 def test_a_q_learners_deterministic_actions_repeat_and_say_that_they_are_not_what_is_scored():
@@ -178,6 +181,66 @@ def test_summed_errors_are_sums_of_lambda_returns():
     assert errors.tolist() == [-3 + 4 - 4, 5] and sizes.tolist() == [7, 5]
 
 
+def test_a_long_wait_without_a_choice_is_split_into_single_steps():
+    rollout, longest = RolloutBuffer(1, 1, 2, 64, 10**4), []
+    for step in range(400):
+        masks = np.array([[1, step % 40 == 0]], np.int8)
+        seen, draws = np.zeros((1, 1), np.float32), np.zeros(1, np.float32)
+        rollout.choose(seen, masks, np.zeros(1), draws, lambda _, on: on / on.sum())
+        if rollout.full:
+            longest.append(rollout.contents()[3]["steps"].max(initial=0))
+            rollout.reset()
+    assert max(longest) > 16 and set(longest[5:]) == {1}
+
+
+def test_a_rare_success_weighs_as_much_as_its_common_failures():
+    learner = ActorCritic(problem_of(ARQ()), settings_for("actor-critic", {"sweeps": 1}), 0)
+    learner.critic.typical_cost = 1.0
+    # Four observations wait 30 times for nothing, and send once. One of them gains 300, and the others lose 100.
+    waits = [(seen, seen, 0, 1, 0, 0, 0) for seen in range(4)] * 30
+    sends = [(seen, seen, 1, 1, reward, 0, 0) for seen, reward in enumerate([300, -100, -100, -100])]
+    transitions = np.array(waits + sends, TRANSITION)
+    advantages = learner._estimate_advantages(np.zeros(4), np.tile([0.97, 0.03], (4, 1)), transitions)[2]
+    assert advantages[0, 1] > 0 and advantages[0, 1] == approx(-advantages[1:, 1].sum())
+
+
+@pytest.mark.parametrize("cap", [20, 800])
+def test_ranks_are_the_same_however_a_feature_is_written(cap):
+    ages = np.arange(cap + 1.0)
+    features = np.stack([ages / cap, np.log1p(ages), 7 - 1000 * ages], axis=1).astype(np.float32)
+    scaling = RankScaling(3, gain=1.0)
+    scaling.fit(features)
+    plain, logarithmic, reversed_ = scaling(torch.from_numpy(features)).view(-1, 3, 2).permute(1, 0, 2).numpy()
+    assert logarithmic == approx(plain, abs=0.01) and reversed_ == approx(plain, abs=1e-5)
+    # A wide cap does not squeeze the small ages together.
+    assert (np.diff(plain, axis=0) > 0).all() and plain[10, 0] - plain[5, 0] > 0.15
+
+
+@pytest.mark.parametrize("algorithm", ["actor-critic", "ppo"])
+def test_the_unit_of_the_cost_does_not_matter(algorithm):
+    models = [ARQ(max_age=800, cost_weight=unit, price=20 * unit) for unit in (1, 2**-20)]
+    agents = [train(model, algorithm, steps=8192, checkpoints=0) for model in models]
+    first, second = (agent.action_probabilities(build_kernel(models[0]).features) for agent in agents)
+    assert first[:, 1].std() > 0.01 and first == approx(second, abs=1e-3)
+
+
+def test_the_actor_critic_finds_a_threshold_far_below_a_wide_cap():
+    model = ARQ(max_age=800, price=20)
+    agent = train(model, "actor-critic", steps=1_000_000, checkpoints=0)
+    assert evaluate(model, agent).average_cost < 1.01 * solve(model).average_cost
+
+
+def test_no_learner_reads_a_hidden_field():
+    problem, generator = problem_of(Fading(channel_seen=False, max_age=8)), np.random.default_rng(0)
+    with pytest.raises(FreshmaError, match="whole state"):
+        train(problem, "q-learning")
+    # A list of all states would tell that the channel is as often bad as good, whatever the age.
+    ages, bad = states_to_start_from(problem, generator).T
+    assert bad[ages == 1].mean() < 0.35
+    agent = train(problem.observed_as("index"), "actor-critic", steps=4096, checkpoints=0)
+    assert agent.exploring_starts == 0 and agent.action_probabilities([0.5]).shape == (2,)
+
+
 def test_the_actor_critic_beats_the_best_rule_and_knows_the_way_out_of_a_trap():
     task = "freshma/TD-Frame4-v0"
     agent = train(task, "actor-critic", steps=3_000_000, checkpoints=0)
@@ -242,6 +305,26 @@ def test_the_network_for_nodes_learns_to_poll_and_reloads_the_same(algorithm, tm
     assert evaluate(env, load_agent(agent.save(tmp_path))).average_cost == learned
     with pytest.raises(FreshmaError, match="an action for each node"):
         train(XD, algorithm, settings={"network": "nodes"})
+
+
+def test_nodes_of_mixed_classes_share_the_weights_of_their_common_features():
+    model = Scheduling([ARQ(), Fading(), Harvesting(), Fading()], channels=2)
+    layers, names = NodeScores(model, 8), model.feature_names()
+    torch.nn.init.zeros_(layers.place.weight)
+    features = torch.full((2, len(names)), 0.5)
+    features[:, [names.index(name) for name in ("bad_channel_1", "bad_channel_3", "battery_2")]] = 0.0
+    features[1, names.index("bad_channel_3")] = 1.0
+    alike, changed = layers(features).detach().numpy()
+    assert alike[:4] == approx(alike[0]) and alike[4] == 0
+    assert (alike != changed).tolist() == [False, False, False, True, False]
+
+
+def test_the_network_for_nodes_learns_to_schedule_mixed_classes():
+    model = Scheduling([ARQ(max_age=8), Fading(max_age=8), Harvesting(max_age=8, battery_size=1)])
+    settings = {"network": "nodes", "num_envs": 128, "n_steps": 16, "gae_lambda": 0.8}
+    agent = train(model, "actor-critic", steps=100_000, checkpoints=0, settings=settings)
+    optimum, in_turn = solve(model).average_cost, evaluate(model, "round-robin").average_cost
+    assert evaluate(model, agent).average_cost - optimum < 0.5 * (in_turn - optimum)
 
 
 def test_training_warns_of_the_wrappers_that_it_skips():

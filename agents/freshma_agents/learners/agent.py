@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from freshma_agents.learners.interfaces import NetworkPolicy, checked_masks, choose_actions
+from freshma_agents.learners.interfaces import DrawnActions, NetworkPolicy, checked_masks, choose_actions
 from freshma_agents.learners.settings import ActorCriticSettings, NetworkSettings, Settings, settings_for
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, write_atomically
@@ -30,6 +30,9 @@ class Agent:
         seconds: The time that this took, with the checkpoints.
         curve: (steps, average cost) at each checkpoint: exact where `evaluate` is, and else from a short simulation.
         interrupted: Whether Ctrl-C ended the training.
+        prices: For each budget, the price that the learner had reached at the end.
+        usage_curve: Under budgets, (steps, each budget's usage) at each checkpoint. A checkpoint that overspends can
+            cost less than the optimum.
 
     Example:
         >>> import freshma, gymnasium
@@ -50,6 +53,17 @@ class Agent:
     seconds: float = 0.0
     curve: list[tuple[int, float]] = dataclasses.field(default_factory=list, repr=False)
     interrupted: bool = False
+    prices: dict[str, float] = dataclasses.field(default_factory=dict, repr=False)
+    usage_curve: list[tuple[int, dict[str, float]]] = dataclasses.field(default_factory=list, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases have neither.
+        vars(self).update({"prices": {}, "usage_curve": [], **state})
+
+    @property
+    def randomised(self) -> bool:
+        """Whether it was trained under budgets. Its policy then keeps to them by drawing its actions."""
+        return bool(self.prices)
 
     @property
     def exploring_starts(self) -> float:
@@ -75,13 +89,17 @@ class Agent:
             observation: One observation, or a batch of them.
             state: For recurrent-ppo, the state that the last call returned.
             episode_start: For recurrent-ppo, true for each observation that starts an episode.
-            deterministic: Whether to take the likeliest action, or else to draw one.
+            deterministic: Whether to take the likeliest action, or else to draw one. A `randomised` agent always
+                draws, since its likeliest actions would not keep to the budgets.
             action_masks: True for each allowed action. ppo, recurrent-ppo, a2c and dqn do not read them.
 
         Returns:
             The actions, and the `state` for the next call, which is None but for recurrent-ppo.
         """
+        if self.randomised and not self.has_memory:
+            return DrawnActions.draw(self.action_probabilities(observation, action_masks)), None
         if isinstance(self.policy, NetworkPolicy):
+            deterministic = deterministic and not self.randomised
             return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
         probabilities = _table_probabilities(self.policy, observation, action_masks)
         if deterministic and self.policy[:1].ndim == 2:
@@ -108,9 +126,11 @@ class Agent:
         """Tell how it was trained.
 
         Returns:
-            JSON data: `algorithm`, `seed`, `settings`, `steps`, `seconds`, `curve`, `interrupted`, `exploring_starts`.
+            JSON data: `algorithm`, `seed`, `settings`, `steps`, `seconds`, `curve`, `interrupted`, `exploring_starts`,
+            and under budgets `prices` and `usage_curve`.
         """
-        return {name: getattr(self, name) for name in (*_DETAILS, "exploring_starts")}
+        under_budgets = ("prices", "usage_curve") if self.randomised else ()
+        return {name: getattr(self, name) for name in (*_DETAILS, "exploring_starts", *under_budgets)}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the agent to a file that `load_agent` reads.
@@ -165,6 +185,13 @@ def agent_from(saved: storage.Saved) -> Agent:
     try:
         details = {name: saved.header[name] for name in _DETAILS}
         details["curve"] = [(int(steps), float(cost)) for steps, cost in details["curve"]]
+        details["prices"] = dict(saved.header.get("prices", {}))
+        details["usage_curve"] = [(int(steps), dict(usage)) for steps, usage in saved.header.get("usage_curve", [])]
+        # A file cannot hold a measure, so it cannot restore a budget on one.
+        budgets = dict(saved.header.get("budgets", {}))
+        problem = saved.problem
+        if budgets and budgets.keys() <= set(problem.model.tallies):
+            problem = problem_of(problem, {"budgets": budgets})
         settings = settings_for(details["algorithm"], details["settings"])
     except (KeyError, TypeError, ValueError) as error:
         raise storage.damaged(saved.path, f"its header is wrong at {error}") from None
@@ -175,7 +202,7 @@ def agent_from(saved: storage.Saved) -> Agent:
         network = _restored_network(saved, details["algorithm"], settings)
     except FreshmaError as error:
         raise storage.damaged(saved.path, error) from None
-    return Agent(saved.problem, policy=network, **details)
+    return Agent(problem, policy=network, **details)
 
 
 def load_agent(path: PathLike, env: Source | None = None) -> Agent:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from freshma_agents.learners.actor import make_network
-from freshma_agents.learners.layers import scale_features
+from freshma_agents.learners.scaling import centred
 from freshma_agents.learners.settings import ActorCriticSettings
 from freshma_env.modeling.model import Model
 
@@ -12,10 +12,12 @@ from freshma_env.modeling.model import Model
 _NODE_OUTPUT_UNIT, _REWARD_UNIT = 0.3, 3.0
 # A target further than this from the output is squashed, so that one rare overload does not dominate the loss.
 _LONG_STEP = 5.0
+# The share of the way, on a log scale, by which an update moves the unit to the spread of the values.
+_UNIT_RATE = 0.2
 
 
-def _median(values: np.ndarray, visits: np.ndarray) -> float:
-    return float(np.quantile(values, 0.5, weights=visits, method="inverted_cdf"))
+def _quantile(values: np.ndarray, visits: np.ndarray, share: float) -> float:
+    return float(np.quantile(values, share, weights=visits, method="inverted_cdf"))
 
 
 class Critic:
@@ -23,24 +25,32 @@ class Critic:
 
     def __init__(self, model: Model, settings: ActorCriticSettings) -> None:
         self.network, self._settings = make_network(model, settings, 1, settings.critic_sees_reward), settings
-        self.typical_cost = 0.0
+        self.typical_cost = self._spread = 0.0
 
     @property
     def unit(self) -> float:
-        return self.typical_cost * self._settings.value_unit
+        return max(self.typical_cost * self._settings.value_unit, self._spread)
 
-    def inputs(self, features: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    def adapt_unit(self, returns: np.ndarray, visits: np.ndarray) -> None:
+        """Widen the unit to the spread of the usual values: in a slow system they differ by many steps' cost."""
+        deviations = np.abs(returns - _quantile(returns, visits, 0.5))
+        ratio = _quantile(deviations, visits, self._settings.value_quantile) / self.unit
+        self._spread = self.unit * np.clip(ratio, 1 / 4, 4) ** _UNIT_RATE if self._settings.value_quantile else 0.0
+
+    def observed(self, features: np.ndarray, rewards: np.ndarray) -> np.ndarray:
         """A reward can tell what the observation hides, such as the backlog."""
         if not self._settings.critic_sees_reward:
             return features
         return np.concatenate([features, rewards[:, None]], axis=1, dtype=np.float32)
 
+    def inputs(self, actor_inputs: torch.Tensor, observed: torch.Tensor) -> torch.Tensor:
+        if not self._settings.critic_sees_reward:
+            return actor_inputs
+        costs = (observed[:, -1:] / (-_REWARD_UNIT * self.typical_cost)).asinh() / 2
+        return torch.cat([actor_inputs, centred(costs, self._settings.input_gain)], dim=1)
+
     def squashed(self, inputs: torch.Tensor) -> torch.Tensor:
-        settings = self._settings
-        if settings.critic_sees_reward:
-            costs = (inputs[:, -1:] / (-_REWARD_UNIT * self.typical_cost)).asinh() / 2
-            inputs = torch.cat([inputs[:, :-1], costs], dim=1)
-        outputs = self.network(scale_features(inputs, settings.input_gain))
+        settings, outputs = self._settings, self.network(inputs)
         if settings.network == "nodes":
             return (outputs.sum(dim=1) * (_NODE_OUTPUT_UNIT / settings.value_unit)).asinh()
         return outputs[:, 0]
@@ -52,10 +62,10 @@ class Critic:
     def targets(self, values: np.ndarray, returns: np.ndarray, visits: np.ndarray) -> torch.Tensor:
         """The outputs to fit. Only differences matter, so the median is shifted to zero, where asinh is linear."""
         if not self._settings.tangent_targets:
-            return torch.from_numpy(np.arcsinh((returns - _median(returns, visits)) / self.unit)).float()
+            return torch.from_numpy(np.arcsinh((returns - _quantile(returns, visits, 0.5)) / self.unit)).float()
         # Under partial observation, one observation's returns have a long tail. The mean of their asinh is biased, and
         # understates what a collision costs, so asinh is linearised at the present value. Under full observation
         # this is off, since the linearisation overshoots in overloaded states.
-        present = (values - _median(values, visits)) / self.unit
+        present = (values - _quantile(values, visits, 0.5)) / self.unit
         steps = (returns - values) / (self.unit * np.hypot(present, 1))
         return torch.from_numpy(np.arcsinh(present) + _LONG_STEP * np.arcsinh(steps / _LONG_STEP)).float()

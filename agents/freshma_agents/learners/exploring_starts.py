@@ -3,6 +3,7 @@
 Unlike the textbook's, they draw only the state and not the first action, and apply to only a share of the copies.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,7 +14,7 @@ from freshma_env.errors import ModelTooLargeError
 from freshma_env.kernel.exploring import explore
 from freshma_env.modeling.model import Model
 from freshma_env.problem import Problem
-from freshma_env.stepping.batch import Batch
+from freshma_env.stepping.batch import Batch, look_at
 from freshma_env.vector import AccessVectorEnv
 
 _MOST_LISTED, _MOST_TRANSITIONS = 500_000, 20_000_000
@@ -36,8 +37,11 @@ def random_walk_states(model: Model, generator: np.random.Generator) -> np.ndarr
 
 
 def states_to_start_from(problem: Problem, generator: np.random.Generator) -> np.ndarray:
-    """Every reachable state if they can be listed quickly, or else a sample of them."""
-    if not problem.as_receiver:
+    """Every reachable state if they can be listed quickly, or else a sample of them.
+
+    With hidden state it is always a sample, in which the hidden part goes with the observation as it does in a run.
+    """
+    if problem.fully_observed:
         try:
             return explore(problem.model, min(problem.max_states, _MOST_LISTED), _MOST_TRANSITIONS).states
         except ModelTooLargeError:
@@ -54,9 +58,16 @@ class ExploringStarts:
         """The copies whose rewards show the policy's own cost."""
         self._env, self._interval, self._steps = env, settings.exploring_steps, 0
         self._generator = np.random.default_rng([seed, 2])
-        self._states: Any = env.batch.reachable
+        self._states: Any = env.batch.reachable if self.count and env.problem.fully_observed else None
         if self.count and self._states is None:
             self._states = states_to_start_from(env.problem, self._generator)
+
+    @functools.cached_property
+    def observations(self) -> np.ndarray:
+        """A sample of what the learner will see, to fit its scaling to. The first row is that of the empty state."""
+        model = self._env.batch.model
+        states = self._states if self.count else random_walk_states(model, self._generator)
+        return look_at(model, np.concatenate([np.zeros_like(states[:1]), states]))[0]
 
     def after_step(self) -> tuple[np.ndarray, dict] | None:
         """The batch's observations and info if the explorers have just been moved, or else None."""

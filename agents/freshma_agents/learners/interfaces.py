@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from freshma_agents.learners.prices import Prices
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.model import Model
 from freshma_env.problem import Problem
@@ -31,6 +32,21 @@ def choose_actions(probabilities: np.ndarray, deterministic: bool) -> np.ndarray
     if deterministic:
         return np.asarray(probabilities.argmax(axis=-1))
     return sample_actions(np.atleast_2d(probabilities), np.random.default_rng()).reshape(probabilities.shape[:-1])
+
+
+class DrawnActions(np.ndarray):
+    """Actions that carry the probabilities which they were drawn from.
+
+    `evaluate` reads `probs` from any policy's answer, as from a distribution of torch, and then scores it exactly.
+    """
+
+    probs: np.ndarray
+
+    @classmethod
+    def draw(cls, probabilities: np.ndarray) -> "DrawnActions":
+        actions = choose_actions(probabilities, deterministic=False).view(cls)
+        actions.probs = probabilities
+        return actions
 
 
 class NetworkPolicy(abc.ABC):
@@ -66,6 +82,7 @@ class NetworkPolicy(abc.ABC):
 class Learner(Protocol):
     problem: Problem
     """With the observation that its policy takes."""
+    prices: Prices
 
     def learn(self, steps: int, callback: Callback) -> None: ...
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from freshma_agents.learners.exploring_starts import ExploringStarts
 from freshma_agents.learners.interfaces import Callback
+from freshma_agents.learners.prices import Prices
 from freshma_agents.learners.settings import QLearningSettings
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
@@ -88,13 +89,14 @@ def _update_and_act(
 
 class QLearner:
     def __init__(self, problem: Problem, settings: QLearningSettings, seed: int) -> None:
-        if problem.as_receiver:
+        if not problem.fully_observed:
             raise FreshmaError(
-                "q-learning needs the whole state. With observation='receiver', use actor-critic or ppo."
+                "q-learning needs the whole state, which this observation hides. Use actor-critic or ppo."
             )
         self.problem, self.settings, self.seed = problem, settings, seed
         self.env = AccessVectorEnv(problem.observed_as("index"), settings.num_envs, settings.episode_steps)
         self.starts = ExploringStarts(self.env, settings, seed)
+        self.prices = Prices({}, self.starts.ordinary)
         self._states = space_of(problem).states
         self.values = np.zeros((len(self._states), problem.model.num_actions))
         self.averaged = self.values.copy()

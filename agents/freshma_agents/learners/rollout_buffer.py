@@ -1,7 +1,9 @@
 """The actor-critic's rollout buffer, which stores each distinct observation once.
 
 Only observations with a choice of actions are kept. A transition leads from one of them to the copy's next, over
-however many steps lie between, as in a semi-Markov decision process.
+however many steps lie between, as in a semi-Markov decision process. That saves time while such stretches are short.
+The reward of a long one, such as the wait for an empty battery, is so noisy that it drowns the advantage of the action
+before it. So once a long stretch is met, every observation is kept.
 """
 
 from collections.abc import Callable
@@ -10,7 +12,7 @@ import numpy as np
 
 from freshma_env.compiling.caching import jit
 
-_MAX_ENTRIES = 1 << 24
+_MAX_ENTRIES, _LONGEST_TRANSITION = 1 << 24, 16
 # The first 8 rollouts have an eighth of the full length. Later ones have an eighth of the steps so far, up to that.
 FIRST_ROLLOUTS = 8
 TRANSITION = np.dtype(
@@ -31,13 +33,14 @@ TRANSITION = np.dtype(
 def _find_or_add(
     features: np.ndarray,
     masks: np.ndarray,
+    fewest_actions: int,
     known: np.ndarray,
     known_masks: np.ndarray,
     slots: np.ndarray,
     count: int,
     indices: np.ndarray,
 ) -> int:
-    """Write each row's index, or -1 if it has no choice; add the new rows, and return the new count.
+    """Write each row's index, or -1 if it allows too few actions; add the new rows, and return the new count.
 
     Features are passed as uint32, to compare their bits. `slots` is a hash table of the indices, with linear probing.
     """
@@ -46,7 +49,7 @@ def _find_or_add(
         options = 0
         for action in range(masks.shape[1]):
             options += masks[row, action]
-        if options < 2:
+        if options < fewest_actions:
             indices[row] = -1
             continue
         key = np.uint64(0)
@@ -164,6 +167,7 @@ class RolloutBuffer:
         self._pending["copy"], self._pending["source"] = np.arange(copies), -1
         self._indices, self._actions = np.empty(copies, np.int32), np.empty(copies, np.int64)
         self._count = self._evaluated = self._num_transitions = self._taken = self._taken_before = 0
+        self._fewest_actions = 2
 
     @property
     def full(self) -> bool:
@@ -183,7 +187,7 @@ class RolloutBuffer:
     def _indices_of(self, features: np.ndarray, masks: np.ndarray) -> np.ndarray:
         indices = self._indices[: len(features)]
         known = (self._features.view(np.uint32), self._masks, self._slots)
-        self._count = _find_or_add(features.view(np.uint32), masks, *known, self._count, indices)
+        self._count = _find_or_add(features.view(np.uint32), masks, self._fewest_actions, *known, self._count, indices)
         return indices
 
     def choose(
@@ -215,12 +219,14 @@ class RolloutBuffer:
 
     def truncate(self, copies: slice) -> None:
         """Drop the unfinished transitions of copies that were put into another state."""
-        self._pending["source"][copies] = -1
+        self._pending["source"][copies], self._pending["steps"][copies] = -1, 0
 
     def reset(self) -> None:
         """Forget everything but the unfinished transitions."""
         unfinished = self._pending["source"] >= 0
         sources = self._pending["source"][unfinished]
+        if self._pending["steps"].max() > _LONGEST_TRANSITION:
+            self._fewest_actions = 1
         self._slots[:] = -1
         self._taken_before += self._taken
         self._count = self._evaluated = self._num_transitions = self._taken = 0

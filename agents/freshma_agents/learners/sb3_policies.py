@@ -9,11 +9,12 @@ import torch
 from gymnasium import spaces
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
-from stable_baselines3.common.torch_layers import FlattenExtractor
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import nn
 
 from freshma_agents.learners.interfaces import NetworkPolicy
-from freshma_agents.learners.layers import NodeScores, load_weights, scale_features, small_network_mode
+from freshma_agents.learners.layers import NodeScores, load_weights, small_network_mode
+from freshma_agents.learners.scaling import SCALINGS
 from freshma_agents.learners.settings import A2CSettings, NetworkSettings, RecurrentSettings
 from freshma_env.modeling.model import Model
 
@@ -26,21 +27,23 @@ ALGORITHMS: dict[str, Any] = {
 }
 
 
-class _ScaledFeatures(FlattenExtractor):
-    def __init__(self, observation_space: spaces.Space, gain: float) -> None:
-        super().__init__(observation_space)
-        self.gain = gain
+class _ScaledFeatures(BaseFeaturesExtractor):
+    def __init__(self, observation_space: spaces.Space, num_features: int, settings: NetworkSettings) -> None:
+        scaling = SCALINGS[settings.feature_scaling](num_features, settings.input_gain)
+        super().__init__(observation_space, scaling.num_inputs)
+        self.scaling = scaling
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return scale_features(observations, self.gain)
+        return self.scaling(observations)
 
 
 class _NodeExtractor(nn.Module):
     """In place of `MlpExtractor`: the nodes' scores are the logits, and the value is a sum over the nodes."""
 
-    def __init__(self, model: Model, width: int) -> None:
+    def __init__(self, model: Model, width: int, num_inputs: int) -> None:
         super().__init__()
-        self.actor, self.critic = NodeScores(model, width), NodeScores(model, width)
+        per_feature = num_inputs // len(model.feature_names())
+        self.actor, self.critic = NodeScores(model, width, per_feature), NodeScores(model, width, per_feature)
         self.latent_dim_pi, self.latent_dim_vf = model.num_actions, 1
 
     def forward(self, features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -62,7 +65,7 @@ def _node_policy_class(plain: Any) -> Any:
             self.action_net = nn.Identity()
 
         def _build_mlp_extractor(self) -> None:
-            self.mlp_extractor = _NodeExtractor(self._model, self.net_arch[0])
+            self.mlp_extractor = _NodeExtractor(self._model, self.net_arch[0], self.features_dim)
 
     return NodePolicy
 
@@ -73,7 +76,7 @@ def policy_class_and_options(model: Model, algorithm: str, settings: NetworkSett
         "net_arch": [settings.width] * 2,
         "activation_fn": {"tanh": nn.Tanh, "relu": nn.ReLU}[settings.activation],
         "features_extractor_class": _ScaledFeatures,
-        "features_extractor_kwargs": {"gain": settings.input_gain},
+        "features_extractor_kwargs": {"num_features": len(model.feature_names()), "settings": settings},
         "optimizer_kwargs": {"eps": 1e-5, "fused": True},
     }
     policies = ALGORITHMS[algorithm].policy_aliases

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
@@ -11,7 +12,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from freshma_agents.learners.exploring_starts import ExploringStarts
 from freshma_agents.learners.interfaces import Callback
 from freshma_agents.learners.layers import small_network_mode, standardise_nodes
+from freshma_agents.learners.prices import Prices
 from freshma_agents.learners.sb3_policies import ALGORITHMS, SB3Policy, policy_class_and_options
+from freshma_agents.learners.scaling import RankScaling
 from freshma_agents.learners.settings import A2CSettings, NetworkSettings
 from freshma_agents.learners.vec_env import BatchVecEnv
 from freshma_env.problem import Problem
@@ -39,12 +42,29 @@ class ExploringStartsWrapper(VecEnvWrapper):
         return observations, rewards, dones, infos
 
 
-class CentredRewards(VecEnvWrapper):
-    """Reward centring: subtract the recent mean reward and divide by its size, so values are small on every task."""
+class PricedRewards(VecEnvWrapper):
+    """Under budgets, charge each step the present prices of its usage."""
 
-    def __init__(self, venv: VecEnv, scale: float, counted: slice = slice(None)) -> None:
+    def __init__(self, venv: VecEnv, prices: Prices) -> None:
         super().__init__(venv)
-        self.scale, self.mean_cost, self._count, self._counted = scale, 0.0, 0, counted
+        self._prices, self.progress = prices, 0.0
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        usage = np.array([info["cost"] for info in infos])
+        return observations, self._prices.charged(rewards, usage, self.progress).astype(np.float32), dones, infos
+
+
+class CentredRewards(VecEnvWrapper):
+    """Reward centring: subtract the recent mean reward and divide by a unit, so values are small on every task."""
+
+    def __init__(self, venv: VecEnv, settings: NetworkSettings, counted: slice = slice(None)) -> None:
+        super().__init__(venv)
+        self._settings, self._counted, self._count = settings, counted, 0
+        self.mean_cost = self._first_reward = self._deviation = 0.0
 
     def reset(self) -> Any:
         return self.venv.reset()
@@ -52,9 +72,13 @@ class CentredRewards(VecEnvWrapper):
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
         self._count += 1
-        self.mean_cost += (-float(rewards[self._counted].mean()) - self.mean_cost) / min(self._count, 500)
-        factor = self.scale / max(abs(self.mean_cost), 1e-3)
-        return observations, (rewards + self.mean_cost) * factor, dones, infos
+        counted, window = rewards[self._counted], min(self._count, 500)
+        self.mean_cost += (-float(counted.mean()) - self.mean_cost) / window
+        if self._count == 1:
+            self._first_reward = -self.mean_cost
+        self._deviation += (float(np.abs(counted - self._first_reward).mean()) - self._deviation) / window
+        unit = max(abs(self.mean_cost), 1e-3) if self._settings.reward_unit == "mean" else self._deviation or np.inf
+        return observations, (rewards + self.mean_cost) * (self._settings.reward_scale / unit), dones, infos
 
 
 class _EveryStep(BaseCallback):
@@ -95,9 +119,10 @@ class SB3Trainer:
         self.problem = problem if problem.as_receiver else problem.observed_as("features")
         batch = AccessVectorEnv(self.problem, settings.num_envs, settings.episode_steps)
         self._starts = starts = ExploringStarts(batch, settings, seed)
-        self.env = CentredRewards(
-            ExploringStartsWrapper(BatchVecEnv(batch), starts), settings.reward_scale, starts.ordinary
-        )
+        self.prices = Prices(problem.budgets, starts.ordinary)
+        self._priced = PricedRewards(BatchVecEnv(batch), self.prices)
+        envs = ExploringStartsWrapper(self._priced if problem.budgets else self._priced.venv, starts)
+        self.env = CentredRewards(envs, settings, starts.ordinary)
         accepted = inspect.signature(ALGORITHMS[algorithm]).parameters
         options = {name: value for name, value in dataclasses.asdict(settings).items() if name in accepted}
         options["learning_rate"] = lambda left: settings.learning_rate * max(left, 0.0)
@@ -108,8 +133,13 @@ class SB3Trainer:
         policy_type, options["policy_kwargs"] = policy_class_and_options(problem.stepped_model, algorithm, settings)
         with small_network_mode():
             self.model = ALGORITHMS[algorithm](policy_type, self.env, seed=seed, device="cpu", **options)
+            # DQN has one in each of its two networks.
+            for module in self.model.policy.modules():
+                if isinstance(module, RankScaling):
+                    module.fit(starts.observations)
             if isinstance(settings, A2CSettings) and settings.network == "nodes":
-                standardise_nodes([self.model.policy], problem.stepped_model, settings.input_gain, seed)
+                policy = self.model.policy
+                standardise_nodes([policy], problem.stepped_model, policy.features_extractor, seed)
         # Its default logger would leave a folder in the temporary directory for every run.
         self.model.set_logger(Logger(tensorboard, [TensorBoardOutputFormat(tensorboard)] if tensorboard else []))
         self._settings = settings
@@ -124,6 +154,7 @@ class SB3Trainer:
         def after_step(done: int) -> None:
             if isinstance(settings, A2CSettings):
                 self.model.ent_coef = settings.ent_coef * (1 - settings.ent_fall * done / steps)
+            self._priced.progress = done / steps
             self.model.logger.record("rollout/average_cost", self.env.mean_cost)
             callback(done)
 

@@ -4,9 +4,11 @@ Stored agents lack the settings that came after them, so a new setting's default
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+from freshma_agents.learners.rollout_buffer import FIRST_ROLLOUTS
 from freshma_agents.learners.tuned import tuned_for
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import Parameters, boolean, check_choice, choice, integer, real
@@ -19,6 +21,10 @@ def _exploring_share(default: float) -> Any:
 
 def _network() -> Any:
     return choice(("plain", "nodes"), "two layers on all features, or the same two on each node's")
+
+
+def _feature_scaling() -> Any:
+    return choice(("fixed", "ranks"), "the features as they are, or their ranks among the values in a sample")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,6 +40,11 @@ class Settings(Parameters):
     def rollout_steps(self) -> int:
         """The steps between updates."""
         return self.num_envs * getattr(self, "n_steps", 1)
+
+    @property
+    def first_update(self) -> int:
+        """The steps before which the policy is still untrained."""
+        return self.rollout_steps + self.num_envs
 
     def fitted_to(self, steps: int) -> Self:
         """With fewer copies and smaller batches if a short run would otherwise see too few updates."""
@@ -54,11 +65,13 @@ class Settings(Parameters):
 class NetworkSettings(Settings):
     num_envs: int = integer(512, "copies of the environment")
     width: int = integer(48, "units in each of the two hidden layers", most=4096)
+    feature_scaling: str = _feature_scaling()
     input_gain: float = real(6.0, "factor on the centred features", above=0)
     learning_rate: float = real(6e-3, "the first rate, which falls linearly to zero", above=0)
     activation: str = choice(("tanh", "relu"), "the hidden layers' function")
     gamma: float = real(0.99, "discount", above=0, most=1)
-    reward_scale: float = real(0.1, "factor on the reward, after centring and dividing by the mean cost", above=0)
+    reward_scale: float = real(0.1, "factor on the reward, after centring and dividing by its unit", above=0)
+    reward_unit: str = choice(("mean", "deviation"), "the mean cost, or its mean distance from the first step's")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -95,20 +108,27 @@ class ActorCriticSettings(Settings):
     most_observations: int = integer(16384, "new observations at which a rollout ends early")
     network: str = _network()
     width: int = integer(48, "units in each of the two hidden layers", most=4096)
-    input_gain: float = real(5.0, "factor on the centred features", above=0)
+    feature_scaling: str = _feature_scaling()
+    input_gain: float = real(4.0, "factor on the centred features", above=0)
     learning_rate: float = real(7e-3, "the rate, which falls linearly to zero in the second half", above=0)
     gae_lambda: float = real(0.45, "λ of the advantages, for each choice", least=0, most=1)
-    critic_lambda: float = real(0.8, "λ of the critic's returns, for each choice", least=0, most=1)
+    critic_lambda: float = real(0.95, "λ of the critic's returns, for each choice", least=0, most=1)
     critic_sees_reward: bool = boolean(False, "the last reward is one more input of the critic, but not of the actor")
     tangent_targets: bool = boolean(False, "the critic steps towards a return along the tangent of its squashing")
     value_unit: float = real(3.0, "steps of typical cost from which the critic squashes a value", above=0)
-    sweeps: int = integer(3, "passes over a rollout, each on the values that the last one corrected")
+    value_quantile: float = real(0.0, "share of the visits whose values the critic leaves unsquashed", least=0, below=1)
+    sweeps: int = integer(4, "passes over a rollout, each on the values that the last one corrected")
     gradient_steps: int = integer(10, "gradient steps after a rollout")
     batch_size: int = integer(512, "draws of an observation for a gradient step")
     visit_power: float = real(0.4, "common observations are drawn by their visits to this power", above=0, most=1)
     clip_range: float = real(0.3, "ε: the probability ratio is clipped at 1 + ε and 1 / (1 + ε)", above=0)
-    ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
+    ent_coef: float = real(0.02, "weight of the entropy bonus", least=0)
     ent_fall: float = real(0.85, "share of that weight which is gone by the end", least=0, most=1)
+    barrier_coef: float = real(0.0, "weight of the log barrier, which falls to zero", least=0)
+
+    @property
+    def first_update(self) -> int:
+        return self.num_envs * math.ceil(self.n_steps / FIRST_ROLLOUTS)
 
     def __post_init__(self) -> None:
         super().__post_init__()

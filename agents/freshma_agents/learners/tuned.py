@@ -6,6 +6,7 @@ from freshma_env.problem import Problem
 
 _XD, _TD, _FD = "freshma/XD-v0", "freshma/TD-v0", "freshma/FD-v0"
 _POLLING, _ALOHA, _TREE = "freshma/Polling-v0", "freshma/Aloha-v0", "freshma/TreeSplitting-v0"
+_SCHEDULING = "freshma/Scheduling-v0"
 _ANY = ""
 Table = dict[str, dict[str, Any]]
 
@@ -144,21 +145,28 @@ _BY_PROTOCOL: dict[str, Table] = {
     "recurrent-ppo": {_ANY: {**_POLICY_GRADIENT, "steps": 500_000}},
     "a2c": _A2C,
     "dqn": _DQN,
-    "actor-critic": {_ANY: {"steps": 20_000_000}},
+    "actor-critic": {
+        _ANY: {"steps": 20_000_000, "feature_scaling": "ranks", "barrier_coef": 0.002, "value_quantile": 0.9}
+    },
     "q-learning": {_ANY: {"steps": 5_000_000}},
 }
+
+# The tables above were tuned on the features and costs of the paper's protocols. Nothing is known of another model's.
+_TUNED_PROTOCOLS = (_XD, _TD, _FD, _POLLING, _ALOHA, _TREE)
+_ON_OTHER_MODELS = {"feature_scaling": "ranks", "input_gain": 3.0, "reward_unit": "deviation"}
+_ON_OTHER_HIDDEN_MODELS = {"gae_lambda": 0.95}
 
 # A critic that sees only the receiver's view is a poor one to bootstrap from, so λ is near 1.
 _PPO_AS_RECEIVER: Table = {
     _XD: {"gamma": 0.99, "gae_lambda": 0.97, "ent_coef": 0.01},
     _ALOHA: {"steps": 1_000_000, "gamma": 0.9, "gae_lambda": 1.0, "ent_coef": 0.01},
 }
-_AS_RECEIVER: dict[str, Table] = {
+_WITH_HIDDEN_STATE: dict[str, Table] = {
     "ppo": _PPO_AS_RECEIVER,
     "maskable-ppo": _PPO_AS_RECEIVER,
     "recurrent-ppo": _PPO_AS_RECEIVER,
     "actor-critic": {
-        _ANY: {"exploring_starts": 0.0, "tangent_targets": True},
+        _ANY: {"steps": 8_000_000, "exploring_starts": 0.0, "tangent_targets": True, "sweeps": 1, "gae_lambda": 0.95},
         _XD: {
             "steps": 32_000_000,
             "num_envs": 1024,
@@ -167,7 +175,6 @@ _AS_RECEIVER: dict[str, Table] = {
             "most_observations": 100_000,
             "critic_sees_reward": True,
             "value_unit": 25.0,
-            "sweeps": 1,
             "gae_lambda": 0.7,
             "critic_lambda": 0.85,
             "visit_power": 0.5,
@@ -177,23 +184,11 @@ _AS_RECEIVER: dict[str, Table] = {
             "ent_coef": 0.07,
             "ent_fall": 0.9,
         },
-        _POLLING: {"steps": 8_000_000},
-        _ALOHA: {
-            "steps": 4_000_000,
-            "num_envs": 512,
-            "critic_sees_reward": True,
-            "value_unit": 5.0,
-            "sweeps": 1,
-            "gae_lambda": 0.9,
-            "critic_lambda": 0.95,
-            "visit_power": 0.75,
-            "clip_range": 0.4,
-            "ent_coef": 0.022,
-        },
+        _ALOHA: {"critic_sees_reward": True},
     },
 }
 
-_MANY_NODES = 10
+_MANY_NODES, _NO_RESTARTS = 10, 100_000
 # No observation repeats, and each costs a pass for every node.
 _NODES = {"steps": 400_000, "network": "nodes", "width": 16, "num_envs": 128, "exploring_starts": 0.0}
 _PPO_ON_NODES = {**_NODES, "batch_size": 256, "n_epochs": 1}
@@ -207,13 +202,14 @@ _ON_NODES: Table = {
         "num_envs": 32,
         "n_steps": 128,
         "value_unit": 50.0,
+        "value_quantile": 0.0,
         "sweeps": 1,
-        "gae_lambda": 0.95,
-        "critic_lambda": 0.96,
+        "gae_lambda": 0.985,
+        "critic_lambda": 0.985,
         "gradient_steps": 6,
         "learning_rate": 4e-3,
         "clip_range": 0.2,
-        "ent_coef": 0.03,
+        "ent_coef": 0.015,
         "ent_fall": 0.8,
     },
 }
@@ -227,6 +223,7 @@ _ON_UNOBSERVED_NODES: Table = {
         "steps": 1_500_000,
         "num_envs": 64,
         "gae_lambda": 0.98,
+        "critic_lambda": 0.96,
         "gradient_steps": 12,
         "batch_size": 256,
         "ent_coef": 0.01,
@@ -235,27 +232,36 @@ _ON_UNOBSERVED_NODES: Table = {
 }
 
 
-def _on_nodes(algorithm: str, problem: Problem) -> dict[str, Any]:
-    if problem.as_receiver:
+def _on_nodes(algorithm: str, problem: Problem, is_hidden: bool) -> dict[str, Any]:
+    if is_hidden:
         # An empty start is far from the long run.
-        return {**_ON_NODES[algorithm], **_ON_UNOBSERVED_NODES.get(algorithm, {}), "episode_steps": 100_000}
+        return {**_ON_NODES[algorithm], **_ON_UNOBSERVED_NODES.get(algorithm, {}), "episode_steps": _NO_RESTARTS}
     # A neglected node's age grows past all that the network knows, and it is never polled again until a restart.
     return {**_ON_NODES[algorithm], "episode_steps": max(16 * problem.model.num_actions, 512)}
 
 
 def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str, Any]:
     """The default "steps", and the settings to change. `network` is the user's choice of that setting, if any."""
-    tables = [_BY_PROTOCOL[algorithm], {} if not problem.as_receiver else _AS_RECEIVER.get(algorithm, {})]
+    # A network takes the features, also where the environment shows the index.
+    is_hidden = problem.as_receiver or not problem.observed_as("features").fully_observed
+    tables = [_BY_PROTOCOL[algorithm], _WITH_HIDDEN_STATE.get(algorithm, {}) if is_hidden else {}]
     tuned = {}
     for table in tables:
         tuned.update(table.get(_ANY, {}) | table.get(problem.protocol, {}))
+    if algorithm not in ("actor-critic", "q-learning") and problem.protocol not in _TUNED_PROTOCOLS:
+        tuned |= _ON_OTHER_MODELS
+        if is_hidden and algorithm != "dqn":
+            tuned |= _ON_OTHER_HIDDEN_MODELS
     if not problem.as_receiver and problem.protocol == _XD:
         parameters = problem.model.parameters()
         if tables[0] is _PPO and parameters["reservation_price"] > 0:
             tuned |= _PPO_ON_PRICED_XD
         if parameters["burst_factor"] > 1:
             tuned |= _ON_BURSTY_XD.get(algorithm, {})
-    many = problem.protocol == _POLLING and problem.model.num_actions >= _MANY_NODES
+    many = problem.protocol in (_POLLING, _SCHEDULING) and problem.model.num_actions >= _MANY_NODES
     if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
-        tuned |= _on_nodes(algorithm, problem)
+        tuned |= _on_nodes(algorithm, problem, is_hidden)
+    if problem.budgets:
+        # After a restart the usage is not that of the long run.
+        tuned["episode_steps"] = _NO_RESTARTS
     return tuned

@@ -43,12 +43,17 @@ class BatchVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observations, rewards, _, truncated, _ = self.batch.step(self._actions)
+        observations, rewards, _, truncated, info = self.batch.step(self._actions)
         if truncated[0]:
             infos = [{"terminal_observation": last, "TimeLimit.truncated": True} for last in observations]
             observations, _ = self.batch.restart()
         else:
             infos = [{} for _ in range(self.num_envs)]
+        if "cost" in info:
+            for own, usage in zip(
+                infos, info["cost"].tolist() if info["cost"].ndim == 1 else info["cost"], strict=True
+            ):
+                own["cost"] = usage
         return observations, rewards.astype(np.float32), truncated, infos
 
     def close(self) -> None:
@@ -85,13 +90,14 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
     `DummyVecEnv`, which is far slower than the native batch.
 
     Args:
-        env: An ID, an environment, or a function that makes one. Pass a function if each copy needs a random
+        env: An ID, a model, an environment, or a function that makes one. Pass a function if each copy needs a random
             generator, a file or a closure of its own.
         num_envs: The number of copies.
         **parameters: The parameters of an ID, and `max_episode_steps` or `render_mode`.
 
     Returns:
-        A `VecEnv`, whose `env_method("action_masks")` gives the allowed actions.
+        A `VecEnv`, whose `env_method("action_masks")` gives the allowed actions. Under budgets, each copy's info has
+        the step's usage under "cost".
 
     Example:
         >>> freshma.make_vec_env("freshma/Polling-v0", 4).reset().shape

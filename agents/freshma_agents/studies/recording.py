@@ -19,6 +19,7 @@ from freshma_agents.studies.records import COMPARISON_FILE, write_json
 from freshma_agents.studies.reuse import CodeVersions
 from freshma_agents.studies.schema import FORMAT_VERSION, Record
 from freshma_env.files import to_json
+from freshma_env.measures import is_over_budget
 from freshma_env.problem import Problem
 from freshma_planners.analyses.diagnosis import policy_map, worst_states
 from freshma_planners.optimum.solving import Solution
@@ -80,7 +81,11 @@ def result_of(
     """
     problem, solution, policy = comparison.problem, comparison.solution, comparison.entrants.get(name)
     training = policy.summary() if isinstance(policy, Agent) else {}
-    costs = training.get("curve", []) if costs is None else costs
+    if costs is None:
+        costs, usages = training.get("curve", []), enumerate(training.get("usage_curve", []))
+        # An agent that was trained under other budgets may not know its usage of these.
+        known = [(place, usage) for place, (_, usage) in usages if usage.keys() >= problem.budgets.keys()]
+        within_budgets = [place for place, usage in known if not is_over_budget(problem.budgets, usage)]
     metrics = metrics_in(next(row for row in comparison.policies if row["name"] == name))
     last = [] if metrics.get("over_budget") else [len(costs) - 1]
     result: Record = {

@@ -24,6 +24,7 @@ from freshma_agents.studies.summary import (
 from freshma_cli.display.style import plain, series_style, use_log_scale
 
 _SMALLEST_GAP = 1e-4
+_HOLLOW: dict[str, Any] = {"linestyle": "", "markersize": 6, "markerfacecolor": "white"}
 _BASELINE_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 3)))
 
 
@@ -38,6 +39,25 @@ def _draw_runs(axes: Axes, curves: list[list[Any]], floor: float, style: dict[st
         else:
             axes.vlines(steps, low, high, color=style["color"])
     return axes.plot(steps, np.maximum([mean for mean, _ in means], floor), **{**style, "linestyle": "-"})[0]
+
+
+def _mark_overspending(axes: Axes, line: Line2D, runs: list[Record]) -> bool:
+    """Hollow out the checkpoints at which a seed has no gap, and tell if there are any. Their cost can be too good."""
+    points = np.asarray(line.get_xydata())
+    over = [any(run["curve"][place][1] is None for run in runs) for place in range(len(points))]
+    axes.plot(*points[over].T, **_HOLLOW, color=line.get_color(), marker=line.get_marker())
+    return any(over)
+
+
+def _draw_step_axis(axes: Axes, steps: list[int]) -> None:
+    """Logarithmic, since most of the learning comes early. A user's algorithm may also report step 0."""
+    if min(steps) > 0:
+        use_log_scale(axes, "x")
+    else:
+        axes.set_xscale("symlog", linthresh=min((each for each in steps if each > 0), default=1))
+        axes.set_xlim(left=0)
+    axes.set(xlabel="environment steps")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
 def _baselines(record: Record, metric: str, floor: float) -> dict[str, float]:
@@ -58,15 +78,20 @@ def learning_curves(records: list[Record]) -> Figure | None:
     name, floor = ("gap", _SMALLEST_GAP) if has_optimum else ("average_cost", -np.inf)
     axes = figure.subplots()
     legend: dict[Artist, str] = {}
+    has_overspent = False
     for number, (runs, label) in enumerate(zip(groups, labels_of(variant_of(runs[0]) for runs in groups), strict=True)):
         seeds = f"\n{len(runs)} seeds, {interval_kind(runs)}" if len(runs) > 1 else ""
         curves = [run["curve"] if has_optimum else run["costs"] for run in runs]
         line = _draw_runs(axes, curves, floor, series_style(number))
         legend[line] = textwrap.fill(marked(label, flags_of(runs)), 36) + seeds
+        if first["budgets"] and first.get("bracket"):
+            has_overspent |= _mark_overspending(axes, line, runs)
+    if has_overspent:
+        legend[Line2D([], [], **_HOLLOW, color="#444444", marker="o")] = "over a budget, or usage unknown"
     for (label, level), dashes in zip(_baselines(first, name, floor).items(), _BASELINE_DASHES, strict=False):
         legend[axes.axhline(level, color="#444444", linestyle=dashes, linewidth=1)] = label
     kind = "exact" if all(runs[0]["figures"]["exact"] for runs in groups) else "simulated"
-    axes.set(xlabel="environment steps", xlim=(0, None))
+    _draw_step_axis(axes, [steps for runs in groups for run in runs for steps, _ in run["curve"]])
     if has_optimum:
         axes.set(ylabel=f"{kind} gap to the optimum", yscale="log")
         axes.set_ylim(min(axes.get_ylim()[0], 0.008), max(axes.get_ylim()[1], 0.12))
@@ -74,7 +99,7 @@ def learning_curves(records: list[Record]) -> Figure | None:
         axes.yaxis.set_major_formatter(percent)
     else:
         if (ends := first.get("bracket")) and ends["upper_bound"] is not None:
-            band = axes.axhspan(ends["lower_bound"], ends["upper_bound"], color="#bbbbbb", alpha=0.6, linewidth=0.5)
+            band = axes.axhspan(ends["lower_bound"], ends["upper_bound"], color="#bbbbbb", alpha=0.6, linewidth=2)
             legend[band] = "the best possible lies here"
         axes.set(ylabel=f"{kind} average cost")
         if 0 < 10 * axes.dataLim.y0 < axes.dataLim.y1:
@@ -83,7 +108,6 @@ def learning_curves(records: list[Record]) -> Figure | None:
         [*map(flags_of, groups), *(row for row in first["baselines"] if row["name"] != "optimal")]
     ):
         legend[Line2D([], [], linestyle="")] = textwrap.fill(meaning, 36)
-    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(alpha=0.25)
     figure.suptitle(plain(textwrap.fill(f"Learning on {title_of(first)}", 95)), x=0.01, ha="left")
     figure.legend(
