@@ -39,6 +39,9 @@ CASES = {
     "Polling-Receiver30": Case("freshma/Polling-Receiver30-v0", 60, 0.05),
     "Polling-Receiver100": Case("freshma/Polling-Receiver100-v0", 60, 0.05),
     "Polling-AoI30": Case("freshma/Polling-AoI30-v0", 60, 0.05),
+    "Fading-Hidden": Case("freshma/Fading-Hidden-v0", 60, 0.001),
+    "Scheduling-Fading30": Case("freshma/Scheduling-Fading30-v0", 60, 0.015),
+    "Scheduling-Harvesting30": Case("freshma/Scheduling-Harvesting30-v0", 60, 0.015),
     "Polling-Receiver1000": Case("freshma/Polling-v0", 300, 0.05, {"observation": "receiver", **THOUSAND}),
 }
 
@@ -63,14 +66,14 @@ def faults_of(name):
     for task in BRACKETED_TASKS:
         if task.id == case.env_id:
             rule, result = best_rule(task.id)
-            least, most = result.intervals["average_cost"]
+            least, most = [result.average_cost] * 2 if result.exact else result.intervals["average_cost"]
             print(f"    best rule {rule}: {result.average_cost:.6g} ± {(most - least) / 2:.2g}", flush=True)
             checks |= {
                 "it is outside the listed bracket": task.lower_bound <= high + (high - low) / 2
                 and found.lower_bound <= task.upper_bound,
                 "the best rule is not the listed one": rule == task.best_rule,
                 "the best rule's cost is not the listed one": abs(result.average_cost - task.best_rule_cost)
-                <= most - least,
+                <= most - least + 1e-5,
             }
     return [f"{name}: {fault}" for fault, passed in checks.items() if not passed]
 

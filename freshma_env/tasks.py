@@ -19,7 +19,7 @@ class Task:
         id: The task's environment ID.
         protocol: The ID of the environment whose parameters it fixes.
         summary: A few words on what it is.
-        parameters: The parameters that differ from the defaults.
+        parameters: The parameters that differ from the defaults, and any `budgets`.
         states: The number of reachable states.
         optimum: The optimal average cost.
         best_rule: The name of the best baseline policy.
@@ -80,6 +80,10 @@ class BracketedTask:
 def _geometric(last: float, count: int) -> tuple[float, ...]:
     """From 1 to `last`. Rounded, so that a task is the same whatever the platform's `pow`."""
     return tuple(round(last ** (place / (count - 1)), 6) for place in range(count))
+
+
+def _even(first: float, last: float, count: int) -> tuple[float, ...]:
+    return tuple(round(first + (last - first) * place / (count - 1), 6) for place in range(count))
 
 
 def _unequal_rates(num_nodes: int, max_age: int) -> dict[str, Any]:
@@ -293,7 +297,7 @@ MANY_NODE_TASKS = (
             "reservation": False,
             "packet_size": 1,
             "max_age": 1000,
-            "delivery_probability": tuple(round(0.2 + 0.8 * node / 29, 6) for node in range(30)),
+            "delivery_probability": _even(0.2, 1, 30),
             "cost_weights": _geometric(10, 30),
         },
         method="relaxation",
@@ -305,14 +309,80 @@ MANY_NODE_TASKS = (
     ),
 )
 
-BRACKETED_TASKS = (*RECEIVER_TASKS, *MANY_NODE_TASKS)
-ALL_TASKS: tuple[Task | BracketedTask, ...] = (*TASKS, *BRACKETED_TASKS)
+SOURCE_TASKS: tuple[Task | BracketedTask, ...] = (
+    Task(
+        id="freshma/MarkovSource-Budget-v0",
+        protocol="freshma/MarkovSource-v0",
+        summary="a Markov source that may send in a tenth of the slots",
+        parameters={"budgets": {"transmissions": 0.1}},
+        states=201,
+        optimum=2.8033218,
+        best_rule="threshold:8",
+        best_rule_cost=2.8186218,
+    ),
+    BracketedTask(
+        id="freshma/Fading-Hidden-v0",
+        protocol="freshma/Fading-v0",
+        summary="a source that pays to send on an on-off channel that it cannot see",
+        parameters={
+            "good_delivery": 1.0,
+            "bad_delivery": 0.0,
+            "stay_probability": 0.9,
+            "max_age": 30,
+            "price": 5.0,
+            "channel_seen": False,
+        },
+        method="beliefs",
+        lower_bound=9.11128,
+        upper_bound=9.11142,
+        best_rule="threshold:3",
+        best_rule_cost=9.83477,
+    ),
+    BracketedTask(
+        id="freshma/Scheduling-Fading30-v0",
+        protocol="freshma/Scheduling-v0",
+        summary="30 sources on fading channels, from fast to slow",
+        parameters={
+            "node": "freshma/Fading-v0",
+            "num_nodes": 30,
+            "stay_probability": _even(0.5, 0.98, 30),
+            "max_age": 150,
+        },
+        method="relaxation",
+        lower_bound=17.339,
+        upper_bound=17.523,
+        best_rule="whittle",
+        best_rule_cost=17.504,
+    ),
+    BracketedTask(
+        id="freshma/Scheduling-Harvesting30-v0",
+        protocol="freshma/Scheduling-v0",
+        summary="30 sources with small batteries and rare harvests",
+        parameters={
+            "node": "freshma/Harvesting-v0",
+            "num_nodes": 30,
+            "battery_size": 3,
+            "harvest_probability": _even(0.02, 0.1, 30),
+            "max_age": 200,
+        },
+        method="relaxation",
+        lower_bound=18.89,
+        upper_bound=18.972,
+        best_rule="whittle",
+        best_rule_cost=18.975,
+    ),
+)
+
+ALL_TASKS: tuple[Task | BracketedTask, ...] = (*TASKS, *RECEIVER_TASKS, *MANY_NODE_TASKS, *SOURCE_TASKS)
+BRACKETED_TASKS = tuple(task for task in ALL_TASKS if isinstance(task, BracketedTask))
+# A group never changes its members, so that results on it stay comparable.
 TASK_GROUPS: Mapping[str, tuple[Task | BracketedTask, ...]] = {
     "exact": TASKS,
     "receiver": RECEIVER_TASKS,
     "many-nodes": MANY_NODE_TASKS,
-    "bracketed": BRACKETED_TASKS,
-    "all": ALL_TASKS,
+    "bracketed": (*RECEIVER_TASKS, *MANY_NODE_TASKS),
+    "all": (*TASKS, *RECEIVER_TASKS, *MANY_NODE_TASKS),
+    "sources": SOURCE_TASKS,
 }
 """The groups of tasks that `benchmark` takes, by name."""
 

@@ -4,13 +4,13 @@ import pytest
 
 from freshma_env import TASKS
 from freshma_env.problem import problem_of
-from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_GROUPS, caveats_of
+from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_GROUPS, Task, caveats_of
 from freshma_planners import best_rule, solve
 from freshma_planners.brackets.relaxation.lagrangian import relax
 from support import ALOHA, POLLING, ROOT, SMALL, TREE
 
 
-@pytest.mark.parametrize("task", TASKS, ids=lambda task: task.id)
+@pytest.mark.parametrize("task", [task for task in ALL_TASKS if isinstance(task, Task)], ids=lambda task: task.id)
 def test_the_stored_results_are_current(task):
     best, (name, rule) = solve(task.id), best_rule(task.id)
     assert (best.states, name) == (task.states, task.best_rule)
@@ -36,7 +36,9 @@ def test_only_a_tasks_own_model_gets_its_tolerance_for_the_age_cap(task):
 
 
 def test_the_groups_divide_the_tasks():
-    assert (len(TASKS), len({task.id for task in ALL_TASKS})) == (12, 18)
+    sizes = {"exact": 12, "receiver": 3, "many-nodes": 3, "bracketed": 6, "all": 18, "sources": 4}
+    assert {name: len({task.id for task in group}) for name, group in TASK_GROUPS.items()} == sizes
+    assert (*TASK_GROUPS["all"], *TASK_GROUPS["sources"]) == ALL_TASKS
     assert (*TASK_GROUPS["exact"], *TASK_GROUPS["receiver"], *TASK_GROUPS["many-nodes"]) == TASK_GROUPS["all"]
 
 
@@ -56,5 +58,5 @@ def test_the_listed_relaxations_are_current(task):
 def test_the_manual_has_the_listed_results(task):
     lines = (ROOT / "docs" / "tasks.md").read_text(encoding="utf-8").splitlines()
     row = next(line for line in lines if line.startswith(f"| `{task.id}`"))
-    result = f"{task.optimum:.4f}" if task in TASKS else f"{task.lower_bound} to {task.upper_bound}"
+    result = f"{task.optimum:.4f}" if isinstance(task, Task) else f"{task.lower_bound} to {task.upper_bound}"
     assert result in row and f"`{task.best_rule}`" in row

@@ -1,12 +1,15 @@
 """`freshma list`."""
 
 import dataclasses
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from freshma_cli.commands.options import Assignments, Json, problem_from
 from freshma_cli.display.output import print_json, print_lines, print_table
+
+if TYPE_CHECKING:
+    from freshma_env.tasks import BracketedTask, Task
 
 
 def list_environments(
@@ -17,7 +20,7 @@ def list_environments(
     """List the environments and tasks, or describe one."""
     from freshma_env.errors import FreshmaError
     from freshma_env.registry import ENTRIES
-    from freshma_env.tasks import BRACKETED_TASKS, TASK_GROUPS, TASKS
+    from freshma_env.tasks import TASK_GROUPS, TASKS
 
     if env_id is not None:
         _describe(env_id, assignments, as_json)
@@ -27,25 +30,31 @@ def list_environments(
     plain = [{"id": name, "summary": entry.summary} for name, entry in ENTRIES.items() if entry.protocol == name]
     groups = {name: [task.id for task in tasks] for name, tasks in TASK_GROUPS.items()}
     if as_json:
-        tasks = [{**dataclasses.asdict(task), "best_rule_gap": task.best_rule_gap} for task in TASKS]
-        others = [{**dataclasses.asdict(t), "best_rule_gap_range": t.best_rule_gap_range} for t in BRACKETED_TASKS]
-        print_json({"environments": plain, "tasks": tasks, "bracketed_tasks": others, "groups": groups})
+        keys = {"tasks": "exact", "bracketed_tasks": "bracketed", "source_tasks": "sources"}
+        tasks = {key: list(map(_task_to_json, TASK_GROUPS[group])) for key, group in keys.items()}
+        print_json({"environments": plain, **tasks, "groups": groups})
         return
     print_table([["environment", "what it is"], *([*each.values()] for each in plain)], text_columns=(0, 1))
-    rows = [[t.id, f"{t.states:,}", f"{t.optimum:.4f}", t.best_rule, f"{abs(t.best_rule_gap):.1%}"] for t in TASKS]
+    rows = [[t.id, f"{t.states:,}", *_task_results(t)] for t in TASKS]
     print_table([["task: exact", "states", "optimum", "best simple rule", "its gap"], *rows], text_columns=(0, 3))
-    for group in ("receiver", "many-nodes"):
-        rows = [
-            [t.id, f"{t.lower_bound:.4g} to {t.upper_bound:.4g}", t.best_rule, _percent_range(*t.best_rule_gap_range)]
-            for t in BRACKETED_TASKS
-            if t.id in groups[group]
-        ]
-        print_table([[f"task: {group}", "bracket", "best simple rule", "its gap"], *rows], text_columns=(0, 2))
+    for group, reference in (("receiver", "bracket"), ("many-nodes", "bracket"), ("sources", "optimum or bracket")):
+        rows = [[t.id, *_task_results(t)] for t in TASK_GROUPS[group]]
+        print_table([[f"task: {group}", reference, "best simple rule", "its gap"], *rows], text_columns=(0, 2))
     print_lines([f"`freshma benchmark --task GROUP` runs one of: {', '.join(groups)}."])
 
 
-def _percent_range(low: float, high: float) -> str:
-    return f"{100 * low:.1f} to {high:.1%}"
+def _task_to_json(task: "Task | BracketedTask") -> dict[str, Any]:
+    gap = "best_rule_gap" if hasattr(task, "optimum") else "best_rule_gap_range"
+    return {**dataclasses.asdict(task), gap: getattr(task, gap)}
+
+
+def _task_results(task: "Task | BracketedTask") -> list[str]:
+    from freshma_env.tasks import Task
+
+    if isinstance(task, Task):
+        return [f"{task.optimum:.4f}", task.best_rule, f"{abs(task.best_rule_gap):.1%}"]
+    low, high = task.best_rule_gap_range
+    return [f"{task.lower_bound:.4g} to {task.upper_bound:.4g}", task.best_rule, f"{100 * low:.1f} to {high:.1%}"]
 
 
 def _describe(env_id: str, assignments: list[str] | None, as_json: bool) -> None:
