@@ -18,9 +18,19 @@ import pandas as pd
 import freshma
 from freshma_env.files import write_atomically
 from freshma_env.tasks import ALL_TASKS, TASK_GROUPS, Task
+from freshma_planners.evaluation.scoring import why_too_large
 
 COLUMNS = ["algorithm", "task", "seed", "steps", "exploring_starts", "cpu_seconds", "cost", "margin", "converged"]
 BY_ID = {task.id: task for task in ALL_TASKS}
+
+
+def stored_runs(path, columns):
+    return pd.read_csv(path) if path.exists() else pd.DataFrame(columns=columns)
+
+
+def append(runs, row, path):
+    runs.loc[len(runs)] = row
+    write_atomically(path, runs.to_csv(index=False).encode(), overwrite=True)
 
 
 def warm_up(task, algorithm):
@@ -34,7 +44,8 @@ def measure(task, algorithm, seed, simulated_steps):
     seconds = time.process_time() - started
     if agent.interrupted:
         raise KeyboardInterrupt
-    result = freshma.evaluate(task, agent, steps=None if isinstance(BY_ID[task], Task) else simulated_steps)
+    is_simulated = agent.problem.as_receiver or agent.has_memory or why_too_large(agent.problem)
+    result = freshma.evaluate(task, agent, steps=simulated_steps if is_simulated else None)
     margin = 0.0 if result.exact else result.intervals["average_cost"][1] - result.average_cost
     results = (round(seconds, 2), round(result.average_cost, 7), round(margin, 7), result.converged)
     return [algorithm, task, seed, agent.steps, agent.exploring_starts, *results]
@@ -72,7 +83,10 @@ def main(arguments=None):
     parser.add_argument("--out", type=Path, default=Path("runs/learning.csv"))
     options = parser.parse_args(arguments)
     tasks = [task.id for name in options.tasks for task in TASK_GROUPS.get(name) or [BY_ID[name]]]
-    runs = pd.read_csv(options.out) if options.out.exists() else pd.DataFrame(columns=COLUMNS)
+    if budgeted := [task for task in tasks if "budgets" in BY_ID[task].parameters]:
+        print(f"Left out: {', '.join(budgeted)}. learning_budgets.py measures the cost together with the usage.")
+        tasks = [task for task in tasks if task not in budgeted]
+    runs = stored_runs(options.out, COLUMNS)
     # A bad policy's losses are in its gap already.
     warnings.simplefilter("ignore", freshma.FreshmaWarning)
     for algorithm in options.algorithms:
@@ -82,8 +96,7 @@ def main(arguments=None):
             if missing:
                 warm_up(task, algorithm)
             for seed in missing:
-                runs.loc[len(runs)] = measure(task, algorithm, seed, options.simulated_steps)
-                write_atomically(options.out, runs.to_csv(index=False).encode(), overwrite=True)
+                append(runs, measure(task, algorithm, seed, options.simulated_steps), options.out)
     for algorithm, own in runs.groupby("algorithm", sort=False):
         if algorithm in options.algorithms or not options.algorithms:
             print(f"{algorithm} (gaps in percent; † trained with exploring starts)\n\n{table(own)}\n")

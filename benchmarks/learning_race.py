@@ -47,6 +47,7 @@ def race(algorithm, seed, optimum):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("algorithms", nargs="*", default=["actor-critic", "ppo"])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=60, help="the published runs start at 60")
     options = parser.parse_args(arguments)
@@ -54,13 +55,14 @@ def main(arguments=None):
     optimum, medians = freshma.solve(XD).average_cost, {}
     warnings.simplefilter("ignore", freshma.FreshmaWarning)
     AccessVectorEnv(XD, 2048).reset()
-    for algorithm in ("actor-critic", "ppo"):
+    for algorithm in options.algorithms:
         freshma.train(XD, algorithm, steps=1024, checkpoints=1)
         results = [race(algorithm, seed, optimum) for seed in seeds]
         medians[algorithm] = statistics.median(each[1] if each else float("inf") for each in results)
         shown = (f"{each[1]:.2f} s ({each[0] / 1e6:.2f}M steps)" if each else "never" for each in results)
         print(f"{algorithm}: median {medians[algorithm]:.2f} s; {', '.join(shown)}")
-    print(f"PPO needs {medians['ppo'] / medians['actor-critic']:.1f} times as long; the target is 10.")
+    if medians.keys() >= {"actor-critic", "ppo"}:
+        print(f"PPO needs {medians['ppo'] / medians['actor-critic']:.1f} times as long; the target is 10.")
 
 
 if __name__ == "__main__":
