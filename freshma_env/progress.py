@@ -1,6 +1,7 @@
 """A progress bar on standard error."""
 
 import contextlib
+import importlib.util
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,7 +18,9 @@ def progress_bar(shown: bool, title: str, steps: float | None, after: float = 0.
     from rich.progress import Progress, TimeElapsedColumn
 
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    progress, due = Progress(*columns, console=Console(stderr=True), refresh_per_second=4), time.monotonic() + after
+    # In a notebook, rich draws with ipywidgets, and warns if that is missing.
+    console = Console(stderr=True, force_jupyter=None if importlib.util.find_spec("ipywidgets") else False)
+    progress, due = Progress(*columns, console=console, refresh_per_second=4), time.monotonic() + after
     task = progress.add_task(title, total=steps)
 
     def show(**changes: Any) -> None:

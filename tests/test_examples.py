@@ -68,7 +68,7 @@ def test_the_tutorial_runs_and_shows_tables_and_a_plot(tmp_path):
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     for cell in cells:
         cell.source = cell.source.replace("400_000", "4096").replace("bracket(network)", "bracket(network, seconds=1)")
-        cell.source = cell.source.replace("bracket=found)", "bracket=found, steps=20_000)")
+        cell.source = cell.source.replace("1_000_000", "20_000")
     nbclient.execute(notebook, cwd=tmp_path)
     shown = [output.get("data", {}) for cell in cells for output in cell.outputs]
     tables = [each["text/html"] for each in shown if "<table" in each.get("text/html", "")]

@@ -250,7 +250,7 @@ def as_table(policy: WrappedPolicy) -> np.ndarray | None:
     if policy.is_built_in and policy.table is not None:
         return policy.table[:]
     # A belief policy would first be asked about thousands of states at once, with a belief for each.
-    if policy.is_built_in and getattr(policy.policy, "memory_size", 0):
+    if policy.is_built_in and getattr(policy.policy, "memory_size", 0) > 0:
         policy.notes.append("It is simulated, since it has a memory.")
         return None
     space = space_of(policy.problem)
