@@ -43,6 +43,7 @@ test-oldest: $(OLDEST)/.installed
 # A warning fails the build, and every broken link is one.
 docs: setup
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+	@echo "Open site/docs/index.html"
 
 tutorial: setup
 	$(BIN)/jupyter execute --inplace docs/tutorial.ipynb

@@ -12,8 +12,11 @@ myst_heading_anchors = 3
 # The notebook is stored with its results; `make tutorial` renews them.
 nb_execution_mode = "off"
 autodoc_member_order = "bysource"
+# A hook is documented once, on `Model`, and not again on each protocol.
+autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 html_theme = "furo"
+html_static_path, html_css_files = ["_static"], ["tables.css"]
 html_title = f"freshma {release}"
 html_show_copyright = html_show_sourcelink = False
