@@ -91,7 +91,7 @@ def test_a_budget_reaches_every_table():
     compared = freshma_json("compare", *problem, "--policy", "threshold:3")
     assert compared["prices"] == freshma_json("bracket", *problem)["prices"] == {"transmissions": approx(4.5)}
     assert [row["gap"] for row in compared["policies"]] == [0, approx(3.2 / 2.975 - 1), None]
-    trained = freshma_json("train", *problem, "--algo", "q-learning", "--steps", 999)
+    trained = freshma_json("train", *problem, "--algo", "actor-critic", "--steps", 999)
     assert trained["budgets"] == {"transmissions": 0.45} and (trained["gap"] is None) == trained["over_budget"]
 
 
