@@ -230,10 +230,11 @@ def test_the_actor_critic_finds_a_threshold_far_below_a_wide_cap():
     assert evaluate(model, agent).average_cost < 1.01 * solve(model).average_cost
 
 
-def test_no_learner_reads_a_hidden_field():
+def test_no_learner_reads_a_hidden_field_in_silence():
     problem, generator = problem_of(Fading(channel_seen=False, max_age=8)), np.random.default_rng(0)
-    with pytest.raises(FreshmaError, match="whole state"):
-        train(problem, "q-learning")
+    with pytest.warns(FreshmaWarning, match="sees the whole state"):
+        table = train(problem, "q-learning", steps=2048, checkpoints=0)
+    assert "reads more of the state" in evaluate(problem, table).notes[0]
     # A list of all states would tell that the channel is as often bad as good, whatever the age.
     ages, bad = states_to_start_from(problem, generator).T
     assert bad[ages == 1].mean() < 0.35

@@ -95,7 +95,7 @@ def test_after_a_kill_the_same_command_repeats_nothing(tmp_path):
 
 def test_a_failing_run_is_recorded_and_the_rest_go_on(tmp_path):
     text = GRID.replace("packet_size = [1, 2]", "max_states = [5, 1000]").replace(', "round-robin", "q-learning"', "")
-    path = written(tmp_path, text.replace("Polling", "Aloha").replace("[0.2, 0.4]", "0.2"))
+    path = written(tmp_path, text.replace("Polling", "TreeSplitting").replace("[0.2, 0.4]", "0.2"))
     result = freshma("sweep", path, "--workers", 1)
     assert load_results(tmp_path / "grid-results")["status"].tolist() == ["failed", "done"]
     assert result.exit_code == 1 and "too large" in result.stderr

@@ -8,6 +8,8 @@ The result is greedy in a running average of Q. And it stays partly random in st
 The learner sees state numbers, masks and rewards, never the kernel.
 """
 
+import warnings
+
 import numpy as np
 
 from freshma_agents.learners.exploring_starts import ExploringStarts
@@ -15,7 +17,7 @@ from freshma_agents.learners.interfaces import Callback
 from freshma_agents.learners.prices import Prices
 from freshma_agents.learners.settings import QLearningSettings
 from freshma_env.compiling.caching import jit
-from freshma_env.errors import FreshmaError
+from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.problem import Problem
 from freshma_env.vector import AccessVectorEnv
 from freshma_planners.kernel import space_of
@@ -89,9 +91,16 @@ def _update_and_act(
 
 class QLearner:
     def __init__(self, problem: Problem, settings: QLearningSettings, seed: int) -> None:
-        if not problem.fully_observed:
+        if problem.as_receiver:
             raise FreshmaError(
-                "q-learning needs the whole state, which this observation hides. Use actor-critic or ppo."
+                "q-learning needs the whole state. With observation='receiver', use actor-critic or ppo."
+            )
+        if not problem.fully_observed:
+            warnings.warn(
+                "q-learning sees the whole state, which is more than this observation shows. For an agent that sees "
+                "only the observation, use actor-critic or ppo.",
+                FreshmaWarning,
+                stacklevel=4,
             )
         self.problem, self.settings, self.seed = problem, settings, seed
         self.env = AccessVectorEnv(problem.observed_as("index"), settings.num_envs, settings.episode_steps)
