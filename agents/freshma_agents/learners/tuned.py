@@ -184,7 +184,16 @@ _WITH_HIDDEN_STATE: dict[str, Table] = {
             "ent_coef": 0.07,
             "ent_fall": 0.9,
         },
-        _ALOHA: {"critic_sees_reward": True},
+        _ALOHA: {
+            "steps": 4_000_000,
+            "num_envs": 512,
+            "critic_sees_reward": True,
+            "value_unit": 5.0,
+            "gae_lambda": 0.9,
+            "visit_power": 0.75,
+            "clip_range": 0.4,
+            "ent_coef": 0.022,
+        },
     },
 }
 
