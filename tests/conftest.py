@@ -27,6 +27,13 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def short_simulations(monkeypatch):
+    """For tests of what is shown, and not of how precise it is."""
+    monkeypatch.setattr("freshma_planners.evaluation.sampling.DEFAULT_STEPS", 200_000)
+    monkeypatch.setattr("freshma_planners.evaluation.rules._STEPS_PER_ROUND", 200_000)
+
+
+@pytest.fixture
 def with_ctrl_c():
     """A run that a shell put in the background ignores SIGINT."""
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -154,7 +154,7 @@ def test_compare_prints_gaps_and_saves_pictures_in_a_new_folder_each_time(in_emp
     assert freshma_json("report", result["out"])["runs"] == 1
 
 
-def test_compare_bounds_a_receiver_by_the_full_optimum():
+def test_compare_bounds_a_receiver_by_the_full_optimum(short_simulations):
     result = freshma("compare", POLLING, "--set", "observation=receiver", "--algo", "none", "--no-bracket")
     assert all(words in result.stdout for words in ("longest-wait", "±", "lower bound"))
 

@@ -93,7 +93,7 @@ def test_after_a_kill_the_same_command_repeats_nothing(tmp_path):
     assert before.items() < stored(out).items()
 
 
-def test_a_failing_run_is_recorded_and_the_rest_go_on(tmp_path):
+def test_a_failing_run_is_recorded_and_the_rest_go_on(tmp_path, short_simulations):
     text = GRID.replace("packet_size = [1, 2]", "max_states = [5, 1000]").replace(', "round-robin", "q-learning"', "")
     path = written(tmp_path, text.replace("Polling", "TreeSplitting").replace("[0.2, 0.4]", "0.2"))
     result = freshma("sweep", path, "--workers", 1)
@@ -209,7 +209,7 @@ def test_below_five_seeds_the_spread_is_their_range(tmp_path, seeds, kind):
     assert ("95% interval" in result_tables(summary)[0][0]) == (kind != "range")
 
 
-def test_a_problem_without_an_optimum_is_held_to_its_bracket(tmp_path):
+def test_a_problem_without_an_optimum_is_held_to_its_bracket(tmp_path, short_simulations):
     text = 'env = "polling"\nalgorithms = ["round-robin", "bracket"]\n[parameters]\nmax_age = 3\nmax_states = 5\n'
     study = sweep(written(tmp_path, text))
     rule, own = study.to_json()["results"]
