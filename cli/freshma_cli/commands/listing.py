@@ -44,7 +44,9 @@ def list_environments(
 
 
 def _task_to_json(task: "Task | BracketedTask") -> dict[str, Any]:
-    gap = "best_rule_gap" if hasattr(task, "optimum") else "best_rule_gap_range"
+    from freshma_env.tasks import Task
+
+    gap = "best_rule_gap" if isinstance(task, Task) else "best_rule_gap_range"
     return {**dataclasses.asdict(task), gap: getattr(task, gap)}
 
 

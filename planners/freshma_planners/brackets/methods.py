@@ -62,7 +62,7 @@ def _by_relaxing_nodes(
             "The policy sees only the observation."
         )
     policy = SchedulingPolicy(problem, relaxation.slot_costs)
-    return policy, None if relaxation.multichain else ControlVariate(policy, relaxation.slot_costs)
+    return policy, None if relaxation.multichain else ControlVariate(model, relaxation.slot_costs)
 
 
 def by_relaxation(problem: Problem, search: Search, is_small: bool) -> tuple[Policy, ControlVariate | None]:
@@ -80,8 +80,7 @@ def evaluate_index_policy(policy: Policy, variate: ControlVariate | None, search
     steps, until = _FIRST_STEPS, search.elapsed + time_fraction * search.seconds_left
     while True:
         started = search.elapsed
-        seconds, controlled_cost = max(until - started, 0.5), variate.controlled_cost if variate else None
-        result = measure(variate or policy, steps, seconds, search.seed, search.check_interrupt, controlled_cost)
+        result = measure(policy, steps, max(until - started, 0.5), search.seed, search.check_interrupt, variate)
         search.offer(policy, result)
         assert result.intervals is not None
         margin = result.intervals["average_cost"][1] - result.average_cost

@@ -16,8 +16,8 @@ from freshma_planners.brackets.predicting import Policy
 from freshma_planners.evaluation.sampling import ChainBatch
 from freshma_planners.evaluation.scoring import Evaluation, evaluation_of
 
-ControlledCost = Callable[[np.ndarray, Any], np.ndarray]
-"""From the copies' states and the policy's memory: numbers with the cost's long-run mean, and less variance."""
+ControlledCost = Callable[[np.ndarray, np.ndarray, Any], np.ndarray]
+"""From the states, the actions and the policy's memory: numbers with the cost's long-run mean, and less variance."""
 
 _MOST_COPIES = 128
 
@@ -47,7 +47,7 @@ def measure(
             extra: dict[str, Any] = {"action_masks": masks.view(bool)} if takes_masks else {}
             actions, memory = policy.predict(observations, memory, **extra)
             if controlled_cost is not None:
-                batch.add_controlled_costs(controlled_cost(batch.states, memory))
+                batch.add_controlled_costs(controlled_cost(batch.states, actions, memory))
             observations, _, masks = batch.step(actions)
         return batch.totals()
 

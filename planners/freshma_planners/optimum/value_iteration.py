@@ -102,8 +102,7 @@ class ValueIteration:
 
         `costs` has an entry for each row, and `start` a value for each state, with 0 for the empty one.
         """
-        unreachable = self.space.unreachable
-        if self.discount < 1 or not len(unreachable):
+        if self.discount < 1 or not len(unreachable := self.space.unreachable):
             return self._iterate(stopping, max_sweeps, costs, start)
         # Those states may have another average cost, which would keep the span wide for ever. So they come second.
         found, sweeps = self._iterate(stopping, max_sweeps, costs, start, unreachable)

@@ -191,7 +191,7 @@ def control_variate(solver: PointBasedSolver, mdp_optimum: float) -> ControlledC
     pomdp, vectors = solver.pomdp, solver.vectors
     expected = solver.backed_up(vectors).astype(float)
 
-    def controlled_cost(states: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    def controlled_cost(states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
         indices = pomdp.index_in_group[pomdp.space.index_of(states[:, pomdp.state_fields])]
         vector, successor = memory[:, :BELIEF].astype(np.int64).T
         realised = vectors.values[vectors.first_value[np.where(successor < 0, vector, successor)] + indices]

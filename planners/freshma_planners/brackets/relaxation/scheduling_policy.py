@@ -116,30 +116,17 @@ class SchedulingPolicy(Policy):
         return actions.reshape(np.shape(observation)[:-1]), None
 
 
-class ControlVariate(Policy):
-    """The policy for its simulation, with the nodes' relative values as a control variate.
+class ControlVariate:
+    """A slot's cost plus the expected rise in the nodes' relative values.
 
-    Their expected rise has a long-run mean of 0, and it cancels most of the cost's noise. The policy's memory holds
-    its action, so that `controlled_cost` gets it.
+    That rise has a long-run mean of 0, and it cancels most of the cost's noise.
     """
 
-    def __init__(self, policy: SchedulingPolicy, slot_costs: dict[Arm, np.ndarray]) -> None:
-        super().__init__(policy.problem)
-        self._policy, self._constants = policy, policy.problem.model.record()
+    def __init__(self, model: Scheduling, slot_costs: dict[Arm, np.ndarray]) -> None:
+        self._constants = model.record()
         self._slot_costs, self._latest = np.concatenate(list(slot_costs.values())), np.zeros(1)
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-        action_masks: Any = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        actions = self._policy.predict(observation, action_masks=action_masks)[0]
-        return actions, actions
-
-    def controlled_cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def __call__(self, states: np.ndarray, actions: np.ndarray, memory: None) -> np.ndarray:
         """That of the latest slot whose nodes have all been picked. The copies keep in step."""
         p = self._constants
         if p.channels == 1 or states[0, p.turn_field + 1] == p.channels - 1:
