@@ -13,20 +13,20 @@ if TYPE_CHECKING:
     from freshma_env.modeling.draws import binomial, flip, pick, poisson_odds, poisson_pmf
     from freshma_env.modeling.model import Model
     from freshma_env.modeling.parameters import boolean, integer, real
-    from freshma_env.models.aloha import Aloha
-    from freshma_env.models.arq import ARQ
     from freshma_env.models.arrays import from_arrays
-    from freshma_env.models.fading import Fading
-    from freshma_env.models.fd import FD
-    from freshma_env.models.harvesting import Harvesting
-    from freshma_env.models.markov_source import MarkovSource
-    from freshma_env.models.polling import Polling
-    from freshma_env.models.resolvers import MatrixResolver
-    from freshma_env.models.scheduling import Scheduling
-    from freshma_env.models.scheduling_indices import whittle_indices
-    from freshma_env.models.td import TD
-    from freshma_env.models.tree_splitting import TreeSplitting
-    from freshma_env.models.xd import XD
+    from freshma_env.models.networks.scheduling import Scheduling
+    from freshma_env.models.networks.scheduling_indices import whittle_indices
+    from freshma_env.models.protocols.aloha import Aloha
+    from freshma_env.models.protocols.fd import FD
+    from freshma_env.models.protocols.polling import Polling
+    from freshma_env.models.protocols.resolvers import MatrixResolver
+    from freshma_env.models.protocols.td import TD
+    from freshma_env.models.protocols.tree_splitting import TreeSplitting
+    from freshma_env.models.protocols.xd import XD
+    from freshma_env.models.sources.arq import ARQ
+    from freshma_env.models.sources.fading import Fading
+    from freshma_env.models.sources.harvesting import Harvesting
+    from freshma_env.models.sources.markov_source import MarkovSource
 
 __all__ = [
     "ARQ",
@@ -64,22 +64,22 @@ __all__ = [
 
 # These need numba, which takes longer to import than everything else here.
 _HOME_MODULES = {
-    "XD": "models.xd",
-    "TD": "models.td",
-    "FD": "models.fd",
-    "Polling": "models.polling",
-    "Aloha": "models.aloha",
-    "TreeSplitting": "models.tree_splitting",
-    "ARQ": "models.arq",
-    "MarkovSource": "models.markov_source",
-    "Fading": "models.fading",
-    "Harvesting": "models.harvesting",
-    "Scheduling": "models.scheduling",
-    "whittle_indices": "models.scheduling_indices",
+    "XD": "models.protocols.xd",
+    "TD": "models.protocols.td",
+    "FD": "models.protocols.fd",
+    "Polling": "models.protocols.polling",
+    "Aloha": "models.protocols.aloha",
+    "TreeSplitting": "models.protocols.tree_splitting",
+    "ARQ": "models.sources.arq",
+    "MarkovSource": "models.sources.markov_source",
+    "Fading": "models.sources.fading",
+    "Harvesting": "models.sources.harvesting",
+    "Scheduling": "models.networks.scheduling",
+    "whittle_indices": "models.networks.scheduling_indices",
     "from_arrays": "models.arrays",
     "make": "making",
     "boolean": "modeling.parameters",
-    "MatrixResolver": "models.resolvers",
+    "MatrixResolver": "models.protocols.resolvers",
     "Model": "modeling.model",
     "binomial": "modeling.draws",
     "compiled": "compiling.specialising",

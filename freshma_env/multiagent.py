@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.parameters import check_integer
-from freshma_env.models.node_aloha import NodeAloha
+from freshma_env.models.protocols.node_aloha import NodeAloha
 from freshma_env.registry import TIME_LIMIT
 from freshma_env.stepping import rendering
 from freshma_env.stepping.batch import Batch, outside_the_space

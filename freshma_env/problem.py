@@ -13,7 +13,7 @@ import gymnasium
 from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
 from freshma_env.kernel.exploring import MAX_STATES
 from freshma_env.measures import Measure, check_budgets, check_measures
-from freshma_env.modeling.checking import check_class
+from freshma_env.modeling.checks.checking import check_class
 from freshma_env.modeling.model import CLASSES_BY_NAME, Composite, Model
 from freshma_env.modeling.parameters import check_choice, check_integer
 from freshma_env.registry import Entry, find_entry, id_of_class

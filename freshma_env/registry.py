@@ -92,17 +92,17 @@ def id_of_class(model_type: type) -> str | None:
 
 
 def register_built_ins() -> None:
-    models = "freshma_env.models."
-    register("freshma/XD-v0", models + "xd:XD", "dynamic bandwidth allocation")
-    register("freshma/TD-v0", models + "td:TD", "time division")
-    register("freshma/FD-v0", models + "fd:FD", "frequency division")
-    register("freshma/Polling-v0", models + "polling:Polling", "AoII per node, polled")
-    register("freshma/Aloha-v0", models + "aloha:Aloha", "AoII per node, Aloha with an age threshold")
-    register("freshma/TreeSplitting-v0", models + "tree_splitting:TreeSplitting", "AoII per node, tree splitting")
-    register("freshma/ARQ-v0", models + "arq:ARQ", "one source on an erasure channel")
-    register("freshma/MarkovSource-v0", models + "markov_source:MarkovSource", "one Markov source, with AoII")
-    register("freshma/Fading-v0", models + "fading:Fading", "one source on a Gilbert-Elliott channel")
-    register("freshma/Harvesting-v0", models + "harvesting:Harvesting", "one source with a battery")
-    register("freshma/Scheduling-v0", models + "scheduling:Scheduling", "any nodes that share channels")
+    protocols, sources, networks = (f"freshma_env.models.{folder}." for folder in ("protocols", "sources", "networks"))
+    register("freshma/XD-v0", protocols + "xd:XD", "dynamic bandwidth allocation")
+    register("freshma/TD-v0", protocols + "td:TD", "time division")
+    register("freshma/FD-v0", protocols + "fd:FD", "frequency division")
+    register("freshma/Polling-v0", protocols + "polling:Polling", "AoII per node, polled")
+    register("freshma/Aloha-v0", protocols + "aloha:Aloha", "AoII per node, Aloha with an age threshold")
+    register("freshma/TreeSplitting-v0", protocols + "tree_splitting:TreeSplitting", "AoII per node, tree splitting")
+    register("freshma/ARQ-v0", sources + "arq:ARQ", "one source on an erasure channel")
+    register("freshma/MarkovSource-v0", sources + "markov_source:MarkovSource", "one Markov source, with AoII")
+    register("freshma/Fading-v0", sources + "fading:Fading", "one source on a Gilbert-Elliott channel")
+    register("freshma/Harvesting-v0", sources + "harvesting:Harvesting", "one source with a battery")
+    register("freshma/Scheduling-v0", networks + "scheduling:Scheduling", "any nodes that share channels")
     for task in ALL_TASKS:
         _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))

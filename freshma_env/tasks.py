@@ -13,7 +13,7 @@ _AGE_CAP_TOLERANCE = 0.7
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A protocol at fixed parameters, with its exact optimum. tests/test_tasks.py recomputes the numbers.
+    """A protocol at fixed parameters, with its exact optimum. tests/env/test_tasks.py recomputes the numbers.
 
     Attributes:
         id: The task's environment ID.

@@ -26,10 +26,10 @@ from freshma_planners.evaluation.scoring import (
     why_too_large,
     with_trap,
 )
+from freshma_planners.foreign.wrapped_policy import wrap_policy
 from freshma_planners.notebook import html_table
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.solving import Solution, solve_under_budgets, solve_without_budgets
-from freshma_planners.policies.wrapped_policy import wrap_policy
 
 OPTIMAL, BRACKET = "optimal", "bracket"
 _NO_REFERENCE = "With no optimum and no bracket there are no gaps: compare the policies with each other."

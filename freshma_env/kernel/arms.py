@@ -14,7 +14,7 @@ from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError, ModelTooLargeError
 from freshma_env.kernel.exploring import explore
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.checking import check_class
+from freshma_env.modeling.checks.checking import check_class
 from freshma_env.modeling.model import COST, Model
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observability import rows_as_bytes

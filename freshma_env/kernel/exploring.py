@@ -17,10 +17,10 @@ from freshma_env.kernel.numbering import Layer, merge_paths, order_of_first_use,
 from freshma_env.kernel.outcomes import FIELD_OUT_OF_RANGE, NO_ACTION, list_paths
 from freshma_env.kernel.state_space import StateSpace, field_shifts, unpack_all
 from freshma_env.modeling.binding import bind
-from freshma_env.modeling.checking import check_model
+from freshma_env.modeling.checks.checking import check_model
+from freshma_env.modeling.checks.runtime_checks import function_name, no_action_error
 from freshma_env.modeling.draws import new_trace
 from freshma_env.modeling.model import Listed, Model
-from freshma_env.modeling.runtime_checks import function_name, no_action_error
 
 MAX_STATES = 10_000_000
 # At 12 bytes each, the transitions allowed per state keep a search within about 2 GB at the default limit.

@@ -13,12 +13,12 @@ from freshma_env.compiling import pipelines
 from freshma_env.compiling.caching import INTERPRETED
 from freshma_env.compiling.specialising import Constants, as_record, compiled, functions_of, is_built_in, specialise
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling import runtime_checks
-from freshma_env.modeling.checked_helpers import with_checked_helpers
-from freshma_env.modeling.checking import DATACLASS, check_model, frozen_values
+from freshma_env.modeling.checks import runtime_checks
+from freshma_env.modeling.checks.checked_helpers import with_checked_helpers
+from freshma_env.modeling.checks.checking import DATACLASS, check_model, frozen_values
+from freshma_env.modeling.checks.runtime_checks import FUNCTION, CheckedChance, check_outcome
 from freshma_env.modeling.draws import Chance
 from freshma_env.modeling.model import Model, constants_of
-from freshma_env.modeling.runtime_checks import FUNCTION, CheckedChance, check_outcome
 from freshma_env.modeling.usage_tallies import usage_places
 
 

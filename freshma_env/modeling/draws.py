@@ -18,8 +18,8 @@ from numba import types
 from numba.extending import overload, register_jitable
 
 from freshma_env.compiling.specialising import HELPER_OPTIONS, compiled
-from freshma_env.modeling import runtime_checks
-from freshma_env.modeling.runtime_checks import CheckedChance
+from freshma_env.modeling.checks import runtime_checks
+from freshma_env.modeling.checks.runtime_checks import CheckedChance
 
 # Poisson tails below this are cut off: added to 1, they vanish in double precision.
 NEGLIGIBLE = 1e-17

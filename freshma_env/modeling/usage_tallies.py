@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import overload
 
 from freshma_env.compiling.specialising import HELPER_OPTIONS, Constants, is_built_in
-from freshma_env.modeling.bytecode import leaves, nonlocal_values
+from freshma_env.modeling.checks.bytecode import leaves, nonlocal_values
 from freshma_env.modeling.model import Model
 
 MOST_USAGE_TALLIES = 2

@@ -10,14 +10,14 @@ import numpy as np
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.intervals import Metrics
 from freshma_env.modeling.model import Model
-from freshma_env.models.aloha import Aloha
-from freshma_env.models.fd import FD
-from freshma_env.models.per_node import PerNode
-from freshma_env.models.polling import Polling
-from freshma_env.models.receiver import MEMORY
-from freshma_env.models.td import TD
-from freshma_env.models.tree_splitting import TreeSplitting
-from freshma_env.models.xd import XD
+from freshma_env.models.protocols.aloha import Aloha
+from freshma_env.models.protocols.fd import FD
+from freshma_env.models.protocols.per_node import PerNode
+from freshma_env.models.protocols.polling import Polling
+from freshma_env.models.protocols.td import TD
+from freshma_env.models.protocols.tree_splitting import TreeSplitting
+from freshma_env.models.protocols.xd import XD
+from freshma_env.models.receivers.receiver import MEMORY
 from freshma_env.problem import Problem
 from freshma_env.simulator import state
 from freshma_env.simulator.network import Network

@@ -19,7 +19,7 @@ from freshma_env.modeling.parameters import (
     slots_per_packet,
     total_arrival_rate,
 )
-from freshma_env.models.resolvers import MatrixResolver, depth_parameter
+from freshma_env.models.protocols.resolvers import MatrixResolver, depth_parameter
 
 ACCESS = ("aloha", "polling", "tree", "tdma", "direct-aloha")
 MULTIPLEXING = ("xd", "td", "fd")

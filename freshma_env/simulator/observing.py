@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.models.receiver import ESTIMATE, ESTIMATE_UNITS, remember
-from freshma_env.models.resolvers import COLLISION, IDLE, NO_RESERVATION_SLOT, SUCCESS
+from freshma_env.models.protocols.resolvers import COLLISION, IDLE, NO_RESERVATION_SLOT, SUCCESS
+from freshma_env.models.receivers.receiver import ESTIMATE, ESTIMATE_UNITS, remember
 from freshma_env.simulator.ages import age_of
 from freshma_env.simulator.reference import routine
 from freshma_env.simulator.state import (

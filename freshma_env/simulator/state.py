@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshma_env.modeling.sources import for_each_node
-from freshma_env.models.resolvers import MatrixResolver
+from freshma_env.models.protocols.resolvers import MatrixResolver
 from freshma_env.simulator.network import MULTIPLEXING, Network
 
 ALOHA, POLLING, TREE, MATRICES = range(4)

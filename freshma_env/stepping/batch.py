@@ -10,9 +10,9 @@ from freshma_env.compiling.caching import INTERPRETED
 from freshma_env.compiling.specialising import Constants, allowed, first_stage, is_built_in, later_stages, observe
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.binding import bind
-from freshma_env.modeling.checking import check_model
+from freshma_env.modeling.checks.checking import check_model
+from freshma_env.modeling.checks.runtime_checks import no_action_error
 from freshma_env.modeling.model import COST, Model
-from freshma_env.modeling.runtime_checks import no_action_error
 
 _TRIAL_COPIES, _TRIAL_STEPS = 16, 256
 

@@ -8,7 +8,7 @@ from freshma_env.compiling.specialising import is_built_in
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import explore_cached, why_refused
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.checking import check_model
+from freshma_env.modeling.checks.checking import check_model
 from freshma_env.modeling.model import Composite, Model, shows_every_field
 from freshma_env.stepping.batch import look_at
 

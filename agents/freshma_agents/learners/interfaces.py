@@ -11,7 +11,7 @@ from freshma_agents.learners.prices import Prices
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.model import Model
 from freshma_env.problem import Problem
-from freshma_planners.policies.adapters import sample_actions
+from freshma_planners.foreign.adapters import sample_actions
 from freshma_planners.policies.table_policy import TablePolicy
 
 if TYPE_CHECKING:

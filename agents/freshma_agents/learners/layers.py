@@ -10,7 +10,7 @@ from torch import nn
 
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.model import Model
-from freshma_env.models.scheduling import Scheduling
+from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.stepping.batch import Batch
 
 _SAMPLED_COPIES, _SAMPLED_ROUNDS = 16, 16

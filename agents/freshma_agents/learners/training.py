@@ -27,9 +27,9 @@ from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.scoring import evaluate_quietly, why_too_large
+from freshma_planners.foreign.wrapped_policy import wrap_policy
+from freshma_planners.foreign.wrappers import warn_of_skipped
 from freshma_planners.kernel import space_of
-from freshma_planners.policies.wrapped_policy import wrap_policy
-from freshma_planners.policies.wrappers import warn_of_skipped
 
 LARGEST_SEED = 2**32 - 1
 _FEWEST_SIMULATED_STEPS, _MOST_SIMULATED_STEPS, _WARMUP = 16_000, 200_000, 512

@@ -15,7 +15,7 @@ from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Source, problem_of
 from freshma_env.spelling import full_id
 from freshma_env.tasks import TASK_GROUPS
-from freshma_planners.policies.wrappers import warn_of_skipped
+from freshma_planners.foreign.wrappers import warn_of_skipped
 
 
 def _task_ids(names: Iterable[Any]) -> list[Any]:

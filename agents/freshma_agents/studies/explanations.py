@@ -15,7 +15,7 @@ from freshma_agents.studies.schema import Record
 from freshma_agents.studies.summary import can_reach_optimum
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.model import Model
-from freshma_env.models.per_node import PerNode
+from freshma_env.models.protocols.per_node import PerNode
 from freshma_env.problem import Problem
 from freshma_planners.analyses.explaining import explain
 

@@ -20,7 +20,7 @@ from freshma_env.files import PathLike, check_format
 from freshma_env.modeling.parameters import check_integer, refuse
 from freshma_env.problem import Problem, problem_of
 from freshma_env.spelling import Spelling, full_id, number
-from freshma_planners.policies.wrappers import warn_of_skipped
+from freshma_planners.foreign.wrappers import warn_of_skipped
 
 FORMAT_VERSION = 1
 _KEYS = ("env", "algorithms", "seeds", "steps", "parameters", "grid", "budgets", "settings", "format_version")

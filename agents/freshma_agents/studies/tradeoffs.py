@@ -17,10 +17,10 @@ from freshma_env.measures import check_usage_name
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.scoring import Evaluation, caveats_of, evaluate_quietly, why_too_large
+from freshma_planners.foreign.shortcuts import tabulate
+from freshma_planners.foreign.wrapped_policy import wrap_policy
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.tradeoff import tradeoff
-from freshma_planners.policies.shortcuts import tabulate
-from freshma_planners.policies.wrapped_policy import wrap_policy
 
 CSV_VERSION = 1
 POLICY, RULE, TUNABLE_RULE = "policy", "rule", "tunable rule"

@@ -212,7 +212,7 @@ def analyze(
 ) -> None:
     """Find FD's best fixed bandwidth, or the AoII of many nodes."""
     import freshma_planners as planners
-    from freshma_env.models.fd import FD
+    from freshma_env.models.protocols.fd import FD
     from freshma_planners.analyses.mean_field import BufferedAlohaParameters
 
     values = options.values_for(FD if analysis == "fd-bandwidth" else BufferedAlohaParameters, assignments)

@@ -12,7 +12,7 @@ from freshma_agents.metric_tables import Row, in_words, legend_of, marked
 from freshma_agents.studies.labels import title_of
 from freshma_agents.studies.tradeoffs import TUNABLE_RULE, Tradeoff
 from freshma_cli.display.style import plain, series_style, use_log_scale
-from freshma_env.models.xd import XD
+from freshma_env.models.protocols.xd import XD
 
 
 def _draw_curve(axes: Axes, found: Tradeoff, right: float) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from freshma_env.errors import FreshmaError
-from freshma_env.models.fd import FD
+from freshma_env.models.protocols.fd import FD
 from freshma_env.problem import Problem
 from freshma_planners.evaluation.scoring import evaluate
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem
+from freshma_planners.foreign.shortcuts import tabulate
 from freshma_planners.kernel import row_weights, space_of
 from freshma_planners.optimum.bellman import Bellman
 from freshma_planners.optimum.solving import Solution
-from freshma_planners.policies.shortcuts import tabulate
 
 _LONGEST_AXIS = 16
 _RAREST_CELL = 1e-5

@@ -21,11 +21,11 @@ from freshma_env.stepping.observability import observation_numbers, reads_hidden
 from freshma_planners.analyses.diagnosis import advantages
 from freshma_planners.analyses.lines import Fit, Line, fit_lines, seen_ranges
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
+from freshma_planners.foreign.shortcuts import tabulate
+from freshma_planners.foreign.wrapped_policy import wrap_policy
 from freshma_planners.kernel import rows_of, space_of
 from freshma_planners.optimum.solving import Solution, solve_without_budgets
-from freshma_planners.policies.shortcuts import tabulate
 from freshma_planners.policies.table_policy import TablePolicy
-from freshma_planners.policies.wrapped_policy import wrap_policy
 
 _ROUNDS, _FITTED_STATES, _FIXED_ACTIONS = 10, 10_000, 32
 # As shares of the optimal cost: what a line must save, and a difference that ends the search.

@@ -10,7 +10,7 @@ import numpy as np
 from freshma_env.errors import ModelTooLargeError
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST, always
-from freshma_env.models.scheduling import Scheduling
+from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.beliefs.memoryless import MemorylessPolicy, ObservationIndex
 from freshma_planners.brackets.beliefs.observation_model import (

@@ -11,13 +11,13 @@ from freshma_env.errors import FreshmaError
 from freshma_env.intervals import BATCHES, margin_of_mean
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.parameters import check_real
-from freshma_env.models.scheduling import Scheduling
+from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
 from freshma_planners.chains.long_run import allowed_error
 from freshma_planners.evaluation import sampling
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy
 from freshma_planners.kernel import row_weights
 from freshma_planners.optimum.value_iteration import StoppingRule, ValueIteration
-from freshma_planners.policies.wrapped_policy import WrappedPolicy
 
 # An episode ends when the discount has fallen to this.
 _LAST_WEIGHT = 1e-6

@@ -20,9 +20,9 @@ from freshma_planners.evaluation.scoring import (
     warn_of_size,
     why_too_large,
 )
+from freshma_planners.foreign.shortcuts import tabulate
+from freshma_planners.foreign.wrapped_policy import wrap_policy
 from freshma_planners.kernel import space_of
-from freshma_planners.policies.shortcuts import tabulate
-from freshma_planners.policies.wrapped_policy import wrap_policy
 
 _TUNING_SEED = 100
 _STEPS_PER_ROUND = 4_000_000

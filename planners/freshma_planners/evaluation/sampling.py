@@ -13,10 +13,10 @@ from freshma_env.modeling.model import COST, Model
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.caps import hidden_by_caps
-from freshma_planners.policies.adapters import Convention
-from freshma_planners.policies.shortcuts import for_many_copies
-from freshma_planners.policies.wrapped_envs import ContinuingBatch
-from freshma_planners.policies.wrapped_policy import CHECKED_STEPS, WrappedPolicy
+from freshma_planners.foreign.adapters import Convention
+from freshma_planners.foreign.shortcuts import for_many_copies
+from freshma_planners.foreign.wrapped_envs import ContinuingBatch
+from freshma_planners.foreign.wrapped_policy import CHECKED_STEPS, WrappedPolicy
 
 DEFAULT_STEPS = 4_000_000
 DEFAULT_SECONDS = 45.0

@@ -20,11 +20,11 @@ from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.caps import cap_caveats, hidden_by_caps
 from freshma_planners.evaluation.discounting import check_discount, exact_discounted_cost, simulated_discounted_cost
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
+from freshma_planners.foreign.shortcuts import as_table
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
 from freshma_planners.kernel import chain_of, row_states, row_weights, space_of
 from freshma_planners.notebook import html_table
-from freshma_planners.policies.shortcuts import as_table
 from freshma_planners.policies.table_policy import TablePolicy
-from freshma_planners.policies.wrapped_policy import WrappedPolicy, wrap_policy
 
 READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so an agent may not reach its cost."
 

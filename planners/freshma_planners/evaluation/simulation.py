@@ -19,9 +19,9 @@ from freshma_env.simulator.network import Network
 from freshma_env.simulator.stepped import SteppedNetwork
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.scoring import evaluate_quietly, metric_named, warn_of_caveats, why_too_large
-from freshma_planners.policies.shortcuts import as_state_function
-from freshma_planners.policies.wrapped_envs import ContinuingBatch
-from freshma_planners.policies.wrapped_policy import WrappedPolicy, wrap_policy
+from freshma_planners.foreign.shortcuts import as_state_function
+from freshma_planners.foreign.wrapped_envs import ContinuingBatch
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
 
 DEFAULT_SLOTS = 1_000_000
 

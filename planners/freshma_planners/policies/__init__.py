@@ -1,1 +1,1 @@
-"""Whatever users bring, as one kind of policy; tables and their files."""
+"""Our own policies and their files."""

@@ -15,8 +15,8 @@ import numpy as np
 from freshma_env.compiling.specialising import is_built_in
 from freshma_env.kernel.exploring import explore
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.models.last_feedback import LastFeedback, inferred_fields, shown_as
-from freshma_env.models.receiver import MEMORY, ReceiverView
+from freshma_env.models.receivers.last_feedback import LastFeedback, inferred_fields, shown_as
+from freshma_env.models.receivers.receiver import MEMORY, ReceiverView
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
 from freshma_planners.brackets.beliefs.memoryless import ObservationIndex

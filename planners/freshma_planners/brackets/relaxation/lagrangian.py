@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from freshma_env.models.polling import Polling
+from freshma_env.models.protocols.polling import Polling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.relaxation.node import LONGEST_HORIZON, Node
 from freshma_planners.brackets.relaxation.scheduling import is_plain_scheduling

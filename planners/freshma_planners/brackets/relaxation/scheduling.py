@@ -18,8 +18,8 @@ import numpy as np
 from freshma_env.compiling.specialising import functions_of
 from freshma_env.kernel.arms import SERVE, Arm
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.models.priced_arm import ArmPolicy, PricedArm
-from freshma_env.models.scheduling import Scheduling
+from freshma_env.models.networks.priced_arm import ArmPolicy, PricedArm
+from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
 from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.optimum.bellman import Bellman

@@ -11,9 +11,9 @@ from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS, compiled
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.arms import SERVE, WAIT, Arm
-from freshma_env.models.scheduling import Scheduling
-from freshma_env.models.scheduling_indices import as_seen
-from freshma_env.models.scheduling_slot import buckets_of, find, state_numbers
+from freshma_env.models.networks.scheduling import Scheduling
+from freshma_env.models.networks.scheduling_indices import as_seen
+from freshma_env.models.networks.scheduling_slot import buckets_of, find, state_numbers
 from freshma_env.problem import Problem
 from freshma_planners.brackets.predicting import Policy
 

@@ -1,0 +1,1 @@
+"""The protocols as their receivers see them."""

@@ -1,0 +1,1 @@
+"""Single sources with two actions: wait or send."""

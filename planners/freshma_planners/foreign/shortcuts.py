@@ -1,0 +1,309 @@
+"""Faster ways to score a policy than its plain loop: a table of all states, batches, and many copies at once.
+
+Each is used only after it has agreed with the plain loop, step for step.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+
+from freshma_env.errors import FreshmaError
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.problem import Problem
+from freshma_env.stepping.batch import look_at
+from freshma_planners.foreign.adapters import (
+    Convention,
+    Inputs,
+    StateFunction,
+    are_probabilities,
+    checked_answers,
+    is_module,
+    stack_answers,
+)
+from freshma_planners.foreign.loop import Loop, Step, record_step
+from freshma_planners.foreign.wrapped_envs import row_of
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
+from freshma_planners.kernel import space_of
+from freshma_planners.policies.table_policy import checked_table
+
+_STATES_AT_ONCE, _WRAPPED_STATES_AT_ONCE, _SLOW_STATES_AT_ONCE = 1 << 15, 512, 32
+_DRAWN_STATES, _STEPS_FROM_EACH, _CHECKED_COPIES = 256, 4, 16
+_TOLERANCE = 1e-5
+# A correct distribution fails each of its tests with a probability under 2·exp(−14).
+_LOG_FALSE_ALARM = 14.0
+
+
+class _Disagreement(Exception):
+    """Its text completes "…, since"."""
+
+
+def _drawn_from(probabilities: np.ndarray, actions: np.ndarray) -> bool:
+    """Whether each action, and the likeliest one, was drawn as often as expected, by Bernstein's inequality."""
+    drawn = actions[:, None] == np.arange(probabilities.shape[1])
+    events = np.column_stack([drawn, actions == probabilities.argmax(axis=1)])
+    expected = np.column_stack([probabilities, probabilities.max(axis=1)])
+    variance, third = (expected * (1 - expected)).sum(axis=0), _LOG_FALSE_ALARM / 3
+    allowed = third + np.sqrt(third**2 + 2 * _LOG_FALSE_ALARM * np.maximum(variance, 0))
+    return bool(probabilities[drawn].all() and (np.abs((events - expected).sum(axis=0)) <= allowed).all())
+
+
+def _drawn_alike(draws: np.ndarray, actions: np.ndarray) -> bool:
+    """Whether each step's action could be one more of that step's independent `draws`, shape (steps, copies).
+
+    It must be each action as often as they are, and equal one of them as often as they equal each other.
+    """
+    count, values = draws.shape[1], np.union1d(draws, actions)
+    counts, is_own = (draws[:, :, None] == values).sum(axis=1), actions[:, None] == values
+    agreement = counts[is_own] / count - (counts * (counts - 1)).sum(axis=1) / (count * (count - 1))
+    excess = np.column_stack([is_own - counts / count, agreement])
+    # Where the draws are all equal the policy is not random, and an action that differs is no matter of chance.
+    is_random = (counts.max(axis=1) < count).sum() > (counts[is_own] == 0).sum()
+    return bool(is_random and (excess.sum(axis=0) ** 2 <= 2 * _LOG_FALSE_ALARM * (excess**2).sum(axis=0)).all())
+
+
+def _alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=_TOLERANCE)
+
+
+def _compare(
+    policy: WrappedPolicy, plain: list[Step], shortcut: list[Step], convention: Convention, setting: str
+) -> None:
+    pairs = list(zip(plain, shortcut, strict=True))
+    if not all(
+        own.observation is other.observation or data_equivalence(own.observation, other.observation)
+        for own, other in pairs
+    ):
+        raise _Disagreement(f"its wrappers show other observations {setting}")
+    if any(own.model_action != other.model_action for own, other in pairs if policy.wrappers.acting):
+        raise _Disagreement(f"its wrappers pass on other actions {setting}")
+    own, other = (stack_answers([step.answers for step in steps]) for steps in (plain, shortcut))
+    copies = len(other) // len(own)
+    if not policy.deterministic and own.ndim < other.ndim:
+        agrees = _drawn_from(other[copies - 1 :: copies], own)
+    else:
+        # Copies that are asked in turn could share a memory, which would look like chance.
+        may_sample = copies > 1 and convention.shape == "batch" and own.ndim == other.ndim == 1
+        agrees = _alike(np.repeat(own, copies, axis=0), other) or (
+            may_sample and _drawn_alike(other.reshape(-1, copies), own)
+        )
+    if not agrees:
+        raise _Disagreement(f"it acts differently {setting}")
+
+
+def _first_that_agrees(policy: WrappedPolicy, attempt: Callable[[Convention], Any]) -> tuple[Any, list[str]]:
+    """The result of `attempt` with batches, or else with single observations, or None; and why each one failed."""
+    if policy.is_built_in:
+        conventions = [Convention("batch")]
+    else:
+        plain = policy.plain.convention
+        may_take_batches = plain.shape != "one" or is_module(policy.policy) or hasattr(policy.policy, "predict")
+        batches = [dataclasses.replace(plain, shape="batch")] if may_take_batches or policy.rule else []
+        conventions = [plain] if policy.copier.reads_wrappers else [*batches, plain]
+    reasons: list[str] = []
+    for convention in conventions:
+        try:
+            with policy.running():
+                return attempt(convention), reasons
+        except _Disagreement as error:
+            reasons.append(str(error))
+        except Exception as error:
+            if policy.is_built_in or isinstance(error, Warning):
+                raise
+            reasons.append(f"it fails outside its own loop ({type(error).__name__}: {str(error).rstrip('.')})")
+    return None, reasons
+
+
+class _AsStateFunction:
+    """The policy and its wrappers around a stub of the model, which is put into each state in turn."""
+
+    def __init__(self, policy: WrappedPolicy, convention: Convention) -> None:
+        self._policy, self._model = policy, policy.problem.stepped_model
+        self._loop = functools.cache(lambda copies: policy.recording_loop(convention, copies, is_stub=True))
+        self._adapter = None if policy.wrappers.acting else policy.adapter(convention)
+        self._width = _SLOW_STATES_AT_ONCE if policy.wrappers.is_slow else _WRAPPED_STATES_AT_ONCE
+
+    def _in_parts(self, states: np.ndarray) -> Iterator[tuple[Loop, slice]]:
+        """A loop that shows each part of the states in turn."""
+        loop = self._loop(1 if len(states) == 1 or self._policy.copier.reads_wrappers else self._width)
+        for start in range(0, len(states), loop.envs.size):
+            part = slice(start, min(start + loop.envs.size, len(states)))
+            loop.envs.set_states(states[part])
+            loop.reset()
+            yield loop, part
+
+    def _passed_on(self, loop: Loop, actions: np.ndarray) -> np.ndarray:
+        """What the wrappers make of these actions."""
+        loop.step(np.resize(actions, (loop.envs.size, *actions.shape[1:])))
+        passed = np.concatenate([batch.actions for batch in loop.envs.batches])[: len(actions)]
+        return checked_table(passed, len(actions), self._model.num_actions)
+
+    def _through_wrappers(self, loop: Loop, count: int) -> np.ndarray:
+        answers = loop.ask()[:count]
+        if not self._policy.wrappers.may_change_actions:
+            return answers
+        if not are_probabilities(answers, loop.envs.action_space):
+            return self._passed_on(loop, answers)
+        probabilities = np.zeros((count, self._model.num_actions))
+        for action, column in enumerate(answers.T):
+            loop.reset()
+            probabilities[np.arange(count), self._passed_on(loop, np.full(count, action))] += column
+        return probabilities
+
+    def _bare(self, states: np.ndarray) -> np.ndarray:
+        assert self._adapter is not None
+        inputs = Inputs(states)
+        if not self._policy.rule:
+            inputs.observations = self._policy.observe(states)
+            inputs.masks = look_at(self._model, states)[1] if self._adapter.takes_masks else None
+        answers = checked_answers(self._adapter(inputs), len(states), self._policy.model_actions)
+        if self._adapter.has_memory:
+            raise _Disagreement("it keeps a recurrent state")
+        return answers
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        if self._adapter is None:
+            parts = [self._through_wrappers(loop, part.stop - part.start) for loop, part in self._in_parts(states)]
+        else:
+            starts = range(0, len(states), _STATES_AT_ONCE)
+            parts = [self._bare(states[start : start + _STATES_AT_ONCE]) for start in starts]
+        return stack_answers(parts)
+
+    def replay(self, steps: list[Step]) -> list[Step]:
+        """What it sees and does in the states of these steps, and what the wrappers make of their actions."""
+        states, actions = np.array([step.state for step in steps]), np.array([step.action for step in steps])
+        if self._adapter is not None:
+            answers = self(states)
+            return [dataclasses.replace(step, answers=answers[k : k + 1]) for k, step in enumerate(steps)]
+        replayed = []
+        for loop, part in self._in_parts(states):
+            count = part.stop - part.start
+            observations, answers = deepcopy([row_of(loop.observations, k) for k in range(count)]), loop.ask()
+            passed = self._passed_on(loop, actions[part]) if self._policy.wrappers.may_change_actions else actions[part]
+            replayed += [
+                dataclasses.replace(
+                    step, observation=observations[k], answers=answers[k : k + 1], model_action=passed[k]
+                )
+                for k, step in enumerate(steps[part])
+            ]
+        return replayed
+
+
+def _steps_from_drawn_states(loop: Loop, states: np.ndarray) -> list[Step]:
+    """A few steps of the plain loop from each of many states, which a run from the empty state may seldom reach."""
+    steps = []
+    for state in states[np.random.default_rng(0).integers(len(states), size=_DRAWN_STATES)]:
+        loop.envs.batches[0].next_state = state
+        steps += [record_step(loop) for _ in range(_STEPS_FROM_EACH)]
+    return steps
+
+
+def _checked_function(policy: WrappedPolicy, convention: Convention, steps: list[Step]) -> _AsStateFunction:
+    function = _AsStateFunction(policy, convention)
+    if policy.is_built_in:
+        function(np.zeros((1, len(policy.problem.stepped_model.fields())), np.int32))
+        return function
+    if policy.plain.loop.adapter.has_memory:
+        raise _Disagreement("it keeps a recurrent state")
+    if any(step.model_action is None for step in steps):
+        raise _Disagreement("a step of its wrappers is not always one step of the model")
+    masks = look_at(policy.problem.stepped_model, np.array([step.state for step in steps]))[1]
+    # Shuffled, since in the same order a policy with a memory would repeat itself.
+    order = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
+    if steps := [steps[place] for place in order]:
+        setting = "in a batch" if convention.shape == "batch" else "when the same state comes again"
+        _compare(policy, steps, function.replay(steps), convention, setting)
+    return function
+
+
+def _note_outcome(policy: WrappedPolicy, found: Any, reasons: list[str], otherwise: str) -> None:
+    start = otherwise if found is None else "It is asked about one observation at a time"
+    if reasons and (note := f"{start}, since {reasons[-1]}.") not in policy.notes:
+        policy.notes.append(note)
+
+
+def as_state_function(policy: WrappedPolicy) -> StateFunction | None:
+    """The model's actions, or their probabilities, as a function of the state; None if the state does not decide them.
+
+    Call the result inside `policy.running`.
+    """
+    steps = [] if policy.is_built_in else policy.plain.steps
+    return _first_that_agrees(policy, lambda convention: _checked_function(policy, convention, steps))[0]
+
+
+def _table_from(function: StateFunction, space: StateSpace) -> np.ndarray:
+    # Where only one action is allowed there is nothing to ask.
+    has_choice = np.diff(space.first_row) > 1
+    asked = [function(space.states[has_choice])] if has_choice.any() else []
+    answers = stack_answers([*asked, space.row_action[space.first_row[:-1][~has_choice]].astype(np.int64)])
+    table = np.empty_like(answers)
+    table[has_choice], table[~has_choice] = np.split(answers, [has_choice.sum()])
+    return table
+
+
+def as_table(policy: WrappedPolicy) -> np.ndarray | None:
+    """Its action, or its probabilities, in every reachable state; None if the state does not decide them."""
+    if policy.is_built_in and policy.table is not None:
+        return policy.table[:]
+    # A belief policy would first be asked about thousands of states at once, with a belief for each.
+    if policy.is_built_in and getattr(policy.policy, "memory_size", 0) > 0:
+        policy.notes.append("It is simulated, since it has a memory.")
+        return None
+    space = space_of(policy.problem)
+
+    def attempt(convention: Convention) -> np.ndarray:
+        if policy.is_built_in:
+            return _table_from(_AsStateFunction(policy, convention), space)
+        _, loop, steps = policy.plain
+        steps = [*steps, *_steps_from_drawn_states(loop, space.states)]
+        function = _checked_function(policy, convention, steps)
+        table = _table_from(function, space)
+        # The whole table took many more calls than the check, and in other batches.
+        numbers = np.unique(space.index_of(np.array([step.state for step in steps])))
+        numbers = numbers[np.diff(space.first_row)[numbers] > 1]
+        if len(numbers) and not _alike(table[numbers], function(space.states[numbers])):
+            raise _Disagreement("it acts differently when the same state comes again")
+        return table
+
+    table, reasons = _first_that_agrees(policy, attempt)
+    _note_outcome(policy, table, reasons, "It is simulated")
+    return table
+
+
+def tabulate(problem: Problem, policy: Any, vectorized: bool = False) -> np.ndarray:
+    """As `as_table`, for anything that `evaluate` takes, but a policy that has no table is refused."""
+    wrapped = wrap_policy(problem, policy, vectorized)
+    if (table := as_table(wrapped)) is None:
+        raise FreshmaError(
+            f"This policy has memory or draws random numbers, so it has no table over the states. {wrapped.notes[-1]}"
+        )
+    return table
+
+
+def for_many_copies(policy: WrappedPolicy) -> Convention | None:
+    """How to ask the policy if many copies run at once; None if only the plain loop gives its score.
+
+    Half of the copies repeat the plain loop's run, on the same random numbers of the model.
+    """
+
+    def attempt(convention: Convention) -> Convention:
+        if policy.is_built_in:
+            return convention
+        if policy.copier.reads_wrappers:
+            raise _Disagreement("it reads its wrappers")
+        steps, loop = policy.plain.steps, policy.recording_loop(convention, _CHECKED_COPIES)
+        streams = np.random.default_rng(0).integers(2**64, size=(loop.envs.size, 1), dtype=np.uint64)
+        streams[loop.envs.size // 2 :] = 0
+        for batch, own in zip(loop.envs.batches, np.split(streams, len(loop.envs.batches)), strict=True):
+            batch.states[:], batch.streams[:] = 0, own
+        loop.reset()
+        _compare(policy, steps, [record_step(loop, step.action) for step in steps], convention, "among many copies")
+        return convention
+
+    convention, reasons = _first_that_agrees(policy, attempt)
+    _note_outcome(policy, convention, reasons, "It runs in a single loop, which is slower")
+    return convention
