@@ -9,7 +9,6 @@ from scipy import optimize, sparse
 from freshma_env import Model, compiled, flip, integer
 from freshma_env.kernel.exploring import explore
 from freshma_planners import solve
-from freshma_planners.kernel import chain_of, row_states
 from timing import Line, medians, peak_bytes
 
 BUDGETS = {f"transmissions_{node}": 0.2 for node in range(3)}
@@ -44,8 +43,8 @@ def highs(model):
     """Its seconds and its optimum, on the linear programme over the long-run shares of each state and action."""
     space = explore(model)
     rows = len(space.row_action)
-    leaving = sparse.csr_array((np.ones(rows), (row_states(space), np.arange(rows))))
-    balance = sparse.vstack([leaving - chain_of(space, sparse.eye_array(rows, format="csr")).T, np.ones((1, rows))])
+    leaving = sparse.csr_array((np.ones(rows), (space.row_states, np.arange(rows))))
+    balance = sparse.vstack([leaving - space.transitions().T, np.ones((1, rows))])
     right = np.append(np.zeros(space.num_states), 1.0)
     usage = space.tallies[:, [model.tallies.index(name) for name in BUDGETS]].T
     started = time.perf_counter()

@@ -5,10 +5,9 @@ import math
 import time
 
 import numpy as np
-from scipy import sparse
 
 from freshma_env.modeling.model import COST
-from freshma_planners.kernel import Kernel, chain_of
+from freshma_planners.kernel import Kernel
 from freshma_planners.optimum.toolbox import toolbox_solver
 from timing import seconds
 
@@ -21,7 +20,7 @@ def mdptoolbox(space, span):
 
 def _rows(space):
     """Shape (rows, states), for the allowed actions only."""
-    return chain_of(space, sparse.eye_array(len(space.row_action), format="csr")).sorted_indices()
+    return space.transitions().sorted_indices()
 
 
 def storm(space, span):

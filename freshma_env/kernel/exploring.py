@@ -140,7 +140,7 @@ def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
         tallies = stage_tallies.pop() + stage @ tallies
     first_row = np.concatenate([[0], np.cumsum(rows_per_state[state_order])]).astype(np.int32)
     seconds = time.perf_counter() - started
-    return StateSpace(model, keys[state_order], first_row, row_action, tuple(stages), tallies, seconds)
+    return StateSpace(first_row, row_action, tuple(stages), tallies, model, keys[state_order], seconds)
 
 
 def explore(

@@ -7,29 +7,17 @@ import operator
 import numpy as np
 from scipy import sparse
 
+from freshma_env.kernel.mdp import MDP
 from freshma_env.modeling.model import Listed, Model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class StateSpace:
-    """A model's reachable states, numbered from the empty one, 0, in the order of the model's `flow_rank`.
-
-    A row is a state with one of its allowed actions. State s has the rows `first_row[s]:first_row[s + 1]`,
-    and the product of `stages` is the (rows, states) matrix of transition probabilities.
-    """
+class StateSpace(MDP):
+    """A model's reachable states, numbered from the empty one, 0, in the order of the model's `flow_rank`."""
 
     model: Model
     keys: np.ndarray
-    first_row: np.ndarray
-    row_action: np.ndarray
-    stages: tuple[sparse.csr_array, ...]
-    tallies: np.ndarray
-    """Shape (rows, tallies): the expected value of each of the model's tallies over one step."""
     build_seconds: float
-
-    @property
-    def num_states(self) -> int:
-        return len(self.keys)
 
     @functools.cached_property
     def states(self) -> np.ndarray:

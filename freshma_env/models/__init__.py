@@ -28,4 +28,4 @@ class _FormerNames:
         sys.modules[module.__name__] = importlib.import_module(module.__spec__.origin)
 
 
-sys.meta_path.append(_FormerNames())  # type: ignore[arg-type]
+sys.meta_path.append(_FormerNames())

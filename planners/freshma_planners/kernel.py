@@ -1,7 +1,6 @@
 """A problem's transition probabilities and costs."""
 
 import functools
-import operator
 from typing import Any
 
 import numpy as np
@@ -16,39 +15,6 @@ from freshma_env.stepping.batch import look_at
 
 def space_of(problem: Problem) -> StateSpace:
     return explore_cached(problem.model, problem.max_states)
-
-
-def row_states(space: StateSpace) -> np.ndarray:
-    """The state of each row. A row is a state with one of its allowed actions."""
-    return np.repeat(np.arange(space.num_states, dtype=np.int32), np.diff(space.first_row))
-
-
-def rows_of(space: StateSpace, actions: np.ndarray | int) -> np.ndarray:
-    """Each state's row under these actions. A forbidden action gets the row of the lowest allowed one."""
-    rows, counts = space.first_row[:-1].copy(), np.diff(space.first_row)
-    matches = np.flatnonzero(space.row_action == (np.repeat(actions, counts) if np.ndim(actions) else actions))
-    rows[row_states(space)[matches]] = matches
-    return rows
-
-
-def row_weights(space: StateSpace, table: np.ndarray) -> sparse.csr_array:
-    """Shape (states, rows): how often each state uses each of its rows, under actions or probabilities."""
-    count = len(space.row_action)
-    weights = np.zeros(count)
-    if table.ndim == 1:
-        weights[rows_of(space, table)] = 1.0
-    else:
-        for action, probabilities in enumerate(table.T):
-            weights[rows_of(space, action)] += probabilities
-    entries = (weights, np.arange(count, dtype=np.int32), space.first_row.copy())
-    matrix = sparse.csr_array(entries, shape=(space.num_states, count))
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def chain_of(space: StateSpace, weights: sparse.csr_array) -> sparse.csr_array:
-    """Shape (states, states): the transition matrix when rows are used with these weights."""
-    return functools.reduce(operator.matmul, space.stages, weights)
 
 
 class Kernel:
@@ -92,14 +58,14 @@ class Kernel:
     @functools.cached_property
     def costs(self) -> np.ndarray:
         """Shape (states, actions): the expected cost of one step."""
-        rows = [rows_of(self._space, action) for action in range(self.num_actions)]
+        rows = [self._space.rows_of(action) for action in range(self.num_actions)]
         return self._space.tallies[np.stack(rows, axis=1), COST]
 
     @functools.cached_property
     def transitions(self) -> list[sparse.csr_array]:
         """For each action, the (states, states) matrix of transition probabilities."""
         actions = (np.full(self.num_states, action) for action in range(self.num_actions))
-        return [chain_of(self._space, row_weights(self._space, table)).sorted_indices() for table in actions]
+        return [self._space.under(table).transitions().sorted_indices() for table in actions]
 
 
 def build_kernel(env: Source, **parameters: Any) -> Kernel:

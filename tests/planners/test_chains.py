@@ -9,14 +9,13 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy import sparse
 
-from freshma_env.modeling.model import COST
 from freshma_env.problem import problem_of
 from freshma_env.stepping.batch import Batch
 from freshma_planners import solve
 from freshma_planners.chains import traps
 from freshma_planners.chains.classes import UNREACHED, reached_classes
 from freshma_planners.chains.long_run import limiting_distribution
-from freshma_planners.kernel import chain_of, row_weights, space_of
+from freshma_planners.kernel import space_of
 from support import SMALL, XD
 
 
@@ -86,8 +85,8 @@ def test_ordinary_chains_have_no_trap(matrix, costs):
 
 
 def policy_chain(space, table):
-    weights = row_weights(space, table)
-    return chain_of(space, weights), (weights @ space.tallies)[:, COST]
+    chain = space.under(table)
+    return chain.transitions(), chain.costs
 
 
 @pytest.mark.parametrize("env_id", SMALL)

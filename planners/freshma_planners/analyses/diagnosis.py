@@ -7,7 +7,7 @@ import numpy as np
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem
 from freshma_planners.foreign.shortcuts import tabulate
-from freshma_planners.kernel import row_weights, space_of
+from freshma_planners.kernel import space_of
 from freshma_planners.optimum.bellman import Bellman
 from freshma_planners.optimum.solving import Solution
 
@@ -36,7 +36,7 @@ def policy_map(problem: Problem, policy: Any, solution: Solution) -> dict[str, A
     assert solution.occupancy is not None
     row_counts = np.diff(space.first_row)
     state_weights = solution.occupancy * (row_counts > 1 if row_counts.max() > 1 else 1)
-    uses = row_weights(space, tabulate(problem, policy)).tocoo()
+    uses = space.row_weights(tabulate(problem, policy)).tocoo()
     axes = problem.model.picture_axes(space.states)
     x, y = (values[uses.row] for values in axes.values())
     shown = (x < _LONGEST_AXIS) & (y < _LONGEST_AXIS)
@@ -75,7 +75,7 @@ def worst_states(
     if solution.prices:
         return []
     space = space_of(problem)
-    weights = row_weights(space, tabulate(problem, policy))
+    weights = space.row_weights(tabulate(problem, policy))
     excess = advantages(space, solution)
     advantage = weights @ excess
     loss = occupancy * advantage

@@ -23,7 +23,7 @@ from freshma_planners.analyses.lines import Fit, Line, fit_lines, seen_ranges
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
 from freshma_planners.foreign.shortcuts import tabulate
 from freshma_planners.foreign.wrapped_policy import wrap_policy
-from freshma_planners.kernel import rows_of, space_of
+from freshma_planners.kernel import space_of
 from freshma_planners.optimum.solving import Solution, solve_without_budgets
 from freshma_planners.policies.table_policy import TablePolicy
 
@@ -99,7 +99,7 @@ class _Decisions:
             raise FreshmaError(
                 f"{problem.env_id} never offers a choice of action here, so there is nothing to explain."
             )
-        states, self._rows = space.states[self.numbers], rows_of(space, actions)[self.numbers]
+        states, self._rows = space.states[self.numbers], space.rows_of(actions)[self.numbers]
         summaries = {name: np.asarray(values) for name, values in problem.model.summaries(states).items()}
         for name, values in summaries.items():
             if values.shape != (len(states),) or (values % 1).any():
@@ -147,7 +147,7 @@ class _Decisions:
         for line in lines:
             holds = line.holds(self.quantities)
             table[self.numbers[holds]] = choices[line.choice][holds]
-        return self.space.row_action[rows_of(self.space, table)].astype(np.int64)
+        return self.space.row_action[self.space.rows_of(table)].astype(np.int64)
 
 
 def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int) -> tuple[list[Line], Evaluation]:

@@ -29,7 +29,6 @@ from freshma_planners.brackets.relaxation.scheduling_policy import ControlVariat
 from freshma_planners.brackets.search import LimitReached, Search, upper_end_of
 from freshma_planners.brackets.upper_bound import measure
 from freshma_planners.evaluation.scoring import evaluate_quietly
-from freshma_planners.kernel import rows_of
 from freshma_planners.optimum.value_iteration import StoppingRule, relative_value_iteration
 from freshma_planners.policies.table_policy import checked_table
 
@@ -124,7 +123,7 @@ def _try_memoryless(problem: Problem, space: StateSpace, index: ObservationIndex
         if name not in standard and search.best and search.elapsed > until:
             break
         table = checked_table(rule(space.states), space.num_states, model.num_actions)
-        table = space.row_action[rows_of(space, table if table.ndim == 1 else table.argmax(axis=1))]
+        table = space.row_action[space.rows_of(table if table.ndim == 1 else table.argmax(axis=1))]
         actions = table[index.examples].astype(np.int64)
         if (actions[index.group_of] == table).all() and (key := hash(actions.tobytes())) not in tried:
             tried.add(key)

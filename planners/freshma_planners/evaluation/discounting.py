@@ -1,6 +1,5 @@
 """A policy's expected discounted cost from the empty state."""
 
-import dataclasses
 import functools
 import math
 import time
@@ -16,8 +15,7 @@ from freshma_env.problem import Problem
 from freshma_planners.chains.long_run import allowed_error
 from freshma_planners.evaluation import sampling
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy
-from freshma_planners.kernel import row_weights
-from freshma_planners.optimum.value_iteration import StoppingRule, ValueIteration
+from freshma_planners.optimum.solver import Solver, StoppingRule
 
 # An episode ends when the discount has fallen to this.
 _LAST_WEIGHT = 1e-6
@@ -37,17 +35,9 @@ def exact_discounted_cost(
     space: StateSpace, table: np.ndarray, discount: float, values: np.ndarray | None = None
 ) -> tuple[float, bool]:
     """The cost, and whether it converged. A policy is an MDP with one action, so value iteration bounds its cost."""
-    weights, count = row_weights(space, table), space.num_states
-    chain = dataclasses.replace(
-        space,
-        first_row=np.arange(count + 1, dtype=np.int32),
-        row_action=np.zeros(count, np.int32),
-        stages=(weights @ space.stages[0], *space.stages[1:]),
-        tallies=weights @ space.tallies,
-    )
-    found = ValueIteration(chain, discount).run(StoppingRule(1e-10, 1e-11), 100_000, start=values)[0]
-    per_step = (found.lower + found.upper) / 2
-    return per_step / (1 - discount), found.span <= 2 * allowed_error(per_step)
+    found = Solver(space.under(table), discount).run(StoppingRule(1e-10, 1e-11), guess=values)
+    cost = (found.lower + found.upper) / 2
+    return cost, found.upper - found.lower <= 2 * allowed_error(cost)
 
 
 def simulated_discounted_cost(

@@ -22,7 +22,7 @@ from freshma_planners.evaluation.discounting import check_discount, exact_discou
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.foreign.shortcuts import as_table
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
-from freshma_planners.kernel import chain_of, row_states, row_weights, space_of
+from freshma_planners.kernel import space_of
 from freshma_planners.notebook import html_table
 from freshma_planners.policies.table_policy import TablePolicy
 
@@ -110,13 +110,13 @@ def evaluate_table(
 ) -> Evaluation:
     """`values` only make it quicker. `problem` brings the measures and the budgets."""
     problem = problem or Problem("", "", space.model)
-    weights = row_weights(space, table)
+    weights = space.row_weights(table)
     tallies = weights @ space.tallies
     guess = np.zeros(space.num_states) if values is None else values
-    shares, converged = limiting_distribution(chain_of(space, weights), tallies[:, COST], guess)
+    shares, converged = limiting_distribution(space.under(table).transitions(), tallies[:, COST], guess)
     means, hidden = np.einsum("s,st->t", shares, tallies), tuple[str, ...]()
     if problem.measures:
-        measure, origins = MeasureFunction(space.model, problem.measures), row_states(space)[weights.indices]
+        measure, origins = MeasureFunction(space.model, problem.measures), space.row_states[weights.indices]
         pairs, visits = (space.states[origins], space.row_action[weights.indices]), shares[origins] * weights.data
         means = np.append(means, np.einsum("r,rm->m", visits, measure(*pairs)))
         hidden = hidden_by_caps(space.model, measure, *pairs, visits)

@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.model import COST
 from freshma_env.stepping.starts import shown_state
 from freshma_planners.chains.traps import find_trap
-from freshma_planners.kernel import chain_of, row_weights
 
 
 def trap_of(space: StateSpace, table: np.ndarray, occupancy: np.ndarray) -> dict[str, Any] | None:
     """None, unless the long-run cost comes from states that a run seldom gets to. `state` is the commonest."""
-    weights = row_weights(space, table)
-    trap = find_trap(chain_of(space, weights), weights @ space.tallies[:, COST], occupancy)
+    chain = space.under(table)
+    trap = find_trap(chain.transitions(), chain.costs, occupancy)
     if trap is None:
         return None
     return {

@@ -9,8 +9,7 @@ import numpy as np
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
-from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.model import COST
+from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.matrices import unsigned
 from freshma_planners.chains.threads import thread_count
 
@@ -62,9 +61,9 @@ class Bellman:
     Each row is summed by one thread in a fixed order, so results do not depend on how many there are.
     """
 
-    def __init__(self, space: StateSpace, discount: float = 1.0, costs: np.ndarray | None = None) -> None:
+    def __init__(self, space: MDP, discount: float = 1.0, costs: np.ndarray | None = None) -> None:
         self.space, self.discount = space, discount
-        self.costs = np.ascontiguousarray(space.tallies[:, COST] if costs is None else costs)
+        self.costs = np.ascontiguousarray(space.costs if costs is None else costs)
         self._threads = thread_count()
         self._pool = ThreadPoolExecutor(self._threads)
         self._stages = [(unsigned(stage), np.empty(stage.shape[0])) for stage in reversed(space.stages)]

@@ -9,7 +9,7 @@ from freshma_env.measures import MeasureFunction
 from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem
 from freshma_planners.chains.long_run import limiting_distribution
-from freshma_planners.kernel import chain_of, row_states, row_weights, space_of
+from freshma_planners.kernel import space_of
 from freshma_planners.optimum.column_generation import Column, ColumnGeneration, Mixture
 from freshma_planners.optimum.value_iteration import StoppingRule, ValueIteration
 
@@ -24,7 +24,7 @@ class BudgetSolver:
         self.names = [*problem.model.tallies, *problem.measures]
         self.quantities = self.space.tallies
         if problem.measures:
-            states = self.space.states[row_states(self.space)]
+            states = self.space.states[self.space.row_states]
             measured = MeasureFunction(problem.model, problem.measures)(states, self.space.row_action)
             self.quantities = np.hstack([self.quantities, measured])
         self.values, self.sweeps = np.zeros(self.space.num_states), 0
@@ -36,9 +36,8 @@ class BudgetSolver:
 
     def _occupancy(self, actions: np.ndarray, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows that the policy uses, and the long-run share of steps in each."""
-        weights = row_weights(self.space, actions)
-        rows = weights.indices
-        return rows, limiting_distribution(chain_of(self.space, weights), costs[rows], values)[0]
+        rows = self.space.rows_of(actions)
+        return rows, limiting_distribution(self.space.using(rows).transitions(), costs[rows], values)[0]
 
     def _best_column(self, weights: np.ndarray, tolerance: float) -> tuple[Column[np.ndarray], float]:
         used = np.flatnonzero(weights)

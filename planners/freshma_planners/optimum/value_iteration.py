@@ -14,13 +14,13 @@ import dataclasses
 import functools
 import math
 import operator
+from typing import Any
 
 import numpy as np
 
-from freshma_env.kernel.state_space import StateSpace
+from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.gauss_seidel import OffDiagonal
 from freshma_planners.chains.matrices import sparsified
-from freshma_planners.kernel import row_states
 from freshma_planners.optimum.bellman import Bellman
 
 # The aperiodicity transformation: a plain sweep moves only this far, which is the same as mixing the kernel with I.
@@ -82,15 +82,15 @@ def certify(bellman: Bellman, values: np.ndarray, left_out: np.ndarray | None = 
     return Iterate(values, rows, residual, lower - rounding, upper + rounding, everywhere=left_out is None)
 
 
-def _sparse_transitions(space: StateSpace, cutoff: float) -> OffDiagonal:
+def _sparse_transitions(space: MDP, cutoff: float) -> OffDiagonal:
     stages = (sparsified(stage, cutoff) for stage in space.stages)
-    return OffDiagonal(functools.reduce(operator.matmul, stages), row_states(space), cutoff)
+    return OffDiagonal(functools.reduce(operator.matmul, stages), space.row_states, cutoff)
 
 
 class ValueIteration:
     """Relative value iteration on one kernel, which can be run again with other costs."""
 
-    def __init__(self, space: StateSpace, discount: float = 1.0) -> None:
+    def __init__(self, space: MDP, discount: float = 1.0) -> None:
         self.space, self.discount = space, discount
         self._cutoff, self._transitions = _FIRST_CUTOFF, _sparse_transitions(space, _FIRST_CUTOFF)
         self._can_lower_cutoff = sum(stage.nnz for stage in space.stages) <= _MOST_ENTRIES_TO_LOWER_CUTOFF
@@ -102,7 +102,7 @@ class ValueIteration:
 
         `costs` has an entry for each row, and `start` a value for each state, with 0 for the empty one.
         """
-        if self.discount < 1 or not len(unreachable := self.space.unreachable):
+        if self.discount < 1 or not len(unreachable := getattr(self.space, "unreachable", [])):
             return self._iterate(stopping, max_sweeps, costs, start)
         # Those states may have another average cost, which would keep the span wide for ever. So they come second.
         found, sweeps = self._iterate(stopping, max_sweeps, costs, start, unreachable)
@@ -119,7 +119,7 @@ class ValueIteration:
         max_sweeps: int,
         costs: np.ndarray | None,
         start: np.ndarray | None,
-        left_out: np.ndarray | None = None,
+        left_out: Any = None,
     ) -> tuple[Iterate, int]:
         space, discount = self.space, self.discount
         with Bellman(space, discount, costs) as bellman:
@@ -153,7 +153,7 @@ class ValueIteration:
 
 
 def relative_value_iteration(
-    space: StateSpace, discount: float, stopping: StoppingRule, max_sweeps: int
+    space: MDP, discount: float, stopping: StoppingRule, max_sweeps: int
 ) -> tuple[Iterate, int]:
     return ValueIteration(space, discount).run(stopping, max_sweeps)
 

@@ -16,7 +16,7 @@ from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observability import rows_as_bytes
 from freshma_planners.chains.long_run import limiting_distribution
-from freshma_planners.kernel import chain_of, row_weights, space_of
+from freshma_planners.kernel import space_of
 from freshma_planners.policies import storage
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ class TablePolicy:
         import pandas
 
         space, model = space_of(self.problem), self.problem.model
-        weights = row_weights(space, self.table_on(space))
+        weights = space.row_weights(self.table_on(space))
         # By the rows in use, so that a forbidden action shows as the one that it acts as.
         uses = sparse.csr_array(
             (weights.data, space.row_action[weights.indices], weights.indptr), (space.num_states, model.num_actions)
@@ -134,7 +134,9 @@ class TablePolicy:
         if self._table.ndim == 2:
             actions |= {f"P({name})": column for name, column in zip(names, uses.toarray().T, strict=True)}
         costs = weights @ space.tallies[:, COST]
-        shares, converged = limiting_distribution(chain_of(space, weights), costs, np.zeros(space.num_states))
+        shares, converged = limiting_distribution(
+            space.under(self.table_on(space)).transitions(), costs, np.zeros(space.num_states)
+        )
         if not converged:
             warnings.warn("The occupancy did not converge: the chain mixes too slowly.", FreshmaWarning, stacklevel=2)
         fields = pandas.DataFrame(space.states, columns=list(model.fields()))

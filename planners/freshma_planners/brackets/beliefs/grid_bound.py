@@ -16,12 +16,12 @@ values of the corners, e(b) = V(b) − b·h is the value of perfect information 
 For any values V at all, the least entry of min_a Q − V is a lower bound on the average cost, from every start.
 """
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
+from freshma_env.kernel.mdp import MDP
 from freshma_env.modeling.model import COST
 from freshma_planners.brackets.beliefs.interpolation import MOST_PARTS, interpolate
 from freshma_planners.brackets.beliefs.pomdp import POMDP
@@ -175,9 +175,7 @@ class GridMDP:
                 format="csr",
             )
             transitions = with_columns(transitions, position[transitions.indices], self.num_points)
-            approximate = dataclasses.replace(
-                self.pomdp.space,
-                keys=order,
+            approximate = MDP(
                 first_row=owners.searchsorted(np.arange(self.num_points + 1)).astype(np.int32),
                 row_action=actions.astype(np.int32),
                 stages=(transitions,),

@@ -17,7 +17,6 @@ from freshma_env.problem import Problem
 from freshma_planners.brackets.beliefs.observation_model import ObservationModel
 from freshma_planners.brackets.result import NoBracketError
 from freshma_planners.chains.matrices import sparsified, with_columns
-from freshma_planners.kernel import row_states
 
 # Rarer transitions are dropped. The lower bound stays valid, since it treats them as revealing the next state.
 _RAREST_TRANSITION = 1e-9
@@ -52,7 +51,7 @@ class POMDP:
         self.problem, self.space, self.most_entries = problem, space, most_entries
         self.num_states, self.num_actions = space.num_states, space.model.num_actions
         self.row_of = np.full((self.num_states, self.num_actions), -1, np.int32)
-        self.row_state = row_states(space)
+        self.row_state = space.row_states
         self.row_of[self.row_state, space.row_action] = np.arange(len(self.row_state))
         self.group_of, self.signal_group = observations.group_of, observations.signal_group
         self.shown, self.state_fields = observations.shown, observations.state_fields

@@ -17,7 +17,7 @@ import numpy as np
 
 from freshma_env.compiling.specialising import functions_of
 from freshma_env.kernel.arms import SERVE, Arm
-from freshma_env.kernel.state_space import StateSpace
+from freshma_env.kernel.mdp import MDP
 from freshma_env.models.networks.priced_arm import ArmPolicy, PricedArm
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
@@ -91,7 +91,7 @@ class _Node:
     def __init__(self, arm: Arm) -> None:
         self.arm, count = arm, arm.num_states
         first_row, row_action = 2 * np.arange(count + 1, dtype=np.int32), np.arange(2 * count, dtype=np.int32) % 2
-        self._space = StateSpace(arm.model, arm.keys, first_row, row_action, (arm.transitions,), arm.tallies, 0.0)
+        self._space = MDP(first_row, row_action, (arm.transitions,), arm.tallies)
         self._iteration = ValueIteration(self._space) if count > _SMALL_NODE else None
         self._values = np.zeros(count)
         self._policy: ArmPolicy | None = None
