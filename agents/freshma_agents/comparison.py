@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from freshma_agents.learners.agent import Agent
 from freshma_agents.metric_tables import format_table, legend_of, metric_table
 from freshma_agents.node_metrics import for_table
 from freshma_env.errors import FreshmaError
+from freshma_env.gaps import gap_of, gap_range_of
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.brackets import bracketing
@@ -36,16 +36,7 @@ _NO_REFERENCE = "With no optimum and no bracket there are no gaps: compare the p
 _OF_TRAINING = ("steps", "seconds", "exploring_starts")
 
 
-def gap_of(cost: float, optimum: float) -> float | None:
-    """The cost's excess over the optimum, as a share of the optimum's absolute value. None if that is 0."""
-    if cost == optimum:
-        return 0.0
-    return math.copysign(1, optimum) * (cost / optimum - 1) if optimum else None
-
-
-def gap_range_of(cost: float, lower_bound: float, upper_bound: float) -> list[float | None] | None:
-    """None if the optimum may be 0."""
-    return None if lower_bound <= 0 <= upper_bound else [gap_of(cost, upper_bound), gap_of(cost, lower_bound)]
+__all__ = ["Comparison", "compare", "gap_of", "gap_range_of"]
 
 
 def optimum_of(solution: Solution) -> float:

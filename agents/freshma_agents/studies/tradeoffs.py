@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from freshma_agents.comparison import gap_of
 from freshma_agents.metric_tables import Row
 from freshma_agents.studies.results import csv_cell
+from freshma_env.gaps import gap_of
 from freshma_env.measures import check_usage_name
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar

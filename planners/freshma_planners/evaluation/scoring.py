@@ -52,6 +52,7 @@ class Evaluation:
         simulated_steps: The steps that were measured, if the results were simulated.
         notes: What the user should know, such as why the policy was simulated.
         discounted_cost: The expected discounted cost from the empty state, if a discount was given.
+        total_cost: The expected cost of the slots of a horizon, if one was given.
         over_budget: Under budgets, whether a usage is over its limit; if it is simulated, with its whole interval.
         hidden_by_caps: The names of the measures that depend on values beyond a field's cap.
     """
@@ -66,6 +67,7 @@ class Evaluation:
     simulated_steps: int | None = None
     notes: tuple[str, ...] = ()
     discounted_cost: float | None = None
+    total_cost: float | None = None
     over_budget: bool | None = None
     hidden_by_caps: tuple[str, ...] = ()
 
@@ -73,6 +75,11 @@ class Evaluation:
     def exact(self) -> bool:
         """Whether the results were computed from the Markov chain, and not simulated."""
         return self.intervals is None
+
+    @property
+    def criterion_cost(self) -> float:
+        """The cost that gaps are of: `total_cost` with a horizon, else `discounted_cost`, else `average_cost`."""
+        return next(cost for cost in (self.total_cost, self.discounted_cost, self.average_cost) if cost is not None)
 
     def __getattr__(self, name: str) -> float:
         return metric_named(self.__dict__.get("metrics", {}), name)
