@@ -26,6 +26,7 @@ __all__ = [
     "Aloha",
     "Bracket",
     "Comparison",
+    "Criterion",
     "Evaluation",
     "Explanation",
     "Fading",

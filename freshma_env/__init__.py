@@ -9,6 +9,7 @@ from freshma_env.tasks import TASK_GROUPS, TASKS
 
 if TYPE_CHECKING:
     from freshma_env.compiling.specialising import compiled
+    from freshma_env.criterion import Criterion
     from freshma_env.making import make
     from freshma_env.modeling.draws import binomial, flip, pick, poisson_odds, poisson_pmf
     from freshma_env.modeling.model import Model
@@ -36,6 +37,7 @@ __all__ = [
     "TD",
     "XD",
     "Aloha",
+    "Criterion",
     "Fading",
     "FreshmaError",
     "FreshmaWarning",
@@ -78,6 +80,7 @@ _HOME_MODULES = {
     "whittle_indices": "models.networks.scheduling_indices",
     "from_arrays": "models.arrays",
     "make": "making",
+    "Criterion": "criterion",
     "boolean": "modeling.parameters",
     "MatrixResolver": "models.protocols.resolvers",
     "Model": "modeling.model",

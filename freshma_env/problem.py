@@ -9,15 +9,20 @@ from typing import Any
 
 import cloudpickle
 import gymnasium
+import numpy as np
 
+from freshma_env.criterion import CRITERION_NAMES, Criterion, as_criterion
 from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
 from freshma_env.kernel.exploring import MAX_STATES
+from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import Measure, check_budgets, check_measures
 from freshma_env.modeling.checks.checking import check_class
 from freshma_env.modeling.model import CLASSES_BY_NAME, Composite, Model
 from freshma_env.modeling.parameters import check_choice, check_integer
 from freshma_env.registry import Entry, find_entry, id_of_class
+from freshma_env.spelling import full_id
 from freshma_env.stepping.observability import hides_state
+from freshma_env.stepping.starts import start_states
 from freshma_env.tasks import caveats_of
 from freshma_env.wrapping import ask_copies, in_other_processes, is_factory, layers_of
 
@@ -25,7 +30,7 @@ OBSERVATIONS = ("features", "index", "receiver")
 UNREGISTERED = "model/"
 """With its class's name after it, this is the ID of a model that was passed as an instance."""
 _BUILT_IN_WITHOUT_ID = {"ArrayModel": "freshma_env.models.arrays:ArrayModel"}
-_OPTIONS = ("observation", "max_states", "measures", "budgets")
+_OPTIONS = ("observation", "max_states", "measures", "budgets", "criterion", *CRITERION_NAMES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +42,11 @@ class Problem:
     max_states: int = MAX_STATES
     measures: Mapping[str, Measure] = dataclasses.field(default_factory=dict, compare=False)
     budgets: Mapping[str, float] = dataclasses.field(default_factory=dict, hash=False)
+    criterion: Criterion = dataclasses.field(default_factory=Criterion)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of earlier releases have neither.
-        vars(self).update({"measures": {}, "budgets": {}, **state})
+        # Pickles of earlier releases lack these.
+        vars(self).update({"measures": {}, "budgets": {}, "criterion": Criterion(), **state})
 
     @property
     def as_receiver(self) -> bool:
@@ -57,11 +63,36 @@ class Problem:
         """The model that the environment steps, and whose rules apply."""
         return self.model.receiver_view() if self.as_receiver else self.model
 
+    @property
+    def start_state(self) -> np.ndarray:
+        """The start's value of each of the model's fields."""
+        return _state_of(self.model, self.criterion.start)
+
+    @property
+    def stepped_start(self) -> np.ndarray:
+        """The start as a state of `stepped_model`. A receiver's memory starts empty."""
+        return _state_of(self.stepped_model, self.criterion.start)
+
+    def start_in(self, space: StateSpace) -> int:
+        """The start's number among the model's listed states."""
+        if self.criterion.start is None:
+            return 0
+        if (number := int(space.index_of(self.start_state[None])[0])) < 0:
+            raise FreshmaError(
+                f"start={self.criterion.start} is no state of this model, since the empty state never leads to it. "
+                "Choose one of build_kernel(env).states."
+            )
+        return number
+
     def observed_as(self, observation: str) -> "Problem":
         return dataclasses.replace(self, observation=observation)
 
     def without_budgets(self) -> "Problem":
         return dataclasses.replace(self, budgets={})
+
+    def without_criterion(self) -> "Problem":
+        """The same problem under the long-run average from the empty state."""
+        return dataclasses.replace(self, criterion=Criterion())
 
     def caveats(self, metrics: Mapping[str, float]) -> list[str]:
         return caveats_of(self.model, metrics)
@@ -78,12 +109,17 @@ class Problem:
 
     def to_json(self) -> dict[str, Any]:
         named = {"env_id": self.env_id, "parameters": self.model.parameters(), "observation": self.observation}
-        return {**named, **({"budgets": dict(self.budgets)} if self.budgets else {})}
+        optional = {"budgets": dict(self.budgets), "criterion": self.criterion.to_json()}
+        return {**named, **{name: value for name, value in optional.items() if value}}
 
     def pack(self) -> dict[str, Any]:
         """For another process. The model goes by its ID, since unpickling a class would rewrite the user's own."""
         measures = cloudpickle.dumps(dict(self.measures))
         return {"budgets": {}, **self.to_json(), "max_states": self.max_states, "measures": measures}
+
+
+def _state_of(model: Model, values: Mapping[str, int] | None) -> np.ndarray:
+    return np.array([(values or {}).get(name, 0) for name in model.fields()], np.int32)
 
 
 Source = str | Model | gymnasium.Env | gymnasium.vector.VectorEnv | Callable[[], Any] | Problem
@@ -100,14 +136,36 @@ def entry_of(env_id: str) -> tuple[str, Entry]:
     return find_entry(env_id)
 
 
-def _made(env_id: str, protocol: str, model_type: Any, make: Callable[..., Model], values: dict[str, Any]) -> Problem:
+def _node_types(model: Any, values: Mapping[str, Any]) -> set[type]:
+    """The classes of a composite's nodes, however they are given. Bad ones are left for the composite to refuse."""
+    nodes = values.get("nodes", [values.get("node")] if isinstance(model, type) else model.nodes)
+    types = set()
+    for node in nodes if isinstance(nodes, list | tuple) else ():
+        env_id = node.get("env_id") if isinstance(node, Mapping) else node
+        if isinstance(node, Model):
+            types.add(type(node))
+        elif isinstance(env_id, str) and (env_id is node or ":" not in env_id):
+            types.add(entry_of(env_id if env_id.startswith(UNREGISTERED) else full_id(env_id))[1].model_type())
+    return types
+
+
+def _parameter_names(model: Any, values: Mapping[str, Any]) -> set[str]:
+    """Of a model or its class. A composite also takes those of its nodes."""
+    model_type = model if isinstance(model, type) else type(model)
+    types = {model_type, *(_node_types(model, values) if issubclass(model_type, Composite) else ())}
+    return {field.name for each in types for field in dataclasses.fields(each)}
+
+
+def _made(env_id: str, protocol: str, model: Any, make: Callable[..., Model], values: dict[str, Any]) -> Problem:
+    model_type = model if isinstance(model, type) else type(model)
     check_class(model_type)
     names = [field.name for field in dataclasses.fields(model_type)]
     for name in values:
         if name not in (*names, *_OPTIONS) and not issubclass(model_type, Composite):
             raise unknown("parameter", name, (*names, *_OPTIONS))
-    # A model keeps its own parameter `measures` or `budgets`.
-    options = {name: values.pop(name) for name in _OPTIONS if name in values and name not in {*names} & {*_OPTIONS[2:]}}
+    # A model keeps its own parameter of the name of an option, such as `budgets` or `horizon`.
+    kept = _parameter_names(model, values) - {"observation", "max_states"}
+    options = {name: values.pop(name) for name in _OPTIONS if name in values and name not in kept}
     observation = check_choice("observation", options.pop("observation", "features"), OBSERVATIONS)
     problem = _with_options(Problem(env_id, protocol, make(**values), observation), options)
     if problem.as_receiver:
@@ -119,14 +177,37 @@ def _made(env_id: str, protocol: str, model_type: Any, make: Callable[..., Model
 
 
 def _with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
-    """Given `measures` join the problem's own, and given `budgets` replace its own."""
+    """Given `measures` join the problem's own, and the other options replace its own. None counts as not given."""
     max_states = check_integer("max_states", options.get("max_states", problem.max_states), 1, 10**9)
     measures, budgets = problem.measures, problem.budgets
     if options.get("measures") is not None:
         measures = {**measures, **check_measures(problem.model, options["measures"])}
     if options.get("budgets") is not None:
         budgets = check_budgets(problem.model, measures, options["budgets"])
-    return dataclasses.replace(problem, max_states=max_states, measures=measures, budgets=budgets)
+    criterion = problem.criterion if options.get("criterion") is None else as_criterion(options["criterion"])
+    if parts := {name: options[name] for name in CRITERION_NAMES if options.get(name) is not None}:
+        criterion = dataclasses.replace(criterion, **parts)
+    if criterion != problem.criterion:
+        criterion = _fitted(criterion, problem)
+    if budgets and (budgets, criterion) != (problem.budgets, problem.criterion):
+        criterion.refuse_in("Budgets limit long-run means, so they", "start")
+    return dataclasses.replace(problem, max_states=max_states, measures=measures, budgets=budgets, criterion=criterion)
+
+
+def _fitted(criterion: Criterion, problem: Problem) -> Criterion:
+    """The criterion, checked against the model. Its start lists the fields that are not 0, in the model's order."""
+    model = problem.model
+    if isinstance(model, Composite) and getattr(model, "channels", 1) > 1:
+        criterion.refuse_in("A slot has a step for each channel, so several channels", "start")
+    if criterion.start is None:
+        return criterion
+    try:
+        for view in (model, problem.stepped_model):
+            start_states(view, {"state": criterion.start}, 1)
+    except FreshmaError as error:
+        raise FreshmaError(f"start={criterion.start} is no state of this model. {error}") from None
+    start = {name: value for name in model.fields() if (value := criterion.start.get(name))}
+    return dataclasses.replace(criterion, start=start)
 
 
 def _from_id(env_id: str, values: Mapping[str, Any]) -> Problem:
@@ -156,7 +237,7 @@ def _from_model(model: Model, values: Mapping[str, Any]) -> Problem:
             )
         return dataclasses.replace(model, **changes) if changes else model
 
-    return _made(env_id, env_id, type(model), changed, dict(values))
+    return _made(env_id, env_id, model, changed, dict(values))
 
 
 def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
