@@ -2,6 +2,7 @@
 
 import contextvars
 import dataclasses
+import gc
 import operator
 import warnings
 from typing import Any, Protocol
@@ -12,6 +13,7 @@ import numpy as np
 from freshma_env.compiling.specialising import is_built_in
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.registry import TIME_LIMIT, DefaultTimeLimit
 from freshma_env.stepping import rendering
 from freshma_env.stepping.batch import Batch, look_at, outside_the_space
 from freshma_env.stepping.observability import unseen_fields
@@ -56,15 +58,23 @@ class BatchBackedEnv:
     batch: Batch
     _masks: np.ndarray
     _usage: UsageMeter | None = None
+    _observer: Observer
+    _horizon: int | None = None
     _parameter_names: frozenset[str] = frozenset()
 
     def _finish(self, source: Source) -> None:
+        self._horizon = self.problem.criterion.horizon
+        self._observer.checked(self._criterions_start(1))
         if self.problem.budgets:
             self._usage = UsageMeter(self.problem)
         if not isinstance(source, Problem):
             warn_of_unseen_fields(self.problem)
         names = (field.name for field in dataclasses.fields(self.problem.model))
         self._parameter_names = frozenset(name for name in names if not hasattr(self, name))
+
+    def _criterions_start(self, copies: int) -> np.ndarray | None:
+        """Shape (copies, fields), or None for the empty state."""
+        return None if self.problem.criterion.start is None else np.tile(self.problem.stepped_start, (copies, 1))
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._parameter_names:
@@ -87,21 +97,32 @@ class BatchBackedEnv:
         return self._masks.astype(bool) if states is None else look_at(self.batch.model, states)[1]
 
 
+def _extend_default_time_limit(core: gymnasium.Env, horizon: int) -> None:
+    """`gymnasium.make` adds its limit after the environment is made, and gives that no way to ask for another."""
+    for each in gc.get_objects():
+        is_limit = type(each) is gymnasium.wrappers.TimeLimit
+        if is_limit and isinstance(vars(each).get("_max_episode_steps"), DefaultTimeLimit) and each.unwrapped is core:
+            each._max_episode_steps, each._cached_spec = horizon, None
+
+
 class AccessEnv(BatchBackedEnv, gymnasium.Env):
-    """A continuing task that starts empty, rewards minus the cost, and never terminates.
+    """A task that rewards minus the cost. It starts in the criterion's start, and terminates only at a horizon.
 
     The model's docstring gives the observation and the action. A masked action acts as the lowest allowed one.
     Under budgets, `info["cost"]` is the step's usage: a float for one budget, and an array for several.
+    Under a horizon the observation also shows the slot.
     """
 
     metadata = {"render_modes": list(rendering.MODES), "render_fps": 4}  # noqa: RUF012
+    _slot = 0
+    _was_reset = False
 
     def __init__(self, env_id: Source, render_mode: str | None = None, **parameters: Any) -> None:
         self.problem = problem_of(env_id, parameters)
         self.render_mode = rendering.check_mode(render_mode)
         self.batch = Batch(self.problem.stepped_model, 1)
         self._observer = Observer(self.problem)
-        self.observation_space = self._observer.space()
+        self.observation_space = self._observer.space_with_slot()
         self.action_space = gymnasium.spaces.Discrete(self.batch.num_actions)
         self._action = np.zeros(1, np.int64)
         self._masks = self.batch.restart()[1]
@@ -118,17 +139,24 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
         if guard := ACCESS_GUARD.get():
             guard.reset(self)
         states = self._observer.checked(start_states(self.batch.model, options, 1))
+        states = self._criterions_start(1) if states is None else states
+        if not self._was_reset and self._horizon is not None and self._horizon > TIME_LIMIT:
+            _extend_default_time_limit(self, self._horizon)
+        self._slot, self._was_reset = 0, True
         super().reset(seed=seed)
         self.batch.seed(self.np_random)
         features, self._masks = self.batch.restart()
         if states is not None:
             self.batch.place(slice(None), states)
             features, self._masks = self.batch.look()
-        return self._observer.of_batch(self.batch, features)[0], {"action_mask": self._masks[0].copy()}
+        observations = self._observer.with_slot(self._observer.of_batch(self.batch, features), 0)
+        return observations[0], {"action_mask": self._masks[0].copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
         if guard := ACCESS_GUARD.get():
             guard.step(self)
+        if self._slot == self._horizon:
+            raise gymnasium.error.ResetNeeded("The episode has reached its horizon. Call reset() before step().")
         batch = self.batch
         try:
             self._action[0] = operator.index(action)
@@ -141,8 +169,11 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
             features, rewards, masks, usage = self._usage.step(batch, self._action, self._masks)
             info = {"action_mask": masks[0].copy(), "cost": usage.item() if usage.ndim == 1 else usage[0]}
         self.__dict__["_masks"] = masks  # Past __setattr__, which would add a tenth to the step.
-        observation = self._observer.of_batch(batch, features)[0]
-        return observation, rewards.item(), False, False, info
+        observations = self._observer.of_batch(batch, features)
+        if self._horizon is not None:
+            self._slot += 1
+            observations = self._observer.with_slot(observations, self._slot)
+        return observations[0], rewards.item(), self._slot == self._horizon, False, info
 
     def action_masks(self) -> np.ndarray:
         """The allowed actions as booleans. `info["action_mask"]` has them as int8, for `Discrete.sample`."""

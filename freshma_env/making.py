@@ -4,9 +4,8 @@ from typing import Any
 
 import gymnasium
 
-from freshma_env.environment import warn_of_unseen_fields
 from freshma_env.modeling.model import Model
-from freshma_env.problem import problem_of
+from freshma_env.problem import ProblemData, problem_of
 from freshma_env.registry import spec_of
 
 
@@ -17,9 +16,11 @@ def make(
 
     Args:
         model: An instance of a `Model`, or an ID.
-        max_episode_steps: The time limit: 1,000 by default, and -1 for none.
+        max_episode_steps: The time limit: 1,000 by default, and -1 for none. A longer `horizon` raises the default.
         render_mode: "ansi" or "rgb_array".
-        **parameters: Parameters to change, and `observation`, `max_states`, `measures` and `budgets`.
+        **parameters: Parameters to change, and `observation`, `max_states`, `measures` and `budgets`. With `start`,
+            episodes begin in that state. With `horizon`, they terminate after that many slots, and the observation
+            also shows the slot.
 
     Returns:
         The environment, in the same wrappers as one from `gymnasium.make`.
@@ -32,6 +33,5 @@ def make(
         1.0
     """
     problem = problem_of(model, parameters)
-    warn_of_unseen_fields(problem)
     rendered: dict[str, Any] = {} if render_mode is None else {"render_mode": render_mode}
-    return gymnasium.make(spec_of(problem.env_id, problem), max_episode_steps, **rendered)
+    return gymnasium.make(spec_of(problem.env_id, ProblemData.of(problem)), max_episode_steps, **rendered)

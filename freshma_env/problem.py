@@ -22,8 +22,8 @@ from freshma_env.modeling.parameters import check_choice, check_integer
 from freshma_env.registry import Entry, find_entry, id_of_class
 from freshma_env.spelling import full_id
 from freshma_env.stepping.observability import hides_state
-from freshma_env.stepping.starts import start_states
-from freshma_env.tasks import caveats_of
+from freshma_env.stepping.starts import shown_state, start_states
+from freshma_env.tasks import BracketedTask, Task, caveats_of
 from freshma_env.wrapping import ask_copies, in_other_processes, is_factory, layers_of
 
 OBSERVATIONS = ("features", "index", "receiver")
@@ -78,9 +78,10 @@ class Problem:
         if self.criterion.start is None:
             return 0
         if (number := int(space.index_of(self.start_state[None])[0])) < 0:
+            nearest = space.states[np.abs(space.states - self.start_state).sum(axis=1).argmin()]
             raise FreshmaError(
                 f"start={self.criterion.start} is no state of this model, since the empty state never leads to it. "
-                "Choose one of build_kernel(env).states."
+                f"A field that is left out is 0. The nearest state is {shown_state(self.model, nearest)}."
             )
         return number
 
@@ -115,15 +116,31 @@ class Problem:
     def pack(self) -> dict[str, Any]:
         """For another process. The model goes by its ID, since unpickling a class would rewrite the user's own."""
         measures = cloudpickle.dumps(dict(self.measures))
-        return {"budgets": {}, **self.to_json(), "max_states": self.max_states, "measures": measures}
+        return {**self.to_json(), "max_states": self.max_states, "measures": measures}
+
+
+class ProblemData(dict[str, Any]):
+    """A problem as the plain data that a Gymnasium spec can write as JSON. It also keeps the problem itself."""
+
+    problem: Problem
+
+    @classmethod
+    def of(cls, problem: Problem) -> "ProblemData":
+        data = cls(problem.to_json(), max_states=problem.max_states, measures=dict(problem.measures))
+        data.problem = problem
+        return data
+
+    def __deepcopy__(self, memo: Any) -> "ProblemData":
+        # Every wrapper copies the spec, and a model's arrays may be large.
+        return self
 
 
 def _state_of(model: Model, values: Mapping[str, int] | None) -> np.ndarray:
     return np.array([(values or {}).get(name, 0) for name in model.fields()], np.int32)
 
 
-Source = str | Model | gymnasium.Env | gymnasium.vector.VectorEnv | Callable[[], Any] | Problem
-"""An ID, a model, an environment, or a function that makes one."""
+Source = str | Task | BracketedTask | Model | gymnasium.Env | gymnasium.vector.VectorEnv | Callable[[], Any] | Problem
+"""An ID, a task, a model, an environment, or a function that makes one."""
 
 
 def entry_of(env_id: str) -> tuple[str, Entry]:
@@ -243,13 +260,16 @@ def _from_model(model: Model, values: Mapping[str, Any]) -> Problem:
 def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
     """The problem behind an ID or a model with parameters, or behind a freshma environment, however wrapped."""
     parameters = parameters or {}
-    if isinstance(source, str):
-        return _from_id(source, parameters)
+    if isinstance(source, str | Task | BracketedTask):
+        return _from_id(source if isinstance(source, str) else source.id, parameters)
     if isinstance(source, Model):
         return _from_model(source, parameters)
     if isinstance(source, type) and issubclass(source, Model):
         raise FreshmaError(f"{source.__name__} is a class. Pass a model, such as {source.__name__}().")
-    problem = source if isinstance(source, Problem) else _from_environment(source)
+    if isinstance(source, dict) and {"env_id", "parameters", "observation"} <= source.keys():
+        problem = getattr(source, "problem", None) or _from_data(source)
+    else:
+        problem = source if isinstance(source, Problem) else _from_environment(source)
     if fixed := [name for name in parameters if name not in _OPTIONS[1:]]:
         raise FreshmaError(
             f"An environment has its parameters already, so {', '.join(fixed)} cannot be set here. "
@@ -258,9 +278,15 @@ def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> P
     return _with_options(problem, parameters)
 
 
+def _from_data(data: Mapping[str, Any]) -> Problem:
+    """The inverse of `Problem.to_json`."""
+    problem = _from_id(data["env_id"], {**data["parameters"], "observation": data["observation"]})
+    # Whatever a task presets and the data lack was taken away.
+    return _with_options(problem, {"budgets": {}, "criterion": {}, **data})
+
+
 def _unpacked(packed: dict[str, Any]) -> Problem:
-    values = {**packed["parameters"], "observation": packed["observation"]}
-    return _with_options(_from_id(packed["env_id"], values), {**packed, "measures": pickle.loads(packed["measures"])})
+    return _from_data({**packed, "measures": pickle.loads(packed["measures"])})
 
 
 def _from_environment(env: Any) -> Problem:

@@ -14,7 +14,12 @@ from freshma_env.tasks import ALL_TASKS
 if TYPE_CHECKING:
     from freshma_env.modeling.model import Model
 
-TIME_LIMIT = 1000
+
+class DefaultTimeLimit(int):
+    """A time limit that nobody asked for, so a horizon may replace it."""
+
+
+TIME_LIMIT: int = DefaultTimeLimit(1000)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from freshma_env.environment import ACCESS_GUARD, BatchBackedEnv
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Source, problem_of
-from freshma_env.registry import TIME_LIMIT
+from freshma_env.registry import TIME_LIMIT, DefaultTimeLimit
 from freshma_env.stepping import rendering
 from freshma_env.stepping.batch import Batch
 from freshma_env.stepping.kernel_batch import fastest_batch
@@ -22,7 +22,7 @@ from freshma_env.stepping.starts import start_states
 
 
 class AccessVectorEnv(BatchBackedEnv, VectorEnv):
-    """Copies of `AccessEnv`. Only the time limit ends an episode, so all of them restart together."""
+    """Copies of `AccessEnv`. Only the horizon or the time limit ends an episode, so all of them restart together."""
 
     metadata = {  # noqa: RUF012
         "render_modes": list(rendering.MODES),
@@ -41,12 +41,13 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
         self.problem = problem_of(env_id, parameters)
         self.num_envs = check_integer("num_envs", num_envs, 1, 10**7)
         # Gymnasium writes "no limit" as -1.
-        is_unlimited = max_episode_steps in (None, -1)
+        yields_to_horizon = isinstance(max_episode_steps, DefaultTimeLimit) and self.problem.criterion.horizon
+        is_unlimited = yields_to_horizon or max_episode_steps in (None, -1)
         self.max_episode_steps = None if is_unlimited else check_integer("max_episode_steps", max_episode_steps, 1)
         self.render_mode = rendering.check_mode(render_mode)
         self.batch = fastest_batch(self.problem, self.num_envs)
         self._observer = Observer(self.problem)
-        self.single_observation_space = self._observer.space()
+        self.single_observation_space = self._observer.space_with_slot()
         self.single_action_space = gymnasium.spaces.Discrete(self.batch.num_actions)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -76,8 +77,8 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
             self._seed_streams(self.np_random)
         for copy, generator in enumerate(self._own_generators):
             self.batch.seed(generator, slice(copy, copy + 1))
-        empty = self.restart()
-        return empty if states is None else self.place(np.arange(self.num_envs), states)
+        start = self.restart()
+        return start if states is None else self.place(np.arange(self.num_envs), states)
 
     def _seed_streams(self, generator: np.random.Generator) -> None:
         self._own_generators = []
@@ -92,13 +93,18 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
             general.place(copies, states)
             self.batch = general
         features, self._masks = self.batch.look()
-        return self._observer.of_batch(self.batch, features), self._info()
+        return self._observations(features), self._info()
 
     def restart(self) -> tuple[np.ndarray, dict]:
-        """Empty every copy, and let the random streams run on."""
+        """Put every copy into the start, and let the random streams run on."""
         features, self._masks = self.batch.restart()
         self._steps = 0
-        return self._observer.of_batch(self.batch, features), self._info()
+        if (states := self._criterions_start(self.num_envs)) is not None:
+            return self.place(np.arange(self.num_envs), states)
+        return self._observations(features), self._info()
+
+    def _observations(self, features: np.ndarray) -> np.ndarray:
+        return self._observer.with_slot(self._observer.of_batch(self.batch, features), self._steps or 0)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
         if guard := ACCESS_GUARD.get():
@@ -111,7 +117,7 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
                 f"actions has shape {actions.shape} and type {actions.dtype}: it must be {self.num_envs} integers."
             )
         usage = self._usage and self._usage.nothing(self.num_envs)
-        if self._steps == self.max_episode_steps:
+        if self._steps in (self.max_episode_steps, self._horizon):
             (observations, info), rewards = self.restart(), np.zeros(self.num_envs)
         else:
             actions = np.ascontiguousarray(actions, np.int64)
@@ -120,11 +126,11 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
             else:
                 features, rewards, self._masks, usage = self._usage.step(self.batch, actions, self._masks)
             self._steps += 1
-            observations, info = self._observer.of_batch(self.batch, features), self._info()
+            observations, info = self._observations(features), self._info()
         if usage is not None:
             info |= {"cost": usage, "_cost": np.ones(self.num_envs, bool)}
         truncated = np.full(self.num_envs, self._steps == self.max_episode_steps)
-        return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
+        return observations, rewards, np.full(self.num_envs, self._steps == self._horizon), truncated, info
 
     def _info(self) -> dict[str, np.ndarray]:
         return {"action_mask": self._masks.copy(), "_action_mask": np.ones(self.num_envs, bool)}
