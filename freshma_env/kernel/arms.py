@@ -1,10 +1,9 @@
-"""A two-action model as tables: one arm of a restless bandit."""
+"""A two-action model as an MDP: one arm of a restless bandit."""
 
 import contextlib
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Iterable
 
 import numpy as np
@@ -13,9 +12,10 @@ from scipy import sparse
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError, ModelTooLargeError
 from freshma_env.kernel.exploring import explore
+from freshma_env.kernel.mdp import MDP
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.checks.checking import check_class
-from freshma_env.modeling.model import COST, Model
+from freshma_env.modeling.model import Model
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observability import rows_as_bytes
 from freshma_env.stepping.starts import shown_state
@@ -29,35 +29,37 @@ _MOST_ENTRIES_IN_ALL = 50_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Arm:
-    """The states are in the order of their keys, so the empty one is 0. Row 2·s + a is the state s with the action a.
+class TwoActionMDP(MDP):
+    """Row 2·s + a is the state s with the action a. Where the node cannot be served, both rows are those of waiting."""
 
-    Where the node cannot be served, both rows are those of waiting.
-    """
+    can_serve: np.ndarray
+
+    @property
+    def served(self) -> np.ndarray:
+        """Shape (rows,): 1 where the row takes a channel, and else 0."""
+        return np.outer(self.can_serve, (0.0, 1.0)).ravel()
+
+
+def two_rows_each(num_states: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `first_row` and `row_action` of a `TwoActionMDP`."""
+    return 2 * np.arange(num_states + 1, dtype=np.int32), np.arange(2 * num_states, dtype=np.int32) % 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Arm(TwoActionMDP):
+    """A node's states, in the order of their keys, so that the empty one is 0. It has one stage."""
 
     model: Model
     keys: np.ndarray
     states: np.ndarray
     features: np.ndarray
-    can_serve: np.ndarray
-    transitions: sparse.csr_array
-    tallies: np.ndarray
-
-    @property
-    def num_states(self) -> int:
-        return len(self.keys)
-
-    @property
-    def costs(self) -> np.ndarray:
-        """Shape (states, 2)."""
-        return self.tallies[:, COST].reshape(-1, 2)
 
     @functools.cached_property
     def reachable(self) -> np.ndarray:
         """The states that the empty one leads to. Only a model from arrays has others."""
         from scipy.sparse.csgraph import breadth_first_order
 
-        rows = self.transitions
+        rows = self.transitions()
         either_action = sparse.csr_array((rows.data, rows.indices, rows.indptr[::2].copy()), (self.num_states,) * 2)
         return np.sort(breadth_first_order(either_action, 0, return_predecessors=False))
 
@@ -81,14 +83,15 @@ def _arm_from(space: StateSpace) -> Arm:
             "A node must be able to wait in every state, since the channels may be taken. Allow it, perhaps at a cost."
         )
     rows = np.column_stack([space.first_row[order], space.first_row[order + 1] - 1]).ravel()
-    kernel = functools.reduce(operator.matmul, space.stages)[rows]
+    kernel = space.transitions()[rows]
     renumbered = np.argsort(order).astype(np.int32)[kernel.indices]
     transitions = sparse.csr_array((kernel.data, renumbered, kernel.indptr), kernel.shape)
     # One order of the outcomes, however the search went, so that a seed always gives the same run.
     transitions.sort_indices()
     # Adding 0 makes −0 the same bytes as 0.
     features = features + np.float32(0)
-    return Arm(model, space.keys[order], states, features, masks[:, SERVE], transitions, space.tallies[rows])
+    arrays = (*two_rows_each(len(states)), (transitions,), space.tallies[rows], masks[:, SERVE])
+    return Arm(*arrays, model, space.keys[order], states, features)
 
 
 def check_node(node: object, label: str) -> None:
@@ -129,7 +132,7 @@ def arms_of(nodes: Iterable[Model]) -> list[Arm]:
         shape = type(node), *node.fields().items()
         arm = latest[shape] = arm_of(node, latest.get(shape))
         arms.append(arm)
-        entries += arm.transitions.nnz + arm.tallies.size + arm.states.size
+        entries += arm.transitions().nnz + arm.tallies.size + arm.states.size
         if entries > _MOST_ENTRIES_IN_ALL:
             raise ModelTooLargeError(
                 f"The nodes are too large together: the tables of the first {len(arms):,} different ones have over "
@@ -161,10 +164,10 @@ def fewest_joint_states(arms: list[Arm], channels: int) -> float:
     It counts those at one moment, after schedules that serve each arm at most once. Each arm in turn may use any slot
     that the arms before it have not filled.
     """
-    slots = min(2 * max(arm.num_states for arm in arms), 10**8 // max(arm.transitions.nnz for arm in arms))
+    slots = min(2 * max(arm.num_states for arm in arms), 10**8 // max(arm.transitions().nnz for arm in arms))
     count = 1.0
     for earlier, arm in enumerate(arms):
-        needed = _slots_of_service(arm.transitions.indptr, arm.transitions.indices, slots)
+        needed = _slots_of_service(arm.transitions().indptr, arm.transitions().indices, slots)
         by_slot = np.bincount(needed[needed >= 0], minlength=slots + 1)
         count *= int(by_slot[slots] + np.sort(by_slot[:slots])[::-1][earlier // channels :].sum())
         if count > 1e12:

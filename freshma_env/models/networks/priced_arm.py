@@ -42,14 +42,14 @@ class PricedArm:
 
     def __init__(self, arm: Arm) -> None:
         self.arm, count, rows = arm, arm.num_states, np.arange(2 * arm.num_states)
-        entries = arm.transitions.tocoo()
+        entries = arm.transitions().tocoo()
         data = np.concatenate([np.ones(len(rows)), -_DISCOUNT * entries.data])
         row, column = np.concatenate([rows, entries.row]), np.concatenate([rows // 2, entries.col])
         kept = column > 0
         places = np.concatenate([row[kept], rows]), np.concatenate([column[kept], np.zeros_like(rows)])
         self._equations = sparse.csr_array((np.append(data[kept], np.ones(len(rows))), places), (len(rows), count))
         self.differences = self._equations[SERVE::2] - self._equations[WAIT::2]
-        self._amounts = np.column_stack([arm.costs.ravel(), (rows % 2) * np.repeat(arm.can_serve, 2)])
+        self._amounts = np.column_stack([arm.costs, arm.served])
 
     def decompose(self, served: np.ndarray) -> Any:
         return scipy.sparse.linalg.splu(self._equations[2 * np.arange(len(served)) + served].tocsc())

@@ -228,7 +228,7 @@ class Scheduling(Composite):
         layout[:-1, slot.BUCKET_SHIFT] = np.array(bucket_shifts)[kinds]
         layout[:-1, slot.HAS_MASK] = np.array([not arm.can_serve.all() for arm in distinct])[kinds]
         means, names = {name: place for place, name in enumerate(counts)}, [*counts, *self._node_tallies]
-        row_lengths = np.concatenate([[0], *(np.diff(arm.transitions.indptr) for arm in distinct)])
+        row_lengths = np.concatenate([[0], *(np.diff(arm.transitions().indptr) for arm in distinct)])
         return {
             **{name: np.concatenate(pieces) for name, pieces in parts.values()},
             "layout": layout,
@@ -239,8 +239,8 @@ class Scheduling(Composite):
             "mean_weights": np.array([1 / counts[name] for name in names]),
             "can_serve": np.concatenate([arm.can_serve for arm in distinct]),
             "row_starts": np.cumsum(row_lengths).astype(np.uint32),
-            "targets": np.concatenate([arm.transitions.indices for arm in distinct]).astype(np.uint32),
-            "probabilities": np.concatenate([arm.transitions.data for arm in distinct]),
+            "targets": np.concatenate([arm.transitions().indices for arm in distinct]).astype(np.uint32),
+            "probabilities": np.concatenate([arm.transitions().data for arm in distinct]),
         }
 
     def constants(self) -> dict[str, Any]:

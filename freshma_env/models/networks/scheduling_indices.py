@@ -33,7 +33,7 @@ def as_seen(arm: Arm, values: np.ndarray, share: float) -> np.ndarray:
 
 def _myopic_gain(arm: Arm) -> np.ndarray:
     """What serving saves in this slot and the next."""
-    two_slots = arm.costs + (arm.transitions @ arm.costs[:, WAIT]).reshape(-1, 2)
+    two_slots = arm.q(arm.costs[WAIT::2]).reshape(-1, 2)
     return two_slots[:, WAIT] - two_slots[:, SERVE]
 
 
@@ -58,7 +58,7 @@ def _whittle(arms: Sequence[Arm]) -> list[np.ndarray]:
 
 
 _RULES: dict[str, Callable[[Sequence[Arm]], list[np.ndarray]]] = {
-    "costliest-first": lambda arms: [arm.costs[:, WAIT] for arm in arms],
+    "costliest-first": lambda arms: [arm.costs[WAIT::2] for arm in arms],
     "myopic": lambda arms: [_myopic_gain(arm) for arm in arms],
     "whittle": _whittle,
 }

@@ -17,7 +17,6 @@ import numpy as np
 
 from freshma_env.compiling.specialising import functions_of
 from freshma_env.kernel.arms import SERVE, Arm
-from freshma_env.kernel.mdp import MDP
 from freshma_env.models.networks.priced_arm import ArmPolicy, PricedArm
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
@@ -63,7 +62,7 @@ def _bound_from_empty(arm: Arm, residual: np.ndarray) -> float:
     From any state on, the average cost is at least the least residual in reach. That can only rise along a path, so its
     least expected value after any number of steps is a lower bound too.
     """
-    rows, bounds = arm.transitions, residual
+    rows, bounds = arm.transitions(), residual
     while ((lower := np.minimum.reduceat(bounds[rows.indices], rows.indptr[:-1:2])) < bounds).any():
         bounds = np.minimum(bounds, lower)
     for _ in range(_MOST_SWEEPS):
@@ -90,9 +89,7 @@ class _Node:
 
     def __init__(self, arm: Arm) -> None:
         self.arm, count = arm, arm.num_states
-        first_row, row_action = 2 * np.arange(count + 1, dtype=np.int32), np.arange(2 * count, dtype=np.int32) % 2
-        self._space = MDP(first_row, row_action, (arm.transitions,), arm.tallies)
-        self._iteration = ValueIteration(self._space) if count > _SMALL_NODE else None
+        self._iteration = ValueIteration(self.arm) if count > _SMALL_NODE else None
         self._values = np.zeros(count)
         self._policy: ArmPolicy | None = None
 
@@ -101,12 +98,12 @@ class _Node:
         return PricedArm(self.arm)
 
     def _row_costs(self, price: float) -> np.ndarray:
-        return (self.arm.costs + np.outer(self.arm.can_serve, (0.0, price))).ravel()
+        return self.arm.costs + price * self.arm.served
 
     def means_of(self, served: np.ndarray) -> np.ndarray:
         rows = 2 * np.arange(len(served)) + served
-        costs = self.arm.costs.ravel()[rows]
-        shares = limiting_distribution(self.arm.transitions[rows], costs, self._values)[0]
+        costs = self.arm.costs[rows]
+        shares = limiting_distribution(self.arm.transitions()[rows], costs, self._values)[0]
         return np.array([shares @ costs, shares @ served])
 
     def solve(self, price: float) -> _Optimum:
@@ -123,12 +120,12 @@ class _Node:
         return _Optimum(self._policy.gains, self._policy.values @ (1.0, price))
 
     def slot_costs(self, optimum: _Optimum) -> np.ndarray:
-        return self.arm.costs + (self.arm.transitions @ optimum.values).reshape(-1, 2) - optimum.values[:, None]
+        return self.arm.q(optimum.values).reshape(-1, 2) - optimum.values[:, None]
 
     def proven_cost(self, optimum: _Optimum, price: float) -> _Proof:
         """A lower bound on the average cost with this price, by one exact sweep."""
         costs = self._row_costs(price)
-        with Bellman(self._space, 1.0, costs) as bellman:
+        with Bellman(self.arm, 1.0, costs) as bellman:
             found = certify(bellman, optimum.values)
         allowed = 1e-5 * float(np.abs(costs).mean())
         if found.span <= allowed:
