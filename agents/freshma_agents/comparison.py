@@ -26,7 +26,7 @@ from freshma_planners.evaluation.scoring import (
     why_too_large,
     with_trap,
 )
-from freshma_planners.foreign.wrapped_policy import wrap_policy
+from freshma_planners.foreign.wrapped_policy import is_agent, wrap_policy
 from freshma_planners.notebook import html_table
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.solving import Solution, solve_under_budgets, solve_without_budgets
@@ -307,10 +307,10 @@ def compare(
     how: dict[str, Any] = {"vectorized": vectorized, "env": env, "through_wrappers": through_wrappers}
     # Before the baselines, so that a policy that does not fit fails at once.
     wrapped_policies = [
-        (str(name), wrap_policy(problem, each, deterministic=deterministic or not hasattr(each, "predict"), **how))
+        (str(name), wrap_policy(problem, each, deterministic=deterministic or not is_agent(each), **how))
         for name, each in pairs
     ]
-    if not deterministic and not any(hasattr(wrapped.policy, "predict") for _, wrapped in wrapped_policies):
+    if not deterministic and not any(is_agent(wrapped.policy) for _, wrapped in wrapped_policies):
         raise FreshmaError("deterministic=False is for trained agents, and there is none among the policies.")
     comparison = _with_rules(_with_bracket(problem, bracket, steps, seed, progress), progress)
     for name, wrapped in wrapped_policies:

@@ -17,7 +17,7 @@ from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
-from freshma_env.stepping.observability import observation_numbers, reads_hidden_state
+from freshma_env.stepping.observability import observations_of, reads_hidden_state
 from freshma_planners.analyses.diagnosis import advantages
 from freshma_planners.analyses.lines import Fit, Line, fit_lines, seen_ranges
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
@@ -104,7 +104,7 @@ class _Decisions:
         for name, values in summaries.items():
             if values.shape != (len(states),) or (values % 1).any():
                 raise FreshmaError(f"The summary {name!r} must be one integer for each state. Round or rescale it.")
-        seen = None if problem.fully_observed else observation_numbers(space)[self.numbers]
+        seen = None if problem.fully_observed else observations_of(space).group_of[self.numbers]
         ranges = {name: seen_ranges(values, seen) for name, values in summaries.items()}
         self.names = [name for name in summaries if len(ranges[name]) > 1] or [*summaries][:1]
         self._ranges = None if seen is None else [ranges[name] for name in self.names]

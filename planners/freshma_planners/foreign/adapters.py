@@ -14,6 +14,7 @@ from gymnasium import spaces
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_planners.foreign.isolation import EnvGuard
 from freshma_planners.foreign.wrapped_envs import Observations, as_batch, map_arrays, row_of
+from freshma_planners.policies.policy import sample_actions as sample_actions
 from freshma_planners.policies.table_policy import checked_table
 
 StateFunction = Callable[[np.ndarray], np.ndarray]
@@ -217,14 +218,6 @@ def checked_answers(answers: Any, count: int, space: spaces.Space) -> np.ndarray
 
 def are_probabilities(answers: np.ndarray, space: spaces.Space) -> bool:
     return answers.ndim == 2 and isinstance(space, spaces.Discrete)
-
-
-def sample_actions(answers: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """Actions as they are, or one draw from each row of probabilities."""
-    if answers.ndim == 1:
-        return answers
-    cumulative = answers.cumsum(axis=1)
-    return (cumulative <= generator.random((len(answers), 1)) * cumulative[:, -1:]).sum(axis=1)
 
 
 def stack_answers(parts: list[np.ndarray]) -> np.ndarray:

@@ -203,6 +203,11 @@ class WrappedPolicy:
         raise _unknown_shape(self.policy, reason) from first
 
 
+def is_agent(policy: Any) -> bool:
+    """Whether it has Stable-Baselines3's `predict`, and may take its likeliest action or draw one."""
+    return hasattr(policy, "predict") and not isinstance(policy, TablePolicy)
+
+
 def wrap_policy(
     problem: Problem,
     policy: Any,
@@ -218,7 +223,7 @@ def wrap_policy(
     if is_own := isinstance(getattr(policy, "problem", None), Problem):
         check_fit(policy.problem, problem)
         problem = problem.observed_as(policy.problem.observation)
-    predicts = hasattr(policy, "predict")
+    predicts = is_agent(policy)
     if not (predicts or deterministic):
         raise FreshmaError("deterministic=False is for trained agents. A callable can return its probabilities.")
     if not deterministic and getattr(policy, "use_sde", False):

@@ -14,10 +14,11 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
-from freshma_env.stepping.observability import rows_as_bytes
+from freshma_env.stepping.observability import Observations
 from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.kernel import space_of
 from freshma_planners.policies import storage
+from freshma_planners.policies.policy import Inputs, Policy
 
 if TYPE_CHECKING:
     import pandas
@@ -46,7 +47,7 @@ def checked_table(table: Any, count: int, num_actions: int) -> np.ndarray:
     return table.astype(np.int64)
 
 
-class TablePolicy:
+class TablePolicy(Policy):
     """`policy[i]` is the action in state i, and `policy(observation)` the action for an observation.
 
     `np.asarray(policy)` is the whole table: shape (states,), or (states, actions) if it is stochastic. `solve`,
@@ -55,6 +56,8 @@ class TablePolicy:
     Attributes:
         problem: The environment that it is for, with its `env_id` and its `model`.
     """
+
+    takes_indices = True
 
     def __init__(self, problem: Problem, states: np.ndarray, table: np.ndarray) -> None:
         self.problem, self._states, self._table = problem, states, table
@@ -72,30 +75,32 @@ class TablePolicy:
         return f"TablePolicy({self.problem.env_id}, {len(self):,} states)"
 
     @functools.cached_property
-    def _by_features(self) -> tuple[np.ndarray, np.ndarray]:
-        features = rows_as_bytes(look_at(self.problem.model, self._states)[0])
-        order = np.argsort(features)
-        features, table = features[order], self._table[order]
-        alike = np.flatnonzero(features[1:] == features[:-1])
-        if not np.allclose(table[alike], table[alike + 1], rtol=0, atol=1e-5):
+    def _observations(self) -> Observations:
+        observations = Observations(look_at(self.problem.model, self._states)[0])
+        if not observations.decides(self._table):
             raise FreshmaError(
                 "This table needs more of the state than the observation shows. Use observation='index', or take "
                 "bracket(env).policy, which needs only observations."
             )
-        return features, order
+        return observations
+
+    def _numbers(self, observation: Any) -> np.ndarray:
+        """For a state index or a feature vector, or for each of a batch, a state that shows it."""
+        observation = np.asarray(observation)
+        if observation.dtype.kind in "iu":
+            return observation
+        groups = self._observations.find(np.atleast_2d(observation))
+        if (groups < 0).any():
+            raise FreshmaError(f"This is not an unchanged observation of the policy's {self.problem.env_id}.")
+        return self._observations.examples[groups].reshape(observation.shape[:-1])
 
     def __call__(self, observation: Any) -> Any:
         """The entry for a state index or a feature vector, or the entries for a batch of either."""
-        observation = np.asarray(observation)
-        if observation.dtype.kind in "iu":
-            return self._table[observation]
-        known, order = self._by_features
-        wanted = rows_as_bytes(np.atleast_2d(observation).astype(np.float32))
-        if wanted.dtype == known.dtype:
-            places = np.minimum(known.searchsorted(wanted), len(known) - 1)
-            if (known[places] == wanted).all():
-                return self._table[order[places].reshape(observation.shape[:-1])]
-        raise FreshmaError(f"This is not an unchanged observation of the policy's {self.problem.env_id}.")
+        return self._table[self._numbers(observation)]
+
+    def act(self, inputs: Inputs, memory: None) -> tuple[np.ndarray, None]:
+        """As `Policy.act`."""
+        return self(inputs.observations), None
 
     def in_states(self, states: np.ndarray) -> np.ndarray:
         """The entries for `states` of shape (n, fields)."""
