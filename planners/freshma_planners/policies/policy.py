@@ -8,6 +8,7 @@ import numpy as np
 
 from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
+from freshma_env.stepping.observations import Observer
 
 
 @dataclasses.dataclass(slots=True)
@@ -24,6 +25,8 @@ class Inputs:
     """Whether a trained agent is to take its likeliest action, and not to draw one as it did in training."""
     states: np.ndarray | None = None
     """Shape (n, fields), while the policy is scored. Only rules and tables read them."""
+    slots: np.ndarray | None = None
+    """Shape (n,): under a horizon, each copy's slot, if it is known. The observations do not repeat it."""
 
 
 class DrawnActions(np.ndarray):
@@ -54,6 +57,8 @@ class Policy:
 
     memory_size = 0
     """The numbers that it remembers for each copy."""
+    depends_on_slot = False
+    """Whether it reads the `slots`, and so fits no longer horizon than that of its `problem`."""
     takes_indices = False
     """Whether an observation of integers is a state's index."""
     takes_masks = True
@@ -100,12 +105,12 @@ class Policy:
         Returns:
             The actions, and the `state` for the next call, which is None if the policy has no memory.
         """
-        observations, shape = self._as_batch(observation)
+        observations, slots, shape = self._as_batch(observation)
         masks = None if action_masks is None else self._checked_masks(action_masks, shape)
         starts = np.full(len(observations), state is None)
         if episode_start is not None:
             starts |= np.asarray(episode_start, bool)
-        answers, state = self.act(Inputs(observations, masks, starts, deterministic), state)
+        answers, state = self.act(Inputs(observations, masks, starts, deterministic, slots=slots), state)
         if answers.ndim == 1:
             return answers.reshape(shape), state
         actions = sample_actions(answers, np.random.default_rng()).reshape(shape).view(DrawnActions)
@@ -116,19 +121,25 @@ class Policy:
     def _num_features(self) -> int:
         return len(self.problem.stepped_model.feature_names())
 
-    def _as_batch(self, observation: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-        """The checked observations as a batch, and the shape that their actions are to have."""
-        given = np.asarray(observation)
+    def _as_batch(self, observation: Any) -> tuple[np.ndarray, np.ndarray | None, tuple[int, ...]]:
+        """The checked observations as a batch, the slots if they show those, and the shape of their actions."""
+        given, has_horizon = np.asarray(observation), self.problem.criterion.horizon is not None
         if self.takes_indices and given.dtype.kind in "iu":
-            return given.ravel(), given.shape
+            if not has_horizon:
+                return given.ravel(), None, given.shape
+            return *Observer(self.problem.observed_as("index")).without_slot(given.ravel()), given.shape
         features, width = given.astype(np.float32, order="C", copy=False), self._num_features
-        if features.ndim not in (1, 2) or features.shape[-1] != width or not np.isfinite(features).all():
+        fits = features.ndim in (1, 2) and features.shape[-1] in (width, width + has_horizon)
+        if not fits or not np.isfinite(features).all():
             raise FreshmaError(
-                f"This policy takes the {width} finite features that {self.problem.env_id} shows with "
+                f"This policy takes the {width + has_horizon} finite features that {self.problem.env_id} shows with "
                 f"observation={self.problem.observation!r}. The observation has shape {features.shape}: it must be "
-                f"({width},) or (n, {width})."
+                f"({width + has_horizon},) or (n, {width + has_horizon})."
             )
-        return np.atleast_2d(features), features.shape[:-1]
+        if features.shape[-1] == width:
+            return np.atleast_2d(features), None, features.shape[:-1]
+        plain, slots = Observer(self.problem.observed_as("features")).without_slot(np.atleast_2d(features))
+        return np.ascontiguousarray(plain), slots, features.shape[:-1]
 
     def _checked_masks(self, action_masks: Any, shape: tuple[int, ...]) -> np.ndarray:
         masks, num_actions = np.array(action_masks, bool, order="C"), self.problem.stepped_model.num_actions
