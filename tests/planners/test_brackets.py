@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from freshma_env import FreshmaError, FreshmaWarning
+from freshma_env.kernel.interpolation import MOST_PARTS, interpolate
 from freshma_env.models.receivers.receiver import MEMORY
 from freshma_env.problem import problem_of
 from freshma_env.stepping.batch import Batch
 from freshma_env.tasks import RECEIVER_TASKS
 from freshma_planners import NoBracketError, bracket, evaluate, simulate, solve
-from freshma_planners.brackets.beliefs.interpolation import MOST_PARTS, interpolate
 from freshma_planners.brackets.beliefs.observation_model import receiver_observations
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.brackets.beliefs.refinement import Refinement

@@ -21,9 +21,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from freshma_env.kernel.interpolation import MOST_PARTS, interpolate
 from freshma_env.kernel.mdp import MDP
 from freshma_env.modeling.model import COST
-from freshma_planners.brackets.beliefs.interpolation import MOST_PARTS, interpolate
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.chains.matrices import CSRArrays, sparsified, with_columns
 from freshma_planners.optimum.value_iteration import StoppingRule, relative_value_iteration

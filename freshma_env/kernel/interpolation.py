@@ -12,7 +12,8 @@ The bound needs only a feasible answer, so the weights are scaled to be feasible
 import numpy as np
 
 from freshma_env.compiling.caching import jit
-from freshma_planners.chains.matrices import CSRArrays
+
+CSRArrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 MOST_PARTS = 64
 _NEW_COLUMNS, _MOST_PRICINGS = 12, 8
