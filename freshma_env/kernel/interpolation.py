@@ -9,7 +9,10 @@ is the simplex method with column generation: it pivots on a few promising colum
 The bound needs only a feasible answer, so the weights are scaled to be feasible at the end, whatever the rounding.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import sparse
 
 from freshma_env.compiling.caching import jit
 
@@ -18,6 +21,7 @@ CSRArrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 MOST_PARTS = 64
 _NEW_COLUMNS, _MOST_PRICINGS = 12, 8
 _ONE_OVER_ZERO, _LARGEST_SCALE = np.float32(1e25), 1e3
+_MOST_WORK_BETWEEN_CHECKS = 10**9
 _FAST = {"nsz", "contract", "reassoc", "nnan", "ninf"}
 
 
@@ -181,3 +185,65 @@ def interpolate(
             largest_ratio, used[state] = max(largest_ratio, used[state] / belief[state]), 0.0
         for part in range(found):
             weights[target, part] *= (1 - 1e-11) / largest_ratio
+
+
+def gini_impurity(beliefs: sparse.csr_array) -> np.ndarray:
+    """The probability that two draws differ: concave in the belief, and 0 at a corner."""
+    return 1 - np.add.reduceat(beliefs.data**2, beliefs.indptr[:-1])
+
+
+class _ByGroup:
+    """Beliefs sorted by group, to be cut into plain arrays: slicing a sparse matrix for every group is too slow."""
+
+    def __init__(self, beliefs: sparse.csr_array, group_of: np.ndarray) -> None:
+        groups = group_of[beliefs.indices[beliefs.indptr[:-1]]]
+        self._order = np.argsort(groups, kind="stable")
+        self.groups, self._beliefs = groups[self._order], beliefs[self._order]
+
+    def range_of(self, group: int) -> tuple[int, int]:
+        return int(self.groups.searchsorted(group)), int(self.groups.searchsorted(group, side="right"))
+
+    def part(self, first: int, end: int) -> tuple[np.ndarray, CSRArrays]:
+        """Which beliefs these are, and their CSR arrays."""
+        starts = self._beliefs.indptr[first : end + 1].astype(np.int64)
+        entries = slice(starts[0], starts[-1])
+        return self._order[first:end], (starts - starts[0], self._beliefs.indices[entries], self._beliefs.data[entries])
+
+
+def interpolation_weights(
+    targets: sparse.csr_array,
+    points: sparse.csr_array,
+    group_of: np.ndarray,
+    objective: np.ndarray,
+    tolerances: np.ndarray,
+    check: Callable[[], None] = lambda: None,
+) -> sparse.csr_array:
+    """Shape (targets, points): for each target, the feasible weights that maximise weights·`objective`.
+
+    Targets and points are beliefs, each over the states of one group. A point whose objective is not positive gets no
+    weight. `check` is called every so often, and may raise.
+    """
+    usable = np.flatnonzero(objective > 0)
+    grid, queries = _ByGroup(points[usable], group_of), _ByGroup(targets, group_of)
+    compact = np.empty(len(group_of), np.int32)
+    found = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
+    for group in np.intersect1d(grid.groups, queries.groups):
+        own, (starts, states, probabilities) = grid.part(*grid.range_of(group))
+        begin, end = queries.range_of(group)
+        # The states that no grid point covers share one last index, which keeps the programme small.
+        covered = np.flatnonzero(np.bincount(states))
+        compact[queries.part(begin, end)[1][1]] = len(covered)
+        compact[covered] = np.arange(len(covered))
+        numbers, dense = usable[own], np.zeros((len(covered) + 1, len(own)), np.float32)
+        dense[compact[states], np.repeat(np.arange(len(own)), np.diff(starts))] = probabilities
+        grid_arrays = ((starts, compact[states], probabilities), dense, objective[numbers].astype(np.float32))
+        at_once = 1 + _MOST_WORK_BETWEEN_CHECKS // dense.size
+        for first in range(begin, end, at_once):
+            check()
+            some, (starts, states, probabilities) = queries.part(first, min(first + at_once, end))
+            parts, weights = np.zeros((len(some), MOST_PARTS), np.int32), np.zeros((len(some), MOST_PARTS))
+            interpolate((starts, compact[states], probabilities), tolerances[some], *grid_arrays, parts, weights)
+            used = np.nonzero(weights)
+            found.append((weights[used], some[used[0]].astype(np.int32), numbers[parts[used]].astype(np.int32)))
+    entries, rows, columns = map(np.concatenate, zip(*found, strict=True))
+    return sparse.csr_array((entries, (rows, columns)), shape=(targets.shape[0], points.shape[0]))

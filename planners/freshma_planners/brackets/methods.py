@@ -29,7 +29,7 @@ from freshma_planners.brackets.relaxation.scheduling_policy import ControlVariat
 from freshma_planners.brackets.search import LimitReached, Search, upper_end_of
 from freshma_planners.brackets.upper_bound import measure
 from freshma_planners.evaluation.scoring import evaluate_quietly
-from freshma_planners.optimum.value_iteration import StoppingRule, relative_value_iteration
+from freshma_planners.optimum.solver import Solver, StoppingRule
 from freshma_planners.policies.table_policy import checked_table
 
 _FIRST_ROUNDS, _FIRST_STEPS, _MOST_STEPS = 8, 300_000, 50_000_000
@@ -188,7 +188,7 @@ def _refinement_within_memory(
 
 def by_beliefs(problem: Problem, space: StateSpace, search: Search) -> None:
     """It starts from the fully observed optimum, and falls back on the model's rules where they are better."""
-    observed, costs = relative_value_iteration(space, 1.0, StoppingRule(1e-9, 1e-9), 100_000)[0], space.tallies[:, COST]
+    observed, costs = Solver(space).run(StoppingRule(1e-9, 1e-9)), space.tallies[:, COST]
     search.raise_lower(max(observed.lower, float(costs.min())), "beliefs")
     index = None if is_built_in_receiver(problem) else ObservationIndex(space)
     if index:
@@ -198,7 +198,7 @@ def by_beliefs(problem: Problem, space: StateSpace, search: Search) -> None:
             "The action mask shows more than the observation. The bounds are for an agent that reads both, so pass "
             "action_masks to the policy's predict."
         )
-    if observed.span > 1e-3 * np.abs(costs).mean():
+    if observed.upper - observed.lower > 1e-3 * np.abs(costs).mean():
         search.notes.append(
             "The least cost seems to depend on which closed set of states the model enters. The lower bound holds for "
             "the cheapest such set, so it may be loose."

@@ -21,33 +21,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from freshma_env.kernel.interpolation import MOST_PARTS, interpolate
 from freshma_env.kernel.mdp import MDP
 from freshma_env.modeling.model import COST
 from freshma_planners.brackets.beliefs.pomdp import POMDP
-from freshma_planners.chains.matrices import CSRArrays, sparsified, with_columns
-from freshma_planners.optimum.value_iteration import StoppingRule, relative_value_iteration
+from freshma_planners.chains.matrices import sparsified, with_columns
+from freshma_planners.optimum.solver import Solver, StoppingRule
 
 _CUTOFF, _MOST_PASSES = 1e-6, 4
 # Far more than the rounding of the sums in Q and of the kernel's probabilities, relative to the largest value.
 _ROUNDING = 1e-12
-
-
-class _ByGroup:
-    """Beliefs sorted by group, to be cut into plain arrays: slicing a sparse matrix for every group is too slow."""
-
-    def __init__(self, pomdp: POMDP, beliefs: sparse.csr_array) -> None:
-        self.groups = pomdp.groups_of(beliefs)
-        self._order = np.argsort(self.groups, kind="stable")
-        self.first = self.groups[self._order].searchsorted(np.arange(len(pomdp.group_size) + 1))
-        self._beliefs = beliefs[self._order]
-        self._indices = pomdp.index_in_group[self._beliefs.indices]
-
-    def part(self, first: int, end: int) -> tuple[np.ndarray, CSRArrays]:
-        """Which beliefs these are, and their CSR arrays over their group's states."""
-        starts = self._beliefs.indptr[first : end + 1].astype(np.int64)
-        entries = slice(starts[0], starts[-1])
-        return self._order[first:end], (starts - starts[0], self._indices[entries], self._beliefs.data[entries])
 
 
 class GridMDP:
@@ -112,33 +94,6 @@ class GridMDP:
         source[rows] = len(source) + np.arange(len(rows))
         self.weights = sparse.vstack([self.weights, weights], format="csr")[source]
 
-    def interpolation_weights(
-        self, targets: sparse.csr_array, tolerances: np.ndarray, objective: np.ndarray, check: Callable[[], None]
-    ) -> sparse.csr_array:
-        """Shape (targets, points): for each target, the feasible weights that maximise weights·`objective`."""
-        pomdp = self.pomdp
-        usable = np.flatnonzero(objective[pomdp.num_states :] > 0) + pomdp.num_states
-        grid, queries = _ByGroup(pomdp, self.beliefs[usable]), _ByGroup(pomdp, targets)
-        found = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
-        for group in np.intersect1d(grid.groups, queries.groups):
-            own, (starts, indices, probabilities) = grid.part(*grid.first[group : group + 2])
-            # The states that no grid point covers share one last index, which keeps the programme small.
-            covered = np.bincount(indices, minlength=pomdp.group_size[group]) > 0
-            compact = np.where(covered, covered.cumsum() - 1, covered.sum()).astype(np.int32)
-            points, dense = usable[own], np.zeros((covered.sum() + 1, len(own)), np.float32)
-            dense[compact[indices], np.repeat(np.arange(len(own)), np.diff(starts))] = probabilities
-            grid_arrays = ((starts, compact[indices], probabilities), dense, objective[points].astype(np.float32))
-            end, at_once = queries.first[group + 1], 1 + 10**9 // dense.size
-            for first in range(queries.first[group], end, at_once):
-                check()
-                some, (starts, indices, probabilities) = queries.part(first, min(first + at_once, end))
-                parts, weights = np.zeros((len(some), MOST_PARTS), np.int32), np.zeros((len(some), MOST_PARTS))
-                interpolate((starts, compact[indices], probabilities), tolerances[some], *grid_arrays, parts, weights)
-                used = np.nonzero(weights)
-                found.append((weights[used], some[used[0]].astype(np.int32), points[parts[used]].astype(np.int32)))
-        probabilities, rows, columns = map(np.concatenate, zip(*found, strict=True))
-        return sparse.csr_array((probabilities, (rows, columns)), shape=(targets.shape[0], self.num_points))
-
     def _sparse_transitions(self, points: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         """Shape (pairs, points): the transition probabilities of these points and actions, without the smallest."""
         weights = self.weights[points * self.pomdp.num_actions + actions]
@@ -181,7 +136,7 @@ class GridMDP:
                 stages=(transitions,),
                 tallies=costs[owners, actions][:, None],
             )
-            best = relative_value_iteration(approximate, 1.0, StoppingRule(tolerance / 2), 400)[0]
+            best = Solver(approximate).run(StoppingRule(tolerance / 2), 400)
             self.values = self.values + best.values[position]
             self.visits = _power_iteration(transitions[best.rows], self.visits[order])[position]
 

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from freshma_env.kernel.interpolation import gini_impurity, interpolation_weights
 from freshma_env.modeling.model import COST
 from freshma_planners.brackets.beliefs.alpha_vectors import PointBasedSolver
 from freshma_planners.brackets.beliefs.grid_bound import GridMDP
@@ -35,11 +36,6 @@ class Candidates:
     beliefs: sparse.csr_array
     frequencies: np.ndarray
     priorities: np.ndarray
-
-
-def _gini_impurity(beliefs: sparse.csr_array) -> np.ndarray:
-    """The probability that two draws differ: concave in the belief, and 0 at a corner."""
-    return 1 - np.add.reduceat(beliefs.data**2, beliefs.indptr[:-1])
 
 
 def _without_tails(beliefs: sparse.csr_array) -> sparse.csr_array:
@@ -107,7 +103,7 @@ class Refinement:
         Returns each point's least Q, and the posteriors that were interpolated worst.
         """
         mdp, pomdp, bonus_weight = self.mdp, self.pomdp, _UNCERTAINTY_BONUS * self._scale
-        information, bonus = mdp.information_values(), bonus_weight * _gini_impurity(mdp.beliefs)
+        information, bonus = mdp.information_values(), bonus_weight * gini_impurity(mdp.beliefs)
         mdp_q, q_values = mdp.beliefs[points] @ mdp.corner_q_values(), mdp.q_values()[points]
         objective = information + bonus
         corner_values = self._policy_values[: pomdp.num_states]
@@ -127,7 +123,9 @@ class Refinement:
             parents = after.parent[relevant]
             probabilities = after.probabilities[relevant]
             tolerances = np.clip(0.03 * self._least_priority / frequencies, 1e-6 * self._scale, 1e-2 * self._scale)
-            interpolated = mdp.interpolation_weights(targets, tolerances, objective, self._check)
+            interpolated = interpolation_weights(
+                targets, mdp.beliefs, pomdp.group_of, objective, tolerances, self._check
+            )
             by_row = sparse.csr_array(
                 (probabilities, (parents, np.arange(len(relevant)))), shape=(len(todo), len(relevant))
             )
@@ -140,7 +138,7 @@ class Refinement:
             updated[todo, actions] = True
             # The interpolation error, if the alpha vectors gave the true values.
             errors = (
-                self.solver.best_vector(targets)[1] + bonus_weight * _gini_impurity(targets) - targets @ corner_values
+                self.solver.best_vector(targets)[1] + bonus_weight * gini_impurity(targets) - targets @ corner_values
             )
             errors -= interpolated @ policy_information
             action_errors[todo, actions] = by_row @ errors
