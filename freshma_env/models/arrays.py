@@ -1,19 +1,20 @@
-"""An MDP that is given as arrays, in the shapes of pymdptoolbox."""
+"""An MDP that is given as arrays."""
 
 import dataclasses
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from freshma_env.compiling.specialising import Constants, compiled
-from freshma_env.errors import FreshmaError
+from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.modeling.draws import Chance, pick
 from freshma_env.modeling.model import COST, Listed, Model
+from freshma_env.models.user_arrays.checks import checked_arrays
 
-# Probabilities in single precision sum to 1 only this closely.
-_SUM_TOLERANCE = 1e-6
-_TRANSITION_SHAPES = "the shape (actions, states, states), or be a list with a (states, states) matrix for each action"
+_SUM_TOLERANCE = 1e-12
 
 
 @compiled
@@ -24,32 +25,52 @@ def move(state: np.ndarray, action: int, p: Constants, chance: Chance, tally: np
     state[0] = p.next_states[start + pick(chance, p.probabilities[start : p.row_starts[row + 1]])]
 
 
+@compiled
+def has_a_row(state: np.ndarray, action: int, p: Constants) -> bool:
+    row = action * len(p.costs) + state[0]
+    return p.row_starts[row] < p.row_starts[row + 1]
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class ArrayModel(Listed):
-    """What `from_arrays` makes. The actions' matrices lie one under the other, in compressed sparse row form."""
+    """What `from_arrays` makes. The actions' matrices lie one under the other, in compressed sparse row form.
+
+    A forbidden action has an empty row. The labels are no parameters, so the same numbers are the same model.
+    """
 
     row_starts: np.ndarray
     next_states: np.ndarray
     probabilities: np.ndarray
     costs: np.ndarray
 
+    state_labels: ClassVar[Sequence[Any] | None] = None
+    action_labels: ClassVar[Sequence[Any] | None] = None
+
     stages = (move,)
+    allowed = has_a_row
 
     def __post_init__(self) -> None:
         # The arrays may come from a file, and compiled code trusts them.
         try:
             for name, kind in (("row_starts", int), ("next_states", int), ("probabilities", float), ("costs", float)):
                 object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), kind))
-            states, actions = self.costs.shape
-            arrays = (self.probabilities, self.next_states, self.row_starts)
-            matrix = sparse.csr_array(arrays, (actions * states, states), copy=True)
-            matrix.check_format()
+            self._check()
         except (TypeError, ValueError) as error:
             raise FreshmaError(f"These arrays are no MDP ({error}). Make the model with from_arrays.") from None
-        _check_rows(matrix, 1e-12)
-        if not self.costs.size or not np.isfinite(self.costs).all():
-            raise FreshmaError("Every reward or cost must be finite. To forbid an action, give it a large cost.")
         super().__post_init__()
+
+    def _check(self) -> None:
+        states, actions = self.costs.shape
+        arrays = (self.probabilities, self.next_states, self.row_starts)
+        matrix = sparse.csr_array(arrays, (actions * states, states), copy=True)
+        matrix.check_format()
+        allowed = np.diff(matrix.indptr) > 0
+        if not (matrix.data >= 0).all() or not (np.abs(matrix.sum(axis=1) - allowed) <= _SUM_TOLERANCE).all():
+            raise ValueError("a row is no distribution")
+        if not self.costs.size or not np.isfinite(self.costs).all():
+            raise ValueError("a cost is missing or not finite")
+        if not allowed.reshape(actions, states).any(axis=0).all():
+            raise ValueError("a state allows no action")
 
     def __repr__(self) -> str:
         return f"ArrayModel({len(self.costs):,} states, {self.num_actions} actions)"
@@ -58,7 +79,7 @@ class ArrayModel(Listed):
         return {"state": len(self.costs) - 1}
 
     def action_names(self) -> list[str]:
-        return [str(action) for action in range(self.costs.shape[1])]
+        return [str(action) for action in self.action_labels or range(self.costs.shape[1])]
 
     def fewest_states(self) -> float:
         return len(self.costs)
@@ -67,101 +88,32 @@ class ArrayModel(Listed):
         return "Give from_arrays fewer states"
 
 
-def _check_rows(matrix: sparse.csr_array, tolerance: float) -> np.ndarray:
-    """Returns the rows' sums."""
-    states = matrix.shape[1]
-    if len(wrong := np.flatnonzero(~(matrix.data >= 0))):
-        action, state = divmod(int(matrix.indptr.searchsorted(wrong[0], "right")) - 1, states)
-        raise FreshmaError(
-            f"transitions[{action}][{state}, {matrix.indices[wrong[0]]}] is {matrix.data[wrong[0]]:.10g}. "
-            "A probability must be from 0 to 1."
-        )
-    sums = matrix.sum(axis=1)
-    if len(wrong := np.flatnonzero(~(np.abs(sums - 1) <= tolerance))):
-        action, state = divmod(int(wrong[0]), states)
-        is_transposed = np.allclose(matrix[action * states : (action + 1) * states].sum(axis=0), 1)
-        fix = "Its columns do, so transpose it." if is_transposed else "Divide each row by its sum."
-        fix = fix if sums[wrong[0]] or is_transposed else "A terminal state must lead to itself."
-        raise FreshmaError(
-            f"Row {state} of transitions[{action}] sums to {sums[wrong[0]]:.10g}, but each row must sum to 1. {fix}"
-        )
-    return sums
-
-
-def _numbers(name: str, values: Any) -> Any:
-    """A dense or a sparse array of floats."""
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        return sparse.coo_array(values, dtype=float) if sparse.issparse(values) else np.asarray(values, float)
-    except (TypeError, ValueError) as error:
-        raise FreshmaError(f"{name} must hold real numbers, in rows of equal length: {error}") from None
-
-
-def _per_action(name: str, values: Any) -> list[Any] | None:
-    """The matrices, if `values` holds one for each action."""
-    values = values.tolist() if isinstance(values, np.ndarray) and values.dtype == object else values
-    if isinstance(values, list | tuple) and values and np.ndim(_numbers(name, values[0])) == 2:
-        return [_numbers(f"{name}[{action}]", matrix) for action, matrix in enumerate(values)]
-    array = _numbers(name, values)
-    return [array[action] for action in range(array.shape[0])] if array.ndim == 3 else None
-
-
-def _stacked_transitions(transitions: Any) -> sparse.csr_array:
-    matrices = _per_action("transitions", transitions)
-    if not matrices:
-        raise FreshmaError(f"transitions has the shape {np.shape(transitions)}. It must have {_TRANSITION_SHAPES}.")
-    states = matrices[0].shape[0]
-    for action, matrix in enumerate(matrices):
-        if matrix.shape != (states, states) or not states:
-            hint = (
-                " If it is (states, actions, states), swap the first two."
-                if matrix.shape[1:] == (len(matrices),)
-                else ""
-            )
-            raise FreshmaError(
-                f"transitions[{action}] has the shape {matrix.shape}. transitions must have {_TRANSITION_SHAPES}.{hint}"
-            )
-    stacked = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
-    stacked.sum_duplicates()
-    stacked.eliminate_zeros()
-    # The solver would magnify a rounding error.
-    stacked.data /= np.repeat(_check_rows(stacked, _SUM_TOLERANCE), np.diff(stacked.indptr))
-    return stacked
-
-
-def _expected(name: str, values: Any, transitions: sparse.csr_array) -> np.ndarray:
-    """Shape (states, actions)."""
-    states = transitions.shape[1]
-    actions, matrices = transitions.shape[0] // states, _per_action(name, values)
-    if matrices is None:
-        array = _numbers(name, values)
-        shape = array.shape
-        if shape in ((states,), (states, actions)):
-            dense = array.toarray() if sparse.issparse(array) else array
-            return np.broadcast_to(dense.reshape(states, -1), (states, actions))
-    else:
-        shapes = [matrix.shape for matrix in matrices]
-        shape = (len(shapes), *next((each for each in shapes if each != (states, states)), (states, states)))
-        if shape == (actions, states, states):
-            stacked = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
-            return transitions.multiply(stacked).sum(axis=1).reshape(actions, states).T
-    raise FreshmaError(
-        f"{name} has the shape {shape}. With {states:,} states and {actions} actions it must be ({states},), "
-        f"({states}, {actions}) or ({actions}, {states}, {states})."
-    )
-
-
-def from_arrays(transitions: Any, rewards: Any = None, *, costs: Any = None) -> Model:
-    """Make a model from an MDP's arrays, in the shapes of pymdptoolbox.
+def from_arrays(
+    transitions: Any,
+    rewards: Any = None,
+    *,
+    costs: Any = None,
+    axes: str | Sequence[str] | None = None,
+    reward_axes: str | Sequence[str] | None = None,
+) -> Model:
+    """Make a model from an MDP's arrays: dense, sparse or pandas, by default in the shapes of pymdptoolbox.
 
     The model has one field, `state`, and starts in state 0. Its tables and values cover all states in your numbering,
     also those that state 0 never leads to. Freshma minimises costs, so rewards show as negative costs in all results.
 
+    An infinite cost (a reward of −inf) or a row of zeros forbids an action in a state. Rows that miss 1 only by
+    rounding are divided by their sums, with a warning. Frames are matched by label. Labels other than 0, 1, 2 … are
+    numbered in the order of the first frame's rows, which the model's `state_labels` lists.
+
     Args:
-        transitions: The probabilities P[action][state, next state]: an array, or a list of dense or sparse matrices.
+        transitions: The probabilities P[action][state, next state]: an array, a list of matrices, or a mapping from
+            the actions' names to their matrices.
         rewards: Shape (states,), (states, actions), or that of `transitions`, in which case a step gives their mean.
+            Or a mapping from each action to a number, a vector or a matrix.
         costs: The same, in place of `rewards`.
+        axes: The axes of `transitions` in their order, such as ("state", "action", "next_state").
+        reward_axes: Those of `rewards` or `costs`, such as ("action", "state"). With as many states as actions the
+            shapes cannot tell the order, so you get a warning unless the axes are named or labelled.
 
     Returns:
         A `Model`, which serves wherever an ID does. With two actions it can be a node of `Scheduling`.
@@ -176,8 +128,13 @@ def from_arrays(transitions: Any, rewards: Any = None, *, costs: Any = None) -> 
     """
     if (rewards is None) == (costs is None):
         raise FreshmaError("from_arrays needs either rewards or costs. Give exactly one of them.")
-    stacked = _stacked_transitions(transitions)
-    expected = 0.0 - _expected("rewards", rewards, stacked) if costs is None else _expected("costs", costs, stacked)
-    return ArrayModel(
-        row_starts=stacked.indptr, next_states=stacked.indices, probabilities=stacked.data, costs=expected
+    name, values = ("rewards", rewards) if costs is None else ("costs", costs)
+    checked = checked_arrays(transitions, name, values, axes, reward_axes)
+    matrix = checked.transitions
+    model = ArrayModel(
+        row_starts=matrix.indptr, next_states=matrix.indices, probabilities=matrix.data, costs=checked.costs
     )
+    vars(model).update(state_labels=checked.state_labels, action_labels=checked.action_labels)
+    for note in dict.fromkeys(checked.notes):
+        warnings.warn(note, FreshmaWarning, stacklevel=2)
+    return model

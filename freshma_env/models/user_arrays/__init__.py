@@ -1,0 +1,1 @@
+"""What `from_arrays` does with the arrays that it is given: read their parts, find their axes, and check them."""
