@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from freshma_env.intervals import BATCHES, Estimate, Metrics, estimate
-from freshma_env.measures import MeasureFunction, name_taken, taken_actions
-from freshma_env.modeling.model import COST, Model
+from freshma_env.measures import MeasureFunction, taken_actions
+from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.caps import hidden_by_caps
+from freshma_planners.evaluation.result import metrics_of as metrics_of
 from freshma_planners.foreign.adapters import Convention
 from freshma_planners.foreign.shortcuts import for_many_copies
 from freshma_planners.foreign.wrapped_envs import ContinuingBatch
@@ -22,20 +23,6 @@ DEFAULT_STEPS = 4_000_000
 DEFAULT_SECONDS = 45.0
 _MOST_COPIES, _SHORTEST_COPY, _MANY_FIELDS = 256, 4096, 64
 _KEPT_STEPS = 64
-
-
-def metrics_of(problem: Problem, model: Model, means: np.ndarray) -> Metrics:
-    """The average cost, the model's metrics, the measures and each budget's usage.
-
-    `means` has the mean per step of each tally, and then of each measure. `model` may be a receiver's view.
-    """
-    count = len(model.tallies)
-    tallies = dict(zip(model.tallies, means[:count].tolist(), strict=True))
-    own, measured = model.metrics(tallies), dict(zip(problem.measures, means[count:].tolist(), strict=True))
-    for name in own.keys() & measured.keys():
-        raise name_taken(name)
-    usage = {name: tallies[name] for name in problem.budgets if name in tallies}
-    return {"average_cost": tallies["cost"], **own, **usage, **measured}
 
 
 class ChainBatch(ContinuingBatch):

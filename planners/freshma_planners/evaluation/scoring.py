@@ -4,138 +4,25 @@ import dataclasses
 import warnings
 from typing import Any
 
-import numpy as np
-
 from freshma_env.errors import FreshmaWarning
 from freshma_env.intervals import Estimate
 from freshma_env.kernel.exploring import why_refused
-from freshma_env.kernel.state_space import StateSpace
-from freshma_env.measures import MeasureFunction, is_over_budget
-from freshma_env.modeling.model import COST
+from freshma_env.measures import is_over_budget
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, entry_of, problem_of
 from freshma_env.stepping.observability import reads_hidden_state
-from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.evaluation import sampling
-from freshma_planners.evaluation.caps import cap_caveats, hidden_by_caps
+from freshma_planners.evaluation.caps import cap_caveats
 from freshma_planners.evaluation.discounting import check_discount, exact_discounted_cost, simulated_discounted_cost
+from freshma_planners.evaluation.exact import evaluate_table as evaluate_table
+from freshma_planners.evaluation.result import Evaluation as Evaluation
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.foreign.shortcuts import as_table
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
 from freshma_planners.kernel import space_of
-from freshma_planners.notebook import html_table
 from freshma_planners.policies.table_policy import TablePolicy
 
 READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so an agent may not reach its cost."
-
-
-def metric_named(metrics: dict[str, float], name: str) -> float:
-    if name not in metrics:
-        raise AttributeError(f"There is no {name!r} here. The metrics are: {', '.join(metrics)}.")
-    return metrics[name]
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Evaluation:
-    """A policy's long-run results. Each of the `metrics`, such as `peak_aoii` or `loss_rate`, is also an attribute.
-
-    Attributes:
-        average_cost: The long-run mean cost per step, from the empty state.
-        metrics: The model's other results, each measure's long-run mean and each budget's usage, by name.
-        converged: False if the solver or the simulation did not converge, so the results may be wrong.
-        intervals: The 95% interval of the cost and of each metric if they were simulated, and None if they are exact.
-        occupancy: The long-run share of steps in each state, if the results are exact.
-        table: What the policy does in each state, through its wrappers, if the results are exact.
-        trap: If the long-run cost comes from states that are rarely entered: the commonest `state`, the number of
-            `states`, whether they are `closed`, their `share` of the long run, the `cost_inside`, the `mean_steps`
-            to them and the `cost_until` then. `certain` is false if those last two did not converge.
-        simulated_steps: The steps that were measured, if the results were simulated.
-        notes: What the user should know, such as why the policy was simulated.
-        discounted_cost: The expected discounted cost from the empty state, if a discount was given.
-        total_cost: The expected cost of the slots of a horizon, if one was given.
-        over_budget: Under budgets, whether a usage is over its limit; if it is simulated, with its whole interval.
-        hidden_by_caps: The names of the measures that depend on values beyond a field's cap.
-    """
-
-    average_cost: float
-    metrics: dict[str, float]
-    converged: bool = True
-    intervals: dict[str, tuple[float, float]] | None = None
-    occupancy: np.ndarray | None = dataclasses.field(default=None, repr=False)
-    table: TablePolicy | None = dataclasses.field(default=None, repr=False)
-    trap: dict[str, Any] | None = None
-    simulated_steps: int | None = None
-    notes: tuple[str, ...] = ()
-    discounted_cost: float | None = None
-    total_cost: float | None = None
-    over_budget: bool | None = None
-    hidden_by_caps: tuple[str, ...] = ()
-
-    @property
-    def exact(self) -> bool:
-        """Whether the results were computed from the Markov chain, and not simulated."""
-        return self.intervals is None
-
-    @property
-    def criterion_cost(self) -> float:
-        """The cost that gaps are of: `total_cost` with a horizon, else `discounted_cost`, else `average_cost`."""
-        return next(cost for cost in (self.total_cost, self.discounted_cost, self.average_cost) if cost is not None)
-
-    def __getattr__(self, name: str) -> float:
-        return metric_named(self.__dict__.get("metrics", {}), name)
-
-    def _shown(self) -> dict[str, float]:
-        discounted = {} if self.discounted_cost is None else {"discounted_cost": self.discounted_cost}
-        return {"average_cost": self.average_cost, **discounted, **self.metrics}
-
-    def _repr_html_(self) -> str:
-        def how(name: str) -> str:
-            low, high = (self.intervals or {}).get(name, (None, None))
-            return "exact" if low is None else f"95% from {low:.6g} to {high:.6g}"
-
-        rows = [[name, f"{value:.6g}", how(name)] for name, value in self._shown().items()]
-        cautions = ["It is over budget."] * bool(self.over_budget) + ["It has not converged."] * (not self.converged)
-        return html_table([["result", "value", ""], *rows], [*cautions, *cap_caveats(self.hidden_by_caps), *self.notes])
-
-    def to_json(self) -> dict[str, Any]:
-        """The results as JSON data, with the metrics at the top level."""
-        simulated = {} if self.exact else {"intervals": self.intervals, "simulated_steps": self.simulated_steps}
-        return {
-            **Evaluation._shown(self),
-            **({} if self.over_budget is None else {"over_budget": self.over_budget}),
-            **({"hidden_by_caps": list(self.hidden_by_caps)} if self.hidden_by_caps else {}),
-            "exact": self.exact,
-            "converged": self.converged,
-            **simulated,
-            **({"trap": self.trap} if self.trap else {}),
-            **({"notes": list(self.notes)} if self.notes else {}),
-        }
-
-
-def evaluate_table(
-    space: StateSpace, table: np.ndarray, values: np.ndarray | None = None, problem: Problem | None = None
-) -> Evaluation:
-    """`values` only make it quicker. `problem` brings the measures and the budgets."""
-    problem = problem or Problem("", "", space.model)
-    weights = space.row_weights(table)
-    tallies = weights @ space.tallies
-    guess = np.zeros(space.num_states) if values is None else values
-    shares, converged = limiting_distribution(space.under(table).transitions(), tallies[:, COST], guess)
-    means, hidden = np.einsum("s,st->t", shares, tallies), tuple[str, ...]()
-    if problem.measures:
-        measure, origins = MeasureFunction(space.model, problem.measures), space.row_states[weights.indices]
-        pairs, visits = (space.states[origins], space.row_action[weights.indices]), shares[origins] * weights.data
-        means = np.append(means, np.einsum("r,rm->m", visits, measure(*pairs)))
-        hidden = hidden_by_caps(space.model, measure, *pairs, visits)
-    metrics = sampling.metrics_of(problem, space.model, means)
-    return Evaluation(
-        average_cost=metrics.pop("average_cost"),
-        metrics=metrics,
-        converged=converged,
-        occupancy=shares,
-        over_budget=is_over_budget(problem.budgets, metrics) if problem.budgets else None,
-        hidden_by_caps=hidden,
-    )
 
 
 def evaluation_of(run: Estimate) -> Evaluation:

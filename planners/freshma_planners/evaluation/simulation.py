@@ -18,7 +18,8 @@ from freshma_env.simulator.metrics import measure
 from freshma_env.simulator.network import Network
 from freshma_env.simulator.stepped import SteppedNetwork
 from freshma_planners.evaluation import sampling
-from freshma_planners.evaluation.scoring import evaluate_quietly, metric_named, warn_of_caveats, why_too_large
+from freshma_planners.evaluation.result import metric_named
+from freshma_planners.evaluation.scoring import evaluate_quietly, warn_of_caveats, why_too_large
 from freshma_planners.foreign.shortcuts import as_state_function
 from freshma_planners.foreign.wrapped_envs import ContinuingBatch
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy

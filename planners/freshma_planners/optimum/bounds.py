@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from freshma_env import gaps
-from freshma_planners.evaluation.scoring import Evaluation
+from freshma_planners.evaluation.result import Evaluation
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

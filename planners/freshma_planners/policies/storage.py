@@ -17,7 +17,7 @@ from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, check_format, to_json
 from freshma_env.problem import UNREGISTERED, Problem, problem_of
 
-FORMAT_VERSIONS = {"agent": 3, "policy": 1}
+FORMAT_VERSIONS = {"agent": 3, "policy": 2}
 KINDS = tuple(FORMAT_VERSIONS)
 
 
@@ -88,6 +88,7 @@ def load(place: PathLike, kinds: tuple[str, ...] = KINDS) -> Saved:
         if ":" in header["env_id"] or str(header["parameters"].get("resolver")).lower().endswith(".json"):
             raise KeyError("a plain environment")
         problem = problem_of(header["env_id"], {**header["parameters"], "observation": header["observation"]})
+        problem = problem_of(problem, {"criterion": header.get("criterion")})
     except (KeyError, TypeError, AttributeError) as error:
         raise damaged(path, f"its header lacks {error}") from None
     except FreshmaError as error:

@@ -11,13 +11,12 @@ from scipy import sparse
 from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, write_atomically
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observability import Observations
-from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.kernel import space_of
 from freshma_planners.policies import storage
+from freshma_planners.policies.occupancy import horizon_shares, long_run_shares, row_visits_by_slot
 from freshma_planners.policies.policy import Inputs, Policy
 
 if TYPE_CHECKING:
@@ -47,6 +46,22 @@ def checked_table(table: Any, count: int, num_actions: int) -> np.ndarray:
     return table.astype(np.int64)
 
 
+def _frame_of(space: StateSpace, table: np.ndarray, shares: np.ndarray) -> "pandas.DataFrame":
+    import pandas
+
+    model, weights = space.model, space.row_weights(table)
+    # By the rows in use, so that a forbidden action shows as the one that it acts as.
+    uses = sparse.csr_array(
+        (weights.data, space.row_action[weights.indices], weights.indptr), (space.num_states, model.num_actions)
+    )
+    names = model.action_names()
+    actions = {"action": np.array(names, object)[uses.argmax(axis=1)]}
+    if table.ndim == 2:
+        actions |= {f"P({name})": column for name, column in zip(names, uses.toarray().T, strict=True)}
+    fields = pandas.DataFrame(space.states, columns=list(model.fields()))
+    return pandas.concat([fields, pandas.DataFrame({**actions, "occupancy": shares})], axis=1)
+
+
 class TablePolicy(Policy):
     """`policy[i]` is the action in state i, and `policy(observation)` the action for an observation.
 
@@ -72,12 +87,12 @@ class TablePolicy(Policy):
         return np.array(self._table, dtype)
 
     def __repr__(self) -> str:
-        return f"TablePolicy({self.problem.env_id}, {len(self):,} states)"
+        return f"{type(self).__name__}({self.problem.env_id}, {len(self._states):,} states)"
 
     @functools.cached_property
     def _observations(self) -> Observations:
         observations = Observations(look_at(self.problem.model, self._states)[0])
-        if not observations.decides(self._table):
+        if not observations.decides(self._table.swapaxes(0, int(self.depends_on_slot))):
             raise FreshmaError(
                 "This table needs more of the state than the observation shows. Use observation='index', or take "
                 "bracket(env).policy, which needs only observations."
@@ -96,19 +111,22 @@ class TablePolicy(Policy):
 
     def __call__(self, observation: Any) -> Any:
         """The entry for a state index or a feature vector, or the entries for a batch of either."""
-        return self._table[self._numbers(observation)]
+        if self.problem.criterion.horizon is None:
+            return self._table[self._numbers(observation)]
+        observations, _, shape = self._as_batch(observation)
+        return self._table[self._numbers(observations).reshape(shape)]
 
-    def act(self, inputs: Inputs, memory: None) -> tuple[np.ndarray, None]:
+    def act(self, inputs: Inputs, memory: Any) -> tuple[np.ndarray, Any]:
         """As `Policy.act`."""
-        return self(inputs.observations), None
+        return self._table[self._numbers(inputs.observations)], None
 
-    def in_states(self, states: np.ndarray) -> np.ndarray:
-        """The entries for `states` of shape (n, fields)."""
+    def in_states(self, states: np.ndarray, slots: np.ndarray | None = None) -> np.ndarray:
+        """The entries for `states` of shape (n, fields), in these `slots` if it depends on them."""
         space = space_of(self.problem)
         numbers = space.index_of(states)
         if (numbers < 0).any():
             raise FreshmaError(f"The policy's table has no entry for the state {states[numbers < 0][0]}.")
-        return self.table_on(space)[numbers]
+        return self.table_on(space)[(slots, numbers) if self.depends_on_slot else numbers]
 
     def table_on(self, space: StateSpace) -> np.ndarray:
         """The table in the numbering of `space`, which need not be the one it was made in."""
@@ -119,33 +137,22 @@ class TablePolicy(Policy):
         source[numbers] = np.arange(len(numbers))
         if (source[:-1] < 0).any():
             raise FreshmaError("This policy does not fit: the environment reaches states that it does not cover.")
-        return self._table[source[:-1]]
+        return self._table.take(source[:-1], axis=int(self.depends_on_slot))
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each state: its fields, its `action` by name, and its long-run share of steps, `occupancy`.
+        """A row for each state: its fields, its `action` by name, and its share of the steps, `occupancy`.
 
-        A stochastic table gives its likeliest action, and a column `P(name)` for each.
+        That share is of the long run, or of the horizon if there is one. A stochastic table gives its likeliest
+        action, and a column `P(name)` for each.
         """
-        import pandas
-
-        space, model = space_of(self.problem), self.problem.model
-        weights = space.row_weights(self.table_on(space))
-        # By the rows in use, so that a forbidden action shows as the one that it acts as.
-        uses = sparse.csr_array(
-            (weights.data, space.row_action[weights.indices], weights.indptr), (space.num_states, model.num_actions)
-        )
-        names = model.action_names()
-        actions = {"action": np.array(names, object)[uses.argmax(axis=1)]}
-        if self._table.ndim == 2:
-            actions |= {f"P({name})": column for name, column in zip(names, uses.toarray().T, strict=True)}
-        costs = weights @ space.tallies[:, COST]
-        shares, converged = limiting_distribution(
-            space.under(self.table_on(space)).transitions(), costs, np.zeros(space.num_states)
-        )
+        space = space_of(self.problem)
+        table, start, horizon = self.table_on(space), self.problem.start_in(space), self.problem.criterion.horizon
+        if horizon is not None:
+            return _frame_of(space, table, horizon_shares(space.under(table), horizon, start))
+        shares, converged = long_run_shares(space.under(table), start)
         if not converged:
             warnings.warn("The occupancy did not converge: the chain mixes too slowly.", FreshmaWarning, stacklevel=2)
-        fields = pandas.DataFrame(space.states, columns=list(model.fields()))
-        return pandas.concat([fields, pandas.DataFrame({**actions, "occupancy": shares})], axis=1)
+        return _frame_of(space, table, shares)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What its file holds. The states go along, so that the file outlives any change in how they are numbered."""
@@ -153,8 +160,64 @@ class TablePolicy(Policy):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write `path` if it ends in .npz, or else `path`/policy.npz. Only `overwrite` replaces an existing file."""
-        content = storage.pack("policy", self.problem, {}, self.arrays())
+        content = storage.pack("policy", self.problem, {"depends_on_slot": self.depends_on_slot}, self.arrays())
         return write_atomically(storage.file_in(path, "policy"), content, overwrite)
+
+
+class HorizonPolicy(TablePolicy):
+    """A table for each slot of a horizon: `policy[slot][i]` is the action in state i.
+
+    `np.asarray(policy)` has shape (horizon, states), or (horizon, states, actions) if it is stochastic. An environment
+    with a horizon shows the slot in its observations. In any other, `predict` counts the slots in its `state`.
+    """
+
+    depends_on_slot = True
+    memory_size = 1
+
+    def _entries(self, observations: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        if slots.min() < 0 or slots.max() >= len(self):
+            raise FreshmaError(
+                f"This policy is for the slots 0 to {len(self) - 1:,}. When a new episode starts, tell predict so with "
+                "episode_start=True or state=None."
+            )
+        entries = self._table[slots, self._numbers(observations)]
+        return entries.astype(np.int64) if entries.ndim == 1 else entries
+
+    def __call__(self, observation: Any, slot: Any = None) -> Any:
+        """The entries for one `observation` or a batch. Give the `slot` unless the observation shows it."""
+        observations, shown, shape = self._as_batch(observation)
+        if slot is None and shown is None:
+            raise FreshmaError("This policy depends on the slot. Call it as policy(observation, slot).")
+        entries = self._entries(observations, np.asarray(shown if slot is None else slot).reshape(-1))
+        return entries.reshape(shape + entries.shape[1:])[()]
+
+    def act(self, inputs: Inputs, memory: Any) -> tuple[np.ndarray, Any]:
+        """As `Policy.act`. Its `memory` is the next slot, which it uses if the `inputs` tell none."""
+        slots = np.where(inputs.episode_starts, 0, 0 if memory is None else memory)
+        if inputs.slots is not None:
+            # An index that leaves out the slot looks like one of slot 0.
+            is_index = inputs.observations.ndim == 1
+            slots = np.where(is_index & (inputs.slots == 0), slots % len(self), inputs.slots)
+        return self._entries(inputs.observations, slots), slots + 1
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """As for a `TablePolicy`, but with a row for each `slot` and state. Each slot's `occupancy` sums to 1."""
+        import pandas
+
+        space = space_of(self.problem)
+        tables = self.table_on(space)
+        visits = row_visits_by_slot(space, tables, self.problem.start_in(space))
+        shares = (np.add.reduceat(each, space.first_row[:-1]) for each in visits)
+        frames = [_frame_of(space, table, each) for table, each in zip(tables, shares, strict=True)]
+        frame = pandas.concat(frames, ignore_index=True)
+        frame.insert(0, "slot", np.repeat(np.arange(len(tables)), space.num_states), allow_duplicates=True)
+        return frame
+
+
+def checked_tables(tables: np.ndarray, count: int, num_actions: int) -> np.ndarray:
+    """As `checked_table`, for each slot. Actions take the least memory that holds them."""
+    compact = np.min_scalar_type(num_actions - 1) if tables.ndim == 2 else float
+    return np.array([checked_table(table, count, num_actions).astype(compact) for table in tables])
 
 
 def policy_from(saved: storage.Saved) -> TablePolicy:
@@ -164,10 +227,13 @@ def policy_from(saved: storage.Saved) -> TablePolicy:
         if states.dtype != np.int32 or states.shape[1:] != (len(model.fields()),):
             raise FreshmaError("its states have the wrong shape or type")
         # Kept as stored, since the check rescales probabilities, which would change their last bits.
-        checked_table(table := saved.arrays["table"], len(states), model.num_actions)
+        table, by_slot = saved.arrays["table"], saved.header.get("depends_on_slot", False)
+        if by_slot and table.shape[:1] != (saved.problem.criterion.horizon,):
+            raise FreshmaError("it lacks a table for each slot")
+        (checked_tables if by_slot else checked_table)(table, len(states), model.num_actions)
     except (KeyError, FreshmaError) as error:
         raise storage.damaged(saved.path, error) from None
-    return TablePolicy(saved.problem, states, table)
+    return (HorizonPolicy if by_slot else TablePolicy)(saved.problem, states, table)
 
 
 def load_policy(path: PathLike, env: Source | None = None) -> TablePolicy:
@@ -178,7 +244,7 @@ def load_policy(path: PathLike, env: Source | None = None) -> TablePolicy:
         env: If it is given, a policy that does not fit it is refused.
 
     Returns:
-        The `TablePolicy`.
+        The `TablePolicy`, which is a `HorizonPolicy` if it depends on the slot.
     """
     problem = None if env is None else problem_of(env)
     saved = storage.load(path, ("policy",))
