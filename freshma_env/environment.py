@@ -4,14 +4,14 @@ import contextvars
 import dataclasses
 import gc
 import operator
-import warnings
 from typing import Any, Protocol
 
 import gymnasium
 import numpy as np
 
 from freshma_env.compiling.specialising import is_built_in
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaError
+from freshma_env.keywords import takes_parameters
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.registry import TIME_LIMIT, DefaultTimeLimit
 from freshma_env.stepping import rendering
@@ -20,6 +20,7 @@ from freshma_env.stepping.observability import unseen_fields
 from freshma_env.stepping.observations import Observer
 from freshma_env.stepping.starts import start_states
 from freshma_env.stepping.usage import UsageMeter
+from freshma_env.warning import warn
 from freshma_env.wrapping import pack_wrappers
 
 
@@ -43,11 +44,9 @@ def warn_of_unseen_fields(problem: Problem) -> None:
     if problem.observation != "features" or is_built_in(type(model)):
         return
     if unseen := [name for name in unseen_fields(model) if name not in model.hidden_fields()]:
-        warnings.warn(
+        warn(
             f"The observation of {type(model).__name__} does not show {', '.join(unseen)}, so an agent sees less than "
-            "the optimum. Write `observe` and feature_names() to show them, or list them in hidden_fields().",
-            FreshmaWarning,
-            stacklevel=3,
+            "the optimum. Write `observe` and feature_names() to show them, or list them in hidden_fields()."
         )
 
 
@@ -117,6 +116,7 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
     _slot = 0
     _was_reset = False
 
+    @takes_parameters
     def __init__(self, env_id: Source, render_mode: str | None = None, **parameters: Any) -> None:
         self.problem = problem_of(env_id, parameters)
         self.render_mode = rendering.check_mode(render_mode)

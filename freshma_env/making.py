@@ -4,11 +4,13 @@ from typing import Any
 
 import gymnasium
 
+from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.model import Model
 from freshma_env.problem import ProblemData, problem_of
 from freshma_env.registry import spec_of
 
 
+@takes_parameters
 def make(
     model: Model | str, *, max_episode_steps: int | None = None, render_mode: str | None = None, **parameters: Any
 ) -> gymnasium.Env:

@@ -1,6 +1,6 @@
 """Measures, which are a user's functions of the state and the action, and budgets on their long-run means."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,13 @@ import numpy as np
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_real, refuse
+from freshma_env.result_keys import check_metric_names
+from freshma_env.result_keys import name_taken as name_taken
 
 Measure = Callable[[Mapping[str, np.ndarray], np.ndarray], Any]
 """From n states, as an array for each field, and n actions, to n numbers."""
 
 _EXAMPLE = '{"late": lambda state, action: state["age"] > 10}'
-# A measure stands beside these in a result's JSON and in a table's row.
-_RESULT_KEYS = frozenset(
-    """average_cost budgets caveats converged discount discounted_cost env_id exact gap gap_at_usage gap_range
-    hidden_by_caps intervals lower_bound name notes observation over_budget parameters policy prices seconds seed states
-    steps sweeps trap upper_bound""".split()  # noqa: SIM905
-)
 
 
 class _Fields(Mapping[str, np.ndarray]):
@@ -74,17 +70,20 @@ class MeasureFunction:
         return values
 
 
-def check_measures(model: Model, measures: Any) -> dict[str, Measure]:
+def check_measures(model: Model, measures: Any, earlier: Collection[str] = ()) -> dict[str, Measure]:
     if not isinstance(measures, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in measures.items()):
         raise refuse("measures", measures, f"a dict from names to functions, such as {_EXAMPLE}")
-    for name in measures:
-        if name in model.tallies or name in _RESULT_KEYS:
-            raise name_taken(name)
+    check_metric_names((name for name in measures if name not in earlier), (*model.tallies, *earlier))
     return dict(measures)
 
 
-def name_taken(name: str) -> FreshmaError:
-    return FreshmaError(f"The results have an entry {name!r} already. Give the measure another name.")
+def check_tallies(model: Model) -> None:
+    if "cost" in model.tallies[1:]:
+        raise FreshmaError(
+            f"{type(model).__name__}.tallies has 'cost' in place {model.tallies.index('cost', 1)}, but the stages add "
+            "the cost to tally[0]. Put 'cost' first."
+        )
+    check_metric_names(model.tallies[1:], model.tallies[:1])
 
 
 def check_budgets(model: Model, measures: Mapping[str, Measure], budgets: Any) -> dict[str, float]:

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import pickle
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -12,25 +11,30 @@ import gymnasium
 import numpy as np
 
 from freshma_env.criterion import CRITERION_NAMES, Criterion, as_criterion
-from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
+from freshma_env.errors import FreshmaError, unknown
 from freshma_env.kernel.exploring import MAX_STATES
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.measures import Measure, check_budgets, check_measures
+from freshma_env.measures import Measure, check_budgets, check_measures, check_tallies
 from freshma_env.modeling.checks.checking import check_class
 from freshma_env.modeling.model import CLASSES_BY_NAME, Composite, Model
-from freshma_env.modeling.parameters import check_choice, check_integer
+from freshma_env.modeling.parameters import check_choice, check_integer, refuse
 from freshma_env.registry import Entry, find_entry, id_of_class
+from freshma_env.result_keys import name_taken
 from freshma_env.spelling import full_id
 from freshma_env.stepping.observability import hides_state
 from freshma_env.stepping.starts import shown_state, start_states
 from freshma_env.tasks import BracketedTask, Task, caveats_of
+from freshma_env.warning import warn
 from freshma_env.wrapping import ask_copies, in_other_processes, is_factory, layers_of
 
 OBSERVATIONS = ("features", "index", "receiver")
 UNREGISTERED = "model/"
 """With its class's name after it, this is the ID of a model that was passed as an instance."""
 _BUILT_IN_WITHOUT_ID = {"ArrayModel": "freshma_env.models.arrays:ArrayModel"}
-_OPTIONS = ("observation", "max_states", "measures", "budgets", "criterion", *CRITERION_NAMES)
+OPTIONS = ("observation", "max_states", "measures", "budgets", "criterion", *CRITERION_NAMES)
+"""The keywords that belong to a problem, and not to its model."""
+NEVER_YIELDING = ("observation", "max_states")
+"""Every other option yields to a model's parameter of its name."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,30 +170,55 @@ def _node_types(model: Any, values: Mapping[str, Any]) -> set[type]:
     return types
 
 
-def _parameter_names(model: Any, values: Mapping[str, Any]) -> set[str]:
-    """Of a model or its class. A composite also takes those of its nodes."""
+def _names_of(model: Any, values: Mapping[str, Any]) -> set[str]:
+    """The parameters of a model or its class. A composite also takes those of its nodes."""
     model_type = model if isinstance(model, type) else type(model)
     types = {model_type, *(_node_types(model, values) if issubclass(model_type, Composite) else ())}
     return {field.name for each in types for field in dataclasses.fields(each)}
 
 
-def _made(env_id: str, protocol: str, model: Any, make: Callable[..., Model], values: dict[str, Any]) -> Problem:
+def parameter_names(source: Any, values: Mapping[str, Any]) -> set[str]:
+    """The parameters that keywords can set on this source, beside these `values`. An environment has none."""
+    if isinstance(source, str):
+        entry = entry_of(source)[1]
+        check_class(entry.model_type())
+        return _names_of(entry.model_type(), {**entry.presets, **values})
+    return _names_of(source, values) if isinstance(source, Model) else set()
+
+
+def _split_options(model: Any, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model's parameters and the problem's options.
+
+    A name that may be either is the model's, unless the model's stand apart under "parameters".
+    """
+    values = dict(values)
+    apart = values.pop("parameters", None)
+    if not isinstance(apart, Mapping | None):
+        raise refuse("parameters", apart, "a dict from the names of the model's parameters to their values")
+    names = _names_of(model, {**values, **(apart or {})})
+    yielding = names - set(NEVER_YIELDING) if apart is None else set()
+    options = {name: values.pop(name) for name in OPTIONS if name in values and name not in yielding}
+    for name, value in (apart or {}).items():
+        (options if name in OPTIONS and name not in names else values)[name] = value
+    return values, options
+
+
+def _made(env_id: str, protocol: str, model: Any, make: Callable[..., Model], given: Mapping[str, Any]) -> Problem:
     model_type = model if isinstance(model, type) else type(model)
     check_class(model_type)
+    values, options = _split_options(model, given)
     names = [field.name for field in dataclasses.fields(model_type)]
     for name in values:
-        if name not in (*names, *_OPTIONS) and not issubclass(model_type, Composite):
-            raise unknown("parameter", name, (*names, *_OPTIONS))
-    # A model keeps its own parameter of the name of an option, such as `budgets` or `horizon`.
-    kept = _parameter_names(model, values) - {"observation", "max_states"}
-    options = {name: values.pop(name) for name in _OPTIONS if name in values and name not in kept}
+        if name not in names and not issubclass(model_type, Composite):
+            raise unknown("parameter", name, (*names, *OPTIONS))
     observation = check_choice("observation", options.pop("observation", "features"), OBSERVATIONS)
-    problem = _with_options(Problem(env_id, protocol, make(**values), observation), options)
+    made = make(**values)
+    check_tallies(made)
+    problem = _with_options(Problem(env_id, protocol, made, observation), options)
     if problem.as_receiver:
         problem.model.receiver_view()
     if advice := problem.model.overload():
-        message = f"{env_id} is overloaded: no policy can keep up, so its queues fill to their caps. {advice}"
-        warnings.warn(message, FreshmaWarning, stacklevel=5)
+        warn(f"{env_id} is overloaded: no policy can keep up, so its queues fill to their caps. {advice}")
     return problem
 
 
@@ -198,7 +227,7 @@ def _with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
     max_states = check_integer("max_states", options.get("max_states", problem.max_states), 1, 10**9)
     measures, budgets = problem.measures, problem.budgets
     if options.get("measures") is not None:
-        measures = {**measures, **check_measures(problem.model, options["measures"])}
+        measures = {**measures, **check_measures(problem.model, options["measures"], measures)}
     if options.get("budgets") is not None:
         budgets = check_budgets(problem.model, measures, options["budgets"])
     criterion = problem.criterion if options.get("criterion") is None else as_criterion(options["criterion"])
@@ -206,6 +235,8 @@ def _with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
         criterion = dataclasses.replace(criterion, **parts)
     if criterion != problem.criterion:
         criterion = _fitted(criterion, problem)
+    if criterion.cost_name in (*problem.model.tallies[1:], *measures):
+        raise name_taken(criterion.cost_name)
     if budgets and (budgets, criterion) != (problem.budgets, problem.criterion):
         criterion.refuse_in("Budgets limit long-run means, so they", "start")
     return dataclasses.replace(problem, max_states=max_states, measures=measures, budgets=budgets, criterion=criterion)
@@ -254,7 +285,7 @@ def _from_model(model: Model, values: Mapping[str, Any]) -> Problem:
             )
         return dataclasses.replace(model, **changes) if changes else model
 
-    return _made(env_id, env_id, model, changed, dict(values))
+    return _made(env_id, env_id, model, changed, values)
 
 
 def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
@@ -270,7 +301,9 @@ def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> P
         problem = getattr(source, "problem", None) or _from_data(source)
     else:
         problem = source if isinstance(source, Problem) else _from_environment(source)
-    if fixed := [name for name in parameters if name not in _OPTIONS[1:]]:
+    parameters = {**parameters}
+    parameters |= parameters.pop("parameters", None) or {}
+    if fixed := [name for name in parameters if name not in OPTIONS[1:]]:
         raise FreshmaError(
             f"An environment has its parameters already, so {', '.join(fixed)} cannot be set here. "
             "Pass them to gym.make, or pass the ID in place of the environment."
@@ -280,7 +313,7 @@ def problem_of(source: Source, parameters: Mapping[str, Any] | None = None) -> P
 
 def _from_data(data: Mapping[str, Any]) -> Problem:
     """The inverse of `Problem.to_json`."""
-    problem = _from_id(data["env_id"], {**data["parameters"], "observation": data["observation"]})
+    problem = _from_id(data["env_id"], {"parameters": data["parameters"], "observation": data["observation"]})
     # Whatever a task presets and the data lack was taken away.
     return _with_options(problem, {"budgets": {}, "criterion": {}, **data})
 

@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from freshma_env.environment import ACCESS_GUARD, BatchBackedEnv
 from freshma_env.errors import FreshmaError
+from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Source, problem_of
 from freshma_env.registry import TIME_LIMIT, DefaultTimeLimit
@@ -30,6 +31,7 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
 
+    @takes_parameters
     def __init__(
         self,
         env_id: Source,

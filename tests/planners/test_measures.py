@@ -107,7 +107,7 @@ def test_a_measure_that_a_cap_hides_is_marked():
         ({"x": lambda state, action: state["age"].max()}, "one number for each"),
         ({"x": lambda state, action: np.where(action, np.inf, 0)}, "not finite"),
         ({"transmissions": lambda state, action: action}, "another name"),
-        ({"gap": lambda state, action: action}, "another name"),
+        ({"average_cost": lambda state, action: action}, "another name"),
         (len, "a dict from names to functions"),
     ],
 )
