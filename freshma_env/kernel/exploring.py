@@ -7,13 +7,23 @@ layer k the intermediate states after k stages; the last stage leads back to lay
 import functools
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from freshma_env.compiling.specialising import is_built_in
 from freshma_env.errors import FreshmaError, ModelTooLargeError
-from freshma_env.kernel.numbering import Layer, merge_paths, order_of_first_use, segment_permutation
+from freshma_env.kernel.numbering import (
+    NUMBERED,
+    PATHS,
+    ROWS,
+    Layer,
+    allow_overflow,
+    merge_paths,
+    new_layers,
+    segment_permutation,
+    stage_matrices,
+)
 from freshma_env.kernel.outcomes import FIELD_OUT_OF_RANGE, NO_ACTION, list_paths
 from freshma_env.kernel.state_space import StateSpace, field_shifts, unpack_all
 from freshma_env.modeling.binding import bind
@@ -28,71 +38,90 @@ TRANSITIONS_PER_STATE = 16
 _PATHS_AT_ONCE = 1 << 20
 
 
-def _too_large(model: Model, reason: str, remedy: str = ", or raise max_states") -> ModelTooLargeError:
+def too_large(model: Model, reason: str, remedy: str = ", or raise max_states") -> ModelTooLargeError:
     return ModelTooLargeError(
         f"This {type(model).__name__} model is too large for exact work: it has {reason}. "
         f"{model.advice_on_size()}{remedy}. It can still be stepped, trained on and simulated."
     )
 
 
-def _search(
-    model: Model, max_states: int, most_transitions: int, first_keys: np.ndarray, most_depth: float
-) -> list[Layer]:
-    expand, shifts, built_in = bind(list_paths, model), field_shifts(model), is_built_in(type(model))
-    num_actions = model.num_actions
-    most_rows = max(_PATHS_AT_ONCE // 8, num_actions)
-    scratch = (new_trace(), np.empty(len(shifts) - 1, np.int32), np.empty(len(model.tallies)))
-    rows_per_origin, row_action, row_end = np.empty((3, most_rows), np.int32)
-    row_tallies = np.empty((most_rows, len(model.tallies)))
-    path_keys, path_probabilities = np.empty(_PATHS_AT_ONCE, np.int64), np.empty(_PATHS_AT_ONCE)
-    buffers = (rows_per_origin, row_action, row_end, row_tallies, path_keys, path_probabilities)
+class _Buffers(NamedTuple):
+    """What the compiled search has listed since it last returned. Each array has a first axis for the stages."""
 
-    layers = [Layer() for _ in model.stages]
+    row_origin: np.ndarray
+    row_action: np.ndarray
+    row_end: np.ndarray
+    row_tallies: np.ndarray
+    path_keys: np.ndarray
+    path_probabilities: np.ndarray
+    path_targets: np.ndarray
+
+
+def _new_buffers(model: Model) -> _Buffers:
+    rows, paths = (len(model.stages), max(_PATHS_AT_ONCE // 8, model.num_actions)), (len(model.stages), _PATHS_AT_ONCE)
+    row_origin, row_action, row_end = np.empty((3, *rows), np.int32)
+    of_paths = np.empty(paths, np.int64), np.empty(paths), np.empty(paths, np.int32)
+    return _Buffers(row_origin, row_action, row_end, np.empty((*rows, len(model.tallies))), *of_paths)
+
+
+def _move_to_layer(model: Model, layers: list[Layer], stage: int, buffers: _Buffers) -> int:
+    """Empty the stage's buffers. Returns the room that their rows take, in transitions."""
+    layer, following = layers[stage], layers[(stage + 1) % len(layers)]
+    rows, paths, numbered = (int(layer.counts[count]) for count in (ROWS, PATHS, NUMBERED))
+    if not rows:
+        return 0
+    layer.counts[[ROWS, PATHS, NUMBERED]] = 0
+    origins, actions, lengths, tallies, keys, probabilities, targets = (buffer[stage] for buffer in buffers)
+    targets[numbered:paths] = following.number(keys[numbered:paths])
+    lengths = lengths[:rows]
+    merge_paths(lengths, targets, probabilities, following.last_entry)
+    kept = int(lengths.sum())
+    if not is_built_in(type(model)):
+        _normalise_rows(model, stage, lengths, probabilities[:kept])
+    layer.keep(lengths=lengths, targets=targets[:kept], probabilities=probabilities[:kept], tallies=tallies[:rows])
+    if stage == 0:
+        layer.keep(rows=np.bincount(origins[:rows] - origins[0]).astype(np.int32), actions=actions[:rows])
+    # A row's tallies and bookkeeping take as much room as a few transitions.
+    return kept + rows * len(model.tallies)
+
+
+@allow_overflow
+def _search(model: Model, max_states: int, most_transitions: int, first_keys: np.ndarray) -> list[Layer]:
+    """Compiled code goes from depth to depth, and returns only when it needs more room."""
+    expand, shifts, buffers = bind(list_paths, model), field_shifts(model), _new_buffers(model)
+    origin, state = np.empty((2, len(shifts) - 1), np.int32)
+    shown_origin = origin.view()
+    # So that a user's `allowed` cannot change the state.
+    shown_origin.flags.writeable = is_built_in(type(model))
+    scratch = (new_trace(), origin, shown_origin, state, np.zeros(len(model.tallies)))
+
+    layers, counts = new_layers(len(model.stages))
     layers[0].number(first_keys)
-    transitions = depth = 0
-    while any(layer.expanded < layer.count for layer in layers):
-        if (depth := depth + 1) > most_depth:
-            raise _too_large(model, f"states that take over {most_depth:,} steps to reach", "")
-        for stage, layer in enumerate(layers):
-            if layer.expanded == layer.count:
-                continue
-            origins = unpack_all(layer.keys[layer.expanded : min(layer.count, layer.expanded + (1 << 15))], shifts)
-            # So that a user's `allowed` cannot change the state.
-            origins.flags.writeable = built_in
-            try:
-                done, rows = expand(stage, num_actions, origins, shifts, *scratch, *buffers)
-            except IndexError:
-                # The trace is full. A user's own indices get a FreshmaError.
-                done = rows = 0
-            _check_expansion(model, done, scratch[1])
-            following = layers[(stage + 1) % len(layers)]
-            targets = following.number(path_keys[: row_end[rows - 1]])
-            lengths = row_end[:rows]
-            merge_paths(lengths, targets, path_probabilities, following.last_entry)
-            kept = int(lengths.sum())
-            if not built_in:
-                _normalise_rows(model, stage, lengths, path_probabilities[:kept])
-            layer.keep(
-                lengths=lengths,
-                targets=targets[:kept],
-                probabilities=path_probabilities[:kept],
-                tallies=row_tallies[:rows],
-            )
-            if stage == 0:
-                layer.keep(rows=rows_per_origin[:done], actions=row_action[:rows])
-            layer.expanded += done
-            # A row's tallies and bookkeeping take as much room as a few transitions.
-            transitions += kept + rows * len(model.tallies)
-            if layers[0].count > max_states:
-                raise _too_large(model, f"more than max_states={max_states:,} states")
-            if transitions > most_transitions:
-                raise _too_large(model, f"more than {most_transitions:,} transitions")
+    transitions = stage = 0
+    while not all(layer.is_expanded for layer in layers):
+        keys, tables = tuple(layer.keys for layer in layers), tuple(layer.table for layer in layers)
+        try:
+            stopped_at = expand(stage, model.num_actions, shifts, *scratch, keys, tables, counts, *buffers)
+        except IndexError:
+            # The trace is full. A user's own indices get a FreshmaError.
+            raise _too_many_outcomes(model) from None
+        _check_expansion(model, stopped_at, state)
+        if not counts[stopped_at, ROWS] and not layers[stopped_at].is_expanded:
+            raise _too_many_outcomes(model)
+        transitions += sum(_move_to_layer(model, layers, each, buffers) for each in range(len(layers)))
+        if layers[0].count > max_states:
+            raise too_large(model, f"more than max_states={max_states:,} states")
+        if transitions > most_transitions:
+            raise too_large(model, f"more than {most_transitions:,} transitions")
+        stage = (stopped_at + 1) % len(layers)
     return layers
 
 
+def _too_many_outcomes(model: Model) -> ModelTooLargeError:
+    return too_large(model, f"a state with over {_PATHS_AT_ONCE:,} outcomes", "")
+
+
 def _check_expansion(model: Model, outcome: int, last_state: np.ndarray) -> None:
-    if outcome == 0:
-        raise _too_large(model, f"a state with over {_PATHS_AT_ONCE:,} outcomes", "")
     if outcome == NO_ACTION:
         raise no_action_error(model)
     if outcome == FIELD_OUT_OF_RANGE:
@@ -122,18 +151,9 @@ def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
     row_action = layers[0].take("actions")[order]
 
     stages, stage_tallies = [], []
-    for number, layer in enumerate(layers):
-        lengths = layer.take("lengths")
-        entries = segment_permutation(order, lengths)
-        targets, probabilities = layer.take("targets")[entries], layer.take("probabilities")[entries]
-        row_starts = np.concatenate([[0], np.cumsum(lengths[order])]).astype(np.int32)
-        stage_tallies.append(layer.take("tallies")[order])
-        # Numbering the intermediate states in their order of use keeps a sweep's memory reads close together.
-        order = state_order if layer is layers[-1] else order_of_first_use(targets, layers[number + 1].count)
-        renumbered = np.empty_like(order)
-        renumbered[order] = np.arange(len(order), dtype=np.int32)
-        shape = (len(row_starts) - 1, len(order))
-        stages.append(sparse.csr_array((probabilities, renumbered[targets], row_starts), shape=shape))
+    for layer, (matrix, row_order) in zip(layers, stage_matrices(layers, order, state_order), strict=True):
+        stages.append(matrix)
+        stage_tallies.append(layer.take("tallies")[row_order])
 
     tallies = stage_tallies.pop()
     for stage in reversed(stages[:-1]):
@@ -159,14 +179,14 @@ def explore(
     fewest = model.fewest_states()
     if fewest > max_states:
         shown = f"{fewest:,.0f}" if fewest < 1e12 else f"10^{int(math.log10(fewest))}"
-        raise _too_large(model, f"at least {shown} states, and max_states={max_states:,}")
+        raise too_large(model, f"at least {shown} states, and max_states={max_states:,}")
     if field_shifts(model)[-1] > 63:
-        raise _too_large(model, "a state of more than 63 bits", "")
+        raise too_large(model, "a state of more than 63 bits", "")
     if most_transitions is None:
-        most_transitions = min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1 - _PATHS_AT_ONCE)
+        most_transitions = min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1)
     if first_keys is None:
         first_keys = np.arange(max(model.fields().values()) + 1 if isinstance(model, Listed) else 1)
-    return _assemble(model, _search(model, max_states, most_transitions, first_keys, most_depth), started)
+    return _assemble(model, _search(model, max_states, most_transitions, first_keys), started)
 
 
 def explore_cached(model: Model, max_states: int) -> StateSpace:

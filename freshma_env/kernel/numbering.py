@@ -1,12 +1,18 @@
 """Number the states that a search finds, through a hash table with linear probing, and put their rows in order."""
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy import sparse
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
 
 # The hash overflows on purpose, which NumPy warns of when it runs as plain Python.
-_allow_overflow = np.errstate(over="ignore")
+allow_overflow = np.errstate(over="ignore")
+
+FOUND, EXPANDED, ROWS, PATHS, NUMBERED = range(5)
+"""What a search counts for each layer: its states, those with rows, and the rows and paths in the buffers."""
 
 
 @jit(**OPTIONS)
@@ -28,6 +34,18 @@ def _number_paths(
             count += 1
         targets[path] = table[slot]
     return len(path_keys), count
+
+
+@jit(**OPTIONS)
+def number_new_paths(
+    stage: int, counts: np.ndarray, path_keys: np.ndarray, targets: np.ndarray, table: np.ndarray, keys: np.ndarray
+) -> bool:
+    """Number the targets of the stage's latest paths, in the following layer. False if its `keys` are full."""
+    own, following = counts[stage], counts[(stage + 1) % len(counts)]
+    own[NUMBERED], following[FOUND] = _number_paths(
+        path_keys[stage, : own[PATHS]], targets[stage], own[NUMBERED], table, keys, following[FOUND]
+    )
+    return own[NUMBERED] == own[PATHS]
 
 
 @jit(**OPTIONS)
@@ -64,7 +82,7 @@ def _list_new(targets: np.ndarray, seen: np.ndarray, order: np.ndarray) -> None:
             found += 1
 
 
-def order_of_first_use(targets: np.ndarray, count: int) -> np.ndarray:
+def _order_of_first_use(targets: np.ndarray, count: int) -> np.ndarray:
     order = np.empty(count, np.int32)
     _list_new(targets, np.zeros(count, bool), order)
     return order
@@ -73,24 +91,31 @@ def order_of_first_use(targets: np.ndarray, count: int) -> np.ndarray:
 class Layer:
     """The states found so far in one layer, and the rows of those that have been expanded."""
 
-    def __init__(self) -> None:
-        self.keys = np.zeros(0, np.int64)
-        self.count = self.expanded = 0
+    def __init__(self, counts: np.ndarray) -> None:
+        self.keys, self.counts = np.zeros(0, np.int64), counts
         self.pieces: dict[str, list[np.ndarray]] = {}
         self._grow()
 
-    @_allow_overflow
+    @property
+    def count(self) -> int:
+        return int(self.counts[FOUND])
+
+    @property
+    def is_expanded(self) -> bool:
+        return bool(self.counts[EXPANDED] == self.counts[FOUND])
+
+    @allow_overflow
     def _grow(self) -> None:
         self.keys = np.concatenate([self.keys, np.empty(max(len(self.keys), 4096), np.int64)])
         self.table = np.full(2 * len(self.keys), -1, np.int32)
         self.last_entry = np.zeros(len(self.keys), np.int32)
         _number_paths(self.keys[: self.count], np.empty(self.count, np.int32), 0, self.table, self.keys, 0)
 
-    @_allow_overflow
+    @allow_overflow
     def number(self, path_keys: np.ndarray) -> np.ndarray:
         targets, done = np.empty(len(path_keys), np.int32), 0
         while True:
-            done, self.count = _number_paths(path_keys, targets, done, self.table, self.keys, self.count)
+            done, self.counts[FOUND] = _number_paths(path_keys, targets, done, self.table, self.keys, self.count)
             if done == len(path_keys):
                 return targets
             self._grow()
@@ -101,3 +126,29 @@ class Layer:
 
     def take(self, name: str) -> np.ndarray:
         return np.concatenate(self.pieces.pop(name))
+
+
+def new_layers(count: int) -> tuple[list[Layer], np.ndarray]:
+    """Empty layers, and the array that holds the counts of all."""
+    counts = np.zeros((count, NUMBERED + 1), np.int64)
+    return [Layer(own) for own in counts], counts
+
+
+def stage_matrices(
+    layers: list[Layer], row_order: np.ndarray, state_order: np.ndarray
+) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
+    """Each layer's rows as a matrix, with the order that they were put in. It empties the layers."""
+    for number, layer in enumerate(layers):
+        lengths = layer.take("lengths")
+        entries = segment_permutation(row_order, lengths)
+        targets, probabilities = layer.take("targets")[entries], layer.take("probabilities")[entries]
+        row_starts = np.concatenate([[0], np.cumsum(lengths[row_order])]).astype(np.int32)
+        # Numbering the intermediate states in their order of use keeps a sweep's memory reads close together.
+        order = state_order if layer is layers[-1] else _order_of_first_use(targets, layers[number + 1].count)
+        renumbered = np.empty_like(order)
+        renumbered[order] = np.arange(len(order), dtype=np.int32)
+        yield (
+            sparse.csr_array((probabilities, renumbered[targets], row_starts), (len(row_order), len(order))),
+            row_order,
+        )
+        row_order = order
