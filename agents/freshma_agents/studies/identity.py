@@ -32,9 +32,11 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Any]) -> list[list[Ite
 
 
 def problem_key(record: Record) -> str:
-    # Without budgets, the key is that of earlier releases.
+    # Without budgets or a criterion, the key is that of earlier releases.
     budgets = [record["budgets"]] if record.get("budgets") else []
-    return digest([record["env_id"], record["parameters"], record["observation"], record["model"], *budgets])
+    criterion = [{"criterion": record["criterion"]}] if record.get("criterion") else []
+    named = [record["env_id"], record["parameters"], record["observation"], record["model"]]
+    return digest([*named, *budgets, *criterion])
 
 
 def algorithm_key(record: Record) -> str:
@@ -83,6 +85,7 @@ def describe_problem(problem: Problem, version_of: Callable[[str], str]) -> Reco
         "observation": problem.observation,
         "model": model,
         "budgets": dict(problem.budgets),
+        "criterion": problem.criterion.to_json(),
     }
 
 
@@ -93,6 +96,7 @@ def problem_part(record: Record) -> Record:
         "observation": record["observation"],
         "model": record["model"],
         "budgets": record["budgets"],
+        "criterion": record.get("criterion", {}),
         "varied": record["varied"],
     }
 
@@ -111,11 +115,11 @@ def registered_problem(record: Record) -> Problem | None:
     if ":" in record["env_id"] or str(record["parameters"].get("resolver")).lower().endswith(".json"):
         return None
     max_states = record.get("model", {}).get("max_states", MAX_STATES)
-    values = {**record["parameters"], "observation": record["observation"], "max_states": max_states}
+    values = {"parameters": record["parameters"], "observation": record["observation"], "max_states": max_states}
     try:
         registered: Any = entry_of(record["env_id"])[1].model
         problem = _problem(record["env_id"], json.dumps(values), registered)
-        return problem_of(problem, {"budgets": record.get("budgets")})
+        return problem_of(problem, {"budgets": record.get("budgets"), "criterion": record.get("criterion")})
     except Exception:  # A user's class may fail in any way on the parameters of its earlier self.
         return None
 
