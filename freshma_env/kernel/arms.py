@@ -17,7 +17,7 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.modeling.checks.checking import check_class
 from freshma_env.modeling.model import Model
 from freshma_env.stepping.batch import look_at
-from freshma_env.stepping.observability import rows_as_bytes
+from freshma_env.stepping.observability import Observations
 from freshma_env.stepping.starts import shown_state
 
 WAIT, SERVE = range(2)
@@ -64,13 +64,22 @@ class Arm(TwoActionMDP):
         return np.sort(breadth_first_order(either_action, 0, return_predecessors=False))
 
     @functools.cached_property
-    def observation_numbers(self) -> np.ndarray:
-        """A number from 0 for each state's observation. States that look alike share one."""
-        return np.unique(rows_as_bytes(self.features), return_inverse=True)[1]
+    def feature_groups(self) -> Observations:
+        """The states that show the same features."""
+        return Observations(self.features)
+
+    @functools.cached_property
+    def observations(self) -> Observations:
+        """The states that look alike to a scheduler, which also sees whether the node can be served."""
+        return Observations(self.features, self.can_serve[:, None]) if self.hides_state else self.feature_groups
 
     @property
     def hides_state(self) -> bool:
-        return bool(self.observation_numbers.max() + 1 < self.num_states)
+        return self.feature_groups.hides_state
+
+    def fully_observed(self) -> "Arm":
+        """The same arm for a scheduler that sees its whole state."""
+        return dataclasses.replace(self, features=self.states)
 
 
 def _arm_from(space: StateSpace) -> Arm:
@@ -106,12 +115,17 @@ def check_node(node: object, label: str) -> None:
         )
 
 
+def arm_covering(node: Model, keys: np.ndarray, most_states: int = MOST_STATES) -> Arm:
+    """The arm with the states of these keys, and all that they lead to."""
+    return _arm_from(explore(node, most_states, _MOST_TRANSITIONS, keys))
+
+
 def arm_of(node: Model, similar: Arm | None = None) -> Arm:
     """A search takes one round for each step of depth, or just one if the node has the states of a `similar` arm."""
     if similar is not None:
         # These states may be invalid for this node, which is no mistake of the model.
         with contextlib.suppress(FreshmaError):
-            arm = _arm_from(explore(node, similar.num_states, _MOST_TRANSITIONS, similar.keys))
+            arm = arm_covering(node, similar.keys, similar.num_states)
             if len(arm.reachable) == arm.num_states:
                 return arm
     surely_fits = math.prod(most + 1 for most in node.fields().values()) <= MOST_STATES

@@ -1,7 +1,7 @@
 """One arm alone, which pays a price each time that it is served: its best policy at one price, and at every price.
 
-Policies are evaluated exactly, by sparse LU decomposition. The discount is so close to 1 that the results are those of
-the average cost, and yet a policy with several closed classes needs no care. Whittle's indices come from following the
+Policies are evaluated exactly, by sparse LU decomposition. For the average cost the discount is so close to 1 that it
+does not show, and yet a policy with several closed classes needs no care. Whittle's indices come from following the
 best policy as the price rises, which is the parametric simplex method, with the inverse in product form.
 """
 
@@ -13,9 +13,9 @@ from scipy import sparse
 
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
-from freshma_env.kernel.arms import SERVE, WAIT, Arm
+from freshma_env.kernel.arms import SERVE, WAIT, TwoActionMDP
 
-_DISCOUNT = 1 - 1e-10
+_NEARLY_ONE = 1 - 1e-10
 _ROUNDING = 1e-9
 # A price this many times the greatest cost counts as infinite. Only the discount would make such an index finite.
 _INFINITE_PRICE = 1e6
@@ -40,10 +40,10 @@ class ArmPolicy(NamedTuple):
 class PricedArm:
     """The unknowns of a policy's equations are its relative values, with its gain in the place of the empty state's."""
 
-    def __init__(self, arm: Arm) -> None:
+    def __init__(self, arm: TwoActionMDP, discount: float | None = None) -> None:
         self.arm, count, rows = arm, arm.num_states, np.arange(2 * arm.num_states)
         entries = arm.transitions().tocoo()
-        data = np.concatenate([np.ones(len(rows)), -_DISCOUNT * entries.data])
+        data = np.concatenate([np.ones(len(rows)), -(discount or _NEARLY_ONE) * entries.data])
         row, column = np.concatenate([rows, entries.row]), np.concatenate([rows // 2, entries.col])
         kept = column > 0
         places = np.concatenate([row[kept], rows]), np.concatenate([column[kept], np.zeros_like(rows)])
@@ -120,8 +120,8 @@ def _switch(effects: np.ndarray, switched: np.ndarray, count: int, sign: float, 
     return pivot
 
 
-def whittle_path(arm: Arm) -> WhittleIndices:
-    priced, count, size = PricedArm(arm), arm.num_states, float(np.abs(arm.costs).max()) or 1.0
+def whittle_path(arm: TwoActionMDP, discount: float | None = None) -> WhittleIndices:
+    priced, count, size = PricedArm(arm, discount), arm.num_states, float(np.abs(arm.costs).max()) or 1.0
     price = settled_price = -_INFINITE_PRICE * size
     # Serving in every state need not be best at any price: a battery's energy is used up either way.
     served = priced.best_policy(price, priced.evaluate(arm.can_serve)).served
@@ -149,6 +149,4 @@ def whittle_path(arm: Arm) -> WhittleIndices:
         pivot = _switch(effects, switched, updates, 1.0 if served[state] else -1.0, savings)
         unit[state], served[state], switch_prices[state] = 0.0, not served[state], price
         updates = updates + 1 if 1 / _LARGEST_PIVOT < pivot < _LARGEST_PIVOT else most_updates
-    raise FreshmaError(
-        f"Whittle's indices of this {type(arm.model).__name__} are lost in rounding. Use the policy from bracket."
-    )
+    raise FreshmaError("A node's Whittle indices are lost in rounding. Use the policy from bracket.")

@@ -266,7 +266,7 @@ class Scheduling(Composite):
     def _by_priority(self, rule: str, states: np.ndarray) -> np.ndarray:
         if rule not in self._priorities:
             share = self.channels / self.num_nodes
-            self._priorities[rule] = np.concatenate(indices.priorities(rule, self._distinct_arms, share))
+            self._priorities[rule] = np.concatenate(indices.memoryless_priorities(rule, self._distinct_arms, share))
         return self._act(slot.serve_highest, self._priorities[rule], states)
 
     def rules(self) -> dict[str, Rule]:
@@ -297,9 +297,17 @@ class Scheduling(Composite):
         others = f" Of the other nodes, {len(found) - 1} had such a warning too." if len(found) > 1 else ""
         return [f"at node {worst}, {text}{others}" for text in found[worst]]
 
-    def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
+    def _places(self, states: np.ndarray) -> np.ndarray:
         places = np.empty((len(states), self.num_nodes), np.int64)
         slot.state_numbers(self._record, np.require(states, np.int32, ["C", "W"]), places)
+        return places
+
+    def arm_states(self, states: np.ndarray) -> np.ndarray:
+        """Shape (n, nodes): in each of these valid `states`, the number of each node's state in its arm."""
+        return self._places(states) - self._tables["layout"][:-1, slot.STATE]
+
+    def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        places = self._places(states)
         faults: dict[str, Any] = {"each node must be in a state that it can reach": (places < 0).any(axis=1)}
         if self.channels > 1:
             step, scheduled = states[:, -self.num_nodes - 1], states[:, -self.num_nodes :] > 0
