@@ -1,0 +1,1 @@
+"""Exact optima and scores of networks of nodes, without their joint matrix."""
