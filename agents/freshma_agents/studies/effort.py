@@ -28,11 +28,13 @@ class Effort(Parameters):
     def bracket_limits(self) -> dict[str, Any]:
         return {name: value for name, value in self.to_json().items() if name != "simulation_steps"}
 
-    def compare(self, problem: Problem, policies: Any = (), *, progress: bool = False) -> Comparison:
-        found: Bracket | bool = True
+    def compare(
+        self, problem: Problem, policies: Any = (), *, with_bracket: bool = True, progress: bool = False
+    ) -> Comparison:
+        found: Bracket | bool = with_bracket
         # Where no method applies, the comparison says so in its notes.
         with contextlib.suppress(NoBracketError):
-            if self.bracket_limits:
+            if with_bracket and self.bracket_limits:
                 found = bracket(problem, progress=progress, **self.bracket_limits)
                 if found.stopped == "interrupted":
                     raise KeyboardInterrupt

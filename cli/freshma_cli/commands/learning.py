@@ -22,7 +22,7 @@ from freshma_cli.commands.options import (
     Steps,
     Tuning,
 )
-from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
+from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say, title_of
 
 if TYPE_CHECKING:
     from freshma_agents import Agent, Comparison
@@ -38,8 +38,15 @@ def train(
     out: Out = None,
     assignments: Assignments = None,
     budgets: Budgets = None,
+    horizon: options.Horizon = None,
+    start: options.Start = None,
+    discount: options.Discount = None,
     tuning: Tuning = None,
     bracket: Bracketing = True,
+    bracket_width: options.BracketWidth = None,
+    bracket_seconds: options.BracketSeconds = None,
+    bracket_gigabytes: options.BracketGigabytes = None,
+    simulation_steps: options.SimulationSteps = None,
     tensorboard: Annotated[Path | None, typer.Option(metavar="DIR", help="Log for TensorBoard here.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -48,19 +55,22 @@ def train(
     import freshma_agents as agents
     from freshma_agents.comparison import against_optimum
 
-    problem = options.problem_from(env_id, assignments, budgets)
+    problem = options.problem_from(env_id, assignments, budgets, horizon, start, discount)
+    effort = options.effort_from(bracket_width, bracket_seconds, bracket_gigabytes, simulation_steps, bracket)
     settings = options.settings_from(algo, tuning)
     with output_folder(out, problem.env_id, ["agent.npz"], overwrite) as folder:
         # Budgets that cannot be met must fail before the training.
-        comparison = agents.compare(problem, bracket=bracket) if problem.budgets else None
+        comparison = effort.compare(problem, with_bracket=bracket) if problem.budgets else None
         agent = agents.train(
             problem, algo, seed=seed, steps=steps, settings=settings, tensorboard=tensorboard, progress=True
         )
         path = save_somewhere(folder, lambda place: agent.save(place, overwrite=overwrite))
     say(f"Saved {path}. Scoring it ...")
     # Whoever pressed Ctrl-C does not want to wait for baselines.
-    if comparison is None:
-        comparison = against_optimum(problem) if agent.interrupted else agents.compare(problem, bracket=bracket)
+    if comparison is None and agent.interrupted:
+        comparison = against_optimum(problem, simulation_steps)
+    elif comparison is None:
+        comparison = effort.compare(problem, with_bracket=bracket)
     comparison = comparison.with_entrant(agent.algorithm, agent, progress=True)
     metrics = {
         **problem.to_json(),
@@ -69,7 +79,7 @@ def train(
         "agent": str(path),
         **_beside_best_rule(comparison),
     }
-    print_metrics(metrics, problem.env_id, as_json)
+    print_metrics(metrics, title_of(problem), as_json)
     if agent.interrupted:
         raise typer.Exit(INTERRUPTED)
 
@@ -82,7 +92,7 @@ def _beside_best_rule(comparison: "Comparison") -> dict[str, Any]:
     """The metrics of the last row, and those of the best rule beside them."""
     metrics = {name: value for name, value in comparison.policies[-1].items() if name != "name"}
     rule: dict[str, Any] = next((row for row in comparison.baselines if row["name"] == comparison.best_rule), {})
-    names = {"name": "", "average_cost": "_cost", "gap": "_gap", "gap_range": "_gap_range"}
+    names = {"name": "", comparison.problem.criterion.cost_name: "_cost", "gap": "_gap", "gap_range": "_gap_range"}
     metrics |= {f"best_rule{ending}": rule.get(name) for name, ending in names.items()}
     return {**metrics, **_prices(comparison), "bracket": comparison.to_json()["bracket"], "notes": comparison.notes}
 
@@ -100,8 +110,15 @@ def compare(
     out: Out = None,
     assignments: Assignments = None,
     budgets: Budgets = None,
+    horizon: options.Horizon = None,
+    start: options.Start = None,
+    discount: options.Discount = None,
     tuning: Tuning = None,
     bracket: Bracketing = True,
+    bracket_width: options.BracketWidth = None,
+    bracket_seconds: options.BracketSeconds = None,
+    bracket_gigabytes: options.BracketGigabytes = None,
+    simulation_steps: options.SimulationSteps = None,
     style: Annotated[str, typer.Option("--format", help="Print the table as text, markdown or latex.")] = "text",
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -121,10 +138,9 @@ def compare(
     from freshma_env.errors import FreshmaError
     from freshma_env.modeling.parameters import check_choice, check_integer
 
-    problem, style = (
-        options.problem_from(env_id, assignments, budgets),
-        check_choice("--format", style.lower(), _STYLES),
-    )
+    problem = options.problem_from(env_id, assignments, budgets, horizon, start, discount)
+    effort = options.effort_from(bracket_width, bracket_seconds, bracket_gigabytes, simulation_steps, bracket)
+    style = check_choice("--format", style.lower(), _STYLES)
     if as_json and style != "text":
         raise FreshmaError(f"--json and --format {style} both say what to print. Keep one.")
     wanted = algo or ([] if policy else ["ppo"])
@@ -141,7 +157,7 @@ def compare(
         policies = {name: options.policy_from(name, problem) for name in named}
         say(f"Solving {problem.env_id} and tuning its rules ...")
         # Before training, so that a model or policy that cannot be evaluated fails at once.
-        comparison = agents.compare(problem, policies, bracket=bracket, progress=True)
+        comparison = effort.compare(problem, policies, with_bracket=bracket, progress=True)
         for name, changes in settings.items():
             agent = agents.train(problem, name, seed=seed, steps=steps, settings=changes, progress=True)
             folder = save_somewhere(folder, functools.partial(_save_agent, agent, overwrite))
@@ -155,7 +171,7 @@ def compare(
     if as_json:
         print_json({**comparison.to_json(), **_prices(comparison), "out": str(saved[0].parent)})
     elif style == "text":
-        print_table(metric_table(rows), problem.env_id)
+        print_table(metric_table(rows), title_of(problem))
         print_lines([*legend_of(rows), *notes, where])
     else:
         print(format_table(rows, notes, style))

@@ -83,6 +83,7 @@ def _describe(env_id: str, assignments: list[str] | None, as_json: bool) -> None
     rows.append(["max_states", str(problem.max_states), "size limit for exact work"])
     print_table([["parameter", "value", "meaning"], *rows], problem.env_id, text_columns=(0, 1, 2))
     print_lines(f"{kind}: {', '.join(listed)}" for kind, listed in names.items() if listed)
+    print_lines(["`--start FIELD=VALUE` sets a field of the state in the first slot."])
     if names["tallies"]:
         print_lines(["`--budget NAME=LIMIT` limits the long-run mean of a tally."])
     if families:

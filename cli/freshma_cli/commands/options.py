@@ -1,11 +1,13 @@
 """The options that commands share, and what their values stand for."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 if TYPE_CHECKING:
+    from freshma_agents.studies.effort import Effort
     from freshma_env.problem import Problem
 
 INTERRUPTED = 130
@@ -45,6 +47,16 @@ Budgets = Annotated[
     list[str] | None,
     typer.Option("--budget", metavar="NAME=LIMIT", help="Limit the long-run mean of a tally; repeat for more."),
 ]
+Horizon = Annotated[int | None, whole("Judge by the total cost of this many slots.")]
+Discount = Annotated[float | None, real("Judge by the cost discounted by this factor.")]
+Start = Annotated[
+    list[str] | None,
+    typer.Option(metavar="FIELD=VALUE", help="Start with this value of a field; repeat for more. The others are 0."),
+]
+BracketWidth = Annotated[float | None, real("Stop the bracket at this upper over lower end, minus 1.")]
+BracketSeconds = Annotated[float | None, real("Stop the bracket after this long.")]
+BracketGigabytes = Annotated[float | None, real("Stop the bracket at this much memory.")]
+SimulationSteps = Annotated[int | None, whole("Steps of each simulated score. Default: what fits into a minute.")]
 Tuning = Annotated[
     list[str] | None, typer.Option("--tune", metavar="NAME=VALUE", help="Change a setting of the algorithm.")
 ]
@@ -92,12 +104,40 @@ def budget_pairs(budgets: list[str] | None) -> list[tuple[str, str]]:
     return _pairs([each.replace("<=", "=").replace("≤", "=") for each in budgets or []], "--budget")
 
 
-def problem_from(env_id: str, assignments: list[str] | None, budgets: list[str] | None = None) -> "Problem":
+def _start_from(typed: list[str] | None) -> dict[str, Any] | None:
+    """Each text is field=value, several of those with commas between them, or a JSON object."""
+    from freshma_env.errors import FreshmaError
+    from freshma_env.spelling import number
+
+    plain = (re.sub(r"""[{}"']""", "", text).replace(":", "=") for text in typed or [])
+    start = {}
+    for field, value in _pairs([each for text in plain for each in re.split(r",(?=[^,]*=)", text)], "--start"):
+        if field in start:
+            raise FreshmaError(f"--start gives {field} twice. Keep one.")
+        start[field] = number(field, value, whole=True)
+    return start or None
+
+
+def problem_from(
+    env_id: str,
+    assignments: list[str] | None,
+    budgets: list[str] | None = None,
+    horizon: int | None = None,
+    start: list[str] | None = None,
+    discount: float | None = None,
+) -> "Problem":
+    """Where the model has a parameter with the name of a flag, --set means the model's."""
+    from freshma_env.errors import FreshmaError
     from freshma_env.problem import problem_of
     from freshma_env.spelling import Spelling, full_id
 
     env_id = full_id(env_id)
-    problem = problem_of(env_id, Spelling.of_environment(env_id).values(_pairs(assignments, "--set")))
+    problem = problem_of(env_id, {"parameters": Spelling.of_environment(env_id).values(_pairs(assignments, "--set"))})
+    criterion = {"horizon": horizon, "start": _start_from(start), "discount": discount}
+    for name in problem.criterion.to_json():
+        if criterion[name] is not None:
+            raise FreshmaError(f"{name} is given twice, by --set and by --{name}. Keep one.")
+    problem = problem_of(problem, criterion)
     if not budgets:
         return problem
 
@@ -106,7 +146,19 @@ def problem_from(env_id: str, assignments: list[str] | None, budgets: list[str] 
     return with_typed_budgets(problem, budget_pairs(budgets))
 
 
-def policy_from(name: str, problem: "Problem") -> Any:
+def effort_from(
+    width: float | None, seconds: float | None, gigabytes: float | None, steps: int | None, has_bracket: bool = True
+) -> "Effort":
+    from freshma_agents.studies.effort import Effort
+    from freshma_env.errors import FreshmaError
+
+    effort = Effort(width=width, seconds=seconds, gigabytes=gigabytes, simulation_steps=steps)
+    if effort.bracket_limits and not has_bracket:
+        raise FreshmaError(f"--bracket-{min(effort.bracket_limits)} limits a bracket, and none is made. Leave it out.")
+    return effort
+
+
+def policy_from(name: str, problem: "Problem", **bracket_limits: Any) -> Any:
     """A rule's name as it is; otherwise the optimum, the bracket's policy, or what is saved at that path."""
     from freshma_planners import bracket, solve
     from freshma_planners.policies import storage
@@ -115,7 +167,7 @@ def policy_from(name: str, problem: "Problem") -> Any:
     if name == "optimal":
         return solve(problem).policy
     if name == "bracket":
-        return bracket(problem, progress=True).policy
+        return bracket(problem, progress=True, **bracket_limits).policy
     looks_like_path = Path(name).exists() or Path(name).name != name or name.lower().endswith((".npz", ".zip"))
     if name in ("random", *problem.stepped_model.rules()) or not looks_like_path:
         return name

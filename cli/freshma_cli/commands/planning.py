@@ -7,7 +7,7 @@ import typer
 
 from freshma_cli.commands import options
 from freshma_cli.commands.options import Assignments, Budgets, EnvId, Json, Overwrite, Policy, Seed
-from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say
+from freshma_cli.display.output import print_json, print_lines, print_metrics, print_table, say, title_of
 
 if TYPE_CHECKING:
     from freshma_env.problem import Problem
@@ -22,20 +22,23 @@ def solve(
     env_id: EnvId,
     assignments: Assignments = None,
     budgets: Budgets = None,
+    horizon: options.Horizon = None,
+    start: options.Start = None,
+    discount: options.Discount = None,
     solver: Annotated[str, typer.Option(help="freshma, or mdptoolbox as a cross-check.")] = "freshma",
     tolerance: Annotated[float, options.real("Stop when the bounds are this close.")] = 1e-6,
     relative_tolerance: Annotated[float, options.real("Or this close, as a share of the cost.")] = 0.0,
-    discount: Annotated[float | None, options.real("Minimise the discounted cost; show what that costs.")] = None,
     max_sweeps: Annotated[int, options.whole("Give up after this many sweeps.")] = 100_000,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the policy and its picture.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Find the optimal policy and its long-run cost."""
+    """Find the optimal policy and its cost."""
     import freshma_planners as planners
     from freshma_env.files import check_writable
+    from freshma_env.gaps import gap_of
 
-    problem = options.problem_from(env_id, assignments, budgets)
+    problem = options.problem_from(env_id, assignments, budgets, horizon, start, discount)
     if out is not None:
         for name in ("policy.npz", "policy.png", "policy.pdf"):
             check_writable(out / name, overwrite)
@@ -44,12 +47,11 @@ def solve(
         "relative_tolerance": relative_tolerance,
         "max_sweeps": max_sweeps,
     }
-    solution = planners.solve(problem, discount=discount, solver=solver, **stopping)
+    solution = planners.solve(problem, solver=solver, **stopping)
     metrics = {**problem.to_json(), **solution.to_json(), "notes": _notes_on(problem, solution)}
-    if discount is not None:
-        from freshma_agents.comparison import gap_of
-
-        metrics["gap"] = gap_of(solution.average_cost, planners.solve(problem, **stopping).average_cost)
+    if problem.criterion.discount is not None:
+        on_average = planners.solve(problem.without_criterion(), start=problem.criterion.start, **stopping)
+        metrics["gap"] = gap_of(solution.average_cost, on_average.average_cost)
         metrics["notes"].append("The bounds are on the discounted cost; gap is what the discount costs on average.")
     if out is not None:
         from freshma_agents.studies.recording import picture_of
@@ -59,13 +61,16 @@ def solve(
         metrics["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
         maps = {"optimal": picture_of(solution.policy.problem, solution.policy, solution)}
         style.save(policy_pictures(maps, problem.env_id), out, "policy", overwrite)
-    print_metrics(metrics, f"{problem.env_id}: optimum", as_json)
+    print_metrics(metrics, title_of(problem, "optimum"), as_json)
 
 
 def bracket(
     env_id: EnvId,
     assignments: Assignments = None,
     budgets: Budgets = None,
+    horizon: options.Horizon = None,
+    start: options.Start = None,
+    discount: options.Discount = None,
     width: Annotated[float | None, options.real("Stop at this upper over lower end, minus 1.")] = None,
     seconds: Annotated[float | None, options.real("Or after this long.")] = None,
     gigabytes: Annotated[float | None, options.real("Or at this much memory.")] = None,
@@ -77,13 +82,14 @@ def bracket(
     The lower bound is proven, and the upper one is a policy's cost. Both hold whenever it stops, also after Ctrl-C.
     """
     import freshma_planners as planners
+    from freshma_env.result_keys import metric_key
 
-    problem = options.problem_from(env_id, assignments, budgets)
+    problem = options.problem_from(env_id, assignments, budgets, horizon, start, discount)
     limits: dict[str, Any] = {"width": width, "seconds": seconds, "gigabytes": gigabytes}
     found = planners.bracket(problem, seed=seed, progress=True, **{k: v for k, v in limits.items() if v is not None})
     best = found.evaluation.to_json()
-    usage = {name: best[name] for name in (*problem.budgets, "over_budget", "prices") if name in best}
-    print_metrics({**problem.to_json(), **found.to_json(), **usage}, f"{problem.env_id}: bracket", as_json)
+    usage = {name: best[name] for name in (*map(metric_key, problem.budgets), "over_budget", "prices") if name in best}
+    print_metrics({**problem.to_json(), **found.to_json(), **usage}, title_of(problem, "bracket"), as_json)
     if found.stopped == "interrupted":
         raise typer.Exit(options.INTERRUPTED)
 
@@ -93,9 +99,14 @@ def evaluate(
     policy: Policy,
     assignments: Assignments = None,
     budgets: Budgets = None,
+    horizon: options.Horizon = None,
+    start: options.Start = None,
+    discount: options.Discount = None,
     steps: Annotated[int | None, options.whole("Steps, if simulated. Default: what fits into a minute.")] = None,
     seed: Seed = 0,
-    discount: Annotated[float | None, options.real("Also give the cost discounted by this factor.")] = None,
+    bracket_width: options.BracketWidth = None,
+    bracket_seconds: options.BracketSeconds = None,
+    bracket_gigabytes: options.BracketGigabytes = None,
     sample: Annotated[bool, typer.Option("--sample", help="An agent draws its actions, as in training.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -104,19 +115,19 @@ def evaluate(
     It is simulated if it has a memory, sees only what a receiver does, or the model is too large for exact work.
     """
     import freshma_planners as planners
+    from freshma_env.problem import problem_of
 
-    problem = options.problem_from(env_id, assignments, budgets)
-    if policy == "optimal" and not sample:
+    problem = options.problem_from(env_id, assignments, budgets, horizon, start)
+    effort = options.effort_from(bracket_width, bracket_seconds, bracket_gigabytes, steps, policy == "bracket")
+    # Under budgets the criterion stays the long-run average, and the discounted cost is one more figure.
+    extra_discount = discount if problem.budgets else None
+    problem = problem if problem.budgets else problem_of(problem, {"discount": discount})
+    if policy == "optimal" and not sample and extra_discount is None:
         best = planners.solve(problem)
         metrics = {**planners.Evaluation.to_json(best), "notes": _notes_on(problem, best)}
-        if discount is not None:
-            metrics["discounted_cost"] = planners.evaluate(
-                best.policy.problem, best.policy, discount=discount
-            ).discounted_cost
-            metrics["notes"].append("This policy minimises the average cost. `solve --discount` minimises the other.")
     else:
-        chosen = options.policy_from(policy, problem)
-        how: dict[str, Any] = {"steps": steps, "seed": seed, "deterministic": not sample, "discount": discount}
+        chosen = options.policy_from(policy, problem, **effort.bracket_limits)
+        how: dict[str, Any] = {"steps": steps, "seed": seed, "deterministic": not sample, "discount": extra_discount}
         metrics = planners.evaluate(problem, chosen, **how).to_json()
     if problem.budgets:
         from freshma_agents.studies.tradeoffs import gaps_under_budgets
@@ -126,7 +137,7 @@ def evaluate(
         metrics["discount"] = discount
     if metrics["exact"] and steps is not None:
         say("Warning: --steps is not used, since the metrics are exact.")
-    print_metrics({**problem.to_json(), "policy": policy, **metrics}, problem.env_id, as_json)
+    print_metrics({**problem.to_json(), "policy": policy, **metrics}, title_of(problem), as_json)
 
 
 def explain(
@@ -134,6 +145,9 @@ def explain(
     policy: Policy = "optimal",
     assignments: Assignments = None,
     budgets: Budgets = None,
+    horizon: options.Horizon = None,
+    start: options.Start = None,
+    discount: options.Discount = None,
     lines: Annotated[int, options.whole("At most this many.")] = 8,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the lines as a policy.")] = None,
     overwrite: Overwrite = False,
@@ -145,7 +159,7 @@ def explain(
     from freshma_env.files import check_writable
     from freshma_planners.policies.storage import file_in
 
-    problem = options.problem_from(env_id, assignments, budgets)
+    problem = options.problem_from(env_id, assignments, budgets, horizon, start, discount)
     if out is not None:
         check_writable(file_in(out, "policy"), overwrite)
     chosen = policy if policy == "optimal" else options.policy_from(policy, problem)
@@ -156,7 +170,7 @@ def explain(
     if as_json:
         print_json(metrics)
         return
-    print_table(explanation_rows(metrics), f"{problem.env_id}: {policy}")
+    print_table(explanation_rows(metrics), title_of(problem, policy))
     print_lines([explanation_verdict(metrics), *([f"Saved {metrics['saved_policy']}"] if out else [])])
 
 

@@ -8,11 +8,14 @@ import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from freshma_cli.display.layout import laid_out, wrapped
+
+if TYPE_CHECKING:
+    from freshma_env.problem import Problem
 
 _MOST_NODES_SHOWN = 4
 
@@ -88,6 +91,12 @@ def print_json(value: Mapping[str, Any]) -> None:
 def _width() -> int:
     """A pipe or file has no width of its own, and a row is easier to search on one line."""
     return shutil.get_terminal_size((160, 24)).columns or 160
+
+
+def title_of(problem: "Problem", subject: str = "") -> str:
+    """A table's title, which names any criterion but the default."""
+    title = f"{problem.env_id}: {subject}" if subject else problem.env_id
+    return title if problem.criterion.is_default else f"{title} ({problem.criterion.describe()})"
 
 
 def print_lines(lines: Iterable[str]) -> None:
