@@ -5,8 +5,10 @@ import functools
 import multiprocessing
 import os
 import pickle
+import queue
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Generator, Iterator
 from multiprocessing import connection
@@ -17,8 +19,10 @@ import cloudpickle
 from freshma_agents.studies.runs import Job
 from freshma_agents.studies.schema import Record
 from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.warning import warn
 
 Finished = Generator[tuple[Job, Record, bytes | None], None, None]
+SECONDS_UNTIL_WARNING, SECONDS_UNTIL_GIVING_UP, _SECONDS_BETWEEN_LOOKS = 15.0, 45.0, 1.0
 
 
 @contextlib.contextmanager
@@ -148,31 +152,71 @@ def in_processes(jobs: list[Job], count: int) -> Finished:
             process.join()
 
 
-def _on_client(client: Any, jobs: list[Job]) -> Generator[Any, None, list[Job]]:
+class _WorkerWatch:
+    """Dask waits for ever while a cluster has no worker."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._last_seen = client, time.monotonic()
+        self._had_workers = self._has_warned = False
+
+    def count(self) -> int:
+        """The workers now. A cluster that is still starting is waited for, and one that lost them all is not."""
+        try:
+            count = len(self._client.nthreads())
+        except Exception as error:
+            raise _cluster_failed(error) from None
+        if count:
+            self._last_seen, self._had_workers, self._has_warned = time.monotonic(), True, False
+        waited = time.monotonic() - self._last_seen
+        if self._had_workers and waited > SECONDS_UNTIL_GIVING_UP:
+            raise FreshmaError(
+                f"The cluster's last worker is gone, and none has come for {waited:.0f} seconds. The finished runs are "
+                "stored. Start a worker, and run again to resume."
+            )
+        if waited > SECONDS_UNTIL_WARNING and not self._has_warned:
+            self._has_warned = True
+            warn("The cluster has no worker, so the runs wait for one. Those that have finished are stored.")
+        return count
+
+
+def _cluster_failed(error: BaseException) -> FreshmaError:
+    return FreshmaError(f"The cluster failed: {error!r}. Run again to resume.")
+
+
+def _fetch(job: Job, future: Any, outcomes: queue.Queue) -> None:
+    """In a thread of its own, since even a finished result is waited for again if its worker dies."""
+    try:
+        outcomes.put((job, future.result()))
+    except BaseException as error:
+        outcomes.put((job, error))
+    future.release()
+
+
+def _on_client(client: Any, watch: _WorkerWatch, jobs: list[Job]) -> Generator[Any, None, list[Job]]:
     """Yields what `Finished` does, and returns the jobs that were on a worker each time it died."""
     import distributed
 
-    waiting, suspects = jobs[::-1], []
-    futures: dict[Any, Job] = {}
-    finished = distributed.as_completed(loop=client.loop)
-    while waiting or futures:
+    waiting, suspects, running = jobs[::-1], [], 0
+    outcomes: queue.Queue = queue.Queue()
+    while waiting or running:
         # Enough to keep every worker busy and a cluster growing, and few enough to try again one by one.
-        while waiting and len(futures) < 2 * max(len(client.nthreads()), 1):
+        most = 2 * max(watch.count(), 1) if outcomes.empty() else 0
+        while waiting and running < most:
             future = client.submit(_execute_alone, _packed(waiting[-1]), pure=False)
-            futures[future] = waiting.pop()
-            finished.add(future)
-        job = futures.pop(future := next(finished))
+            threading.Thread(target=_fetch, args=(waiting.pop(), future, outcomes), daemon=True).start()
+            running += 1
         try:
-            record, agent = future.result()
-        except distributed.KilledWorker:
-            suspects.append(job)
+            job, outcome = outcomes.get(timeout=_SECONDS_BETWEEN_LOOKS)
+        except queue.Empty:
             continue
-        except Exception as error:
+        running -= 1
+        if isinstance(outcome, distributed.KilledWorker):
+            suspects.append(job)
+        elif isinstance(outcome, BaseException):
             # The cluster's fault, not the run's: leave it to be resumed.
-            raise FreshmaError(f"The cluster failed: {error!r}. Run again to resume.") from None
-        finally:
-            future.release()
-        yield job, record, agent
+            raise _cluster_failed(outcome)
+        else:
+            yield job, *outcome
     return suspects
 
 
@@ -187,6 +231,7 @@ def on_cluster(jobs: list[Job], address: str) -> Finished:
     except (OSError, ValueError) as error:
         raise FreshmaError(f"scheduler={address!r} cannot be reached: {error}") from None
     with client:
-        for suspect in (yield from _on_client(client, jobs)):
-            if (yield from _on_client(client, [suspect])):
+        watch = _WorkerWatch(client)
+        for suspect in (yield from _on_client(client, watch, jobs)):
+            if (yield from _on_client(client, watch, [suspect])):
                 yield suspect, suspect.failure("Every worker that tried it died."), None
