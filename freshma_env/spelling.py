@@ -66,6 +66,8 @@ def _from_text(text: str) -> Any:
 
 
 def comma_hint(text: str) -> str:
+    if _THOUSANDS.fullmatch(text):
+        return f"Write thousands without a comma, as in {text.replace(',', '')}, and decimals with a point."
     return f"Write decimals with a point, as in {text.replace(',', '.')}."
 
 

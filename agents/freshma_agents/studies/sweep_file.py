@@ -18,6 +18,9 @@ from freshma_env.spelling import comma_hint, number
 
 _RANGE_KEYS = ("from", "to", "step", "count", "log")
 _SYNONYMS = {"start": "from", "stop": "to", "num": "count"}
+# A comma after a lone 0, before a group that starts with 0, or in the only value of a line.
+_COMMA_IN_NUMBER = r"(?<![\d.,])(0,\d+|\d{1,3}(,0\d\d)+(,\d{3})*(?!\d))|(?<==) *\d+(,\d+)+(?= *(#|$))"
+_FEWEST_DIGITS, _ROUNDING_SHARE = 6, 0.01
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -36,10 +39,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         place = str(error).rpartition("at line ")[2].partition(",")[0]
         line = text.split("\n")[int(place) - 1].strip() if place.isdecimal() else ""
-        comma = re.search(r"(?<![\d.,])0,\d+|(?<== )\d+,\d+$", line)
+        comma = re.search(_COMMA_IN_NUMBER, line)
         shown = f": {line}" if line else "."
         raise FreshmaError(
-            f"It is not valid TOML. {error}{shown} {comma_hint(comma[0]) if comma else ''}".strip()
+            f"It is not valid TOML. {error}{shown} {comma_hint(comma[0].strip()) if comma else ''}".strip()
         ) from None
 
 
@@ -73,9 +76,23 @@ def _range(key: str, table: dict[str, Any], most: int) -> list[Any]:
             f"The range of {key} has {count:,} values, and max_runs={most:,}. Shrink it, or raise max_runs."
         )
     values = np.geomspace(float(first), float(last), count) if log else [first + place * step for place in range(count)]
-    # A third of a span should not fill a title with digits.
-    rounded = [float(f"{value:.6g}" if "count" in given and value % 1 else value) for value in values]
+    rounded = [float(first), *_shortened(values)[1:-1], float(last)] if "count" in given else list(map(float, values))
     return [int(value) for value in rounded] if whole and all(value.is_integer() for value in rounded) else rounded
+
+
+def _shortened(values: Any) -> list[float]:
+    """A third of a span should not fill a title with digits. No value moves by much of the way to its neighbour."""
+    exact = np.array(values, float)
+    spacing = np.abs(np.gradient(exact))
+    for digits in range(_FEWEST_DIGITS, 17):
+        rounded = [float(f"{value:.{digits}g}" if value % 1 else value) for value in values]
+        if (np.abs(rounded - exact) <= _ROUNDING_SHARE * spacing).all():
+            return rounded
+    return exact.tolist()
+
+
+def is_range(value: Any) -> bool:
+    return isinstance(value, dict) and {"from", "to"} <= {_SYNONYMS.get(name, name) for name in value}
 
 
 def typed_budgets(pairs: Iterable[tuple[str, Any]], known: Container[str] = ()) -> dict[str, Any]:
