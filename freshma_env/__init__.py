@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from freshma_env.modeling.model import Model
     from freshma_env.modeling.parameters import boolean, integer, real
     from freshma_env.models.arrays import from_arrays
+    from freshma_env.models.networks.random_access import RandomAccess
     from freshma_env.models.networks.scheduling import Scheduling
     from freshma_env.models.networks.scheduling_indices import whittle_indices
     from freshma_env.models.protocols.aloha import Aloha
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from freshma_env.models.sources.fading import Fading
     from freshma_env.models.sources.harvesting import Harvesting
     from freshma_env.models.sources.markov_source import MarkovSource
+    from freshma_env.multiagent import parallel_env
 
 __all__ = [
     "ARQ",
@@ -47,6 +49,7 @@ __all__ = [
     "Model",
     "ModelTooLargeError",
     "Polling",
+    "RandomAccess",
     "Scheduling",
     "TreeSplitting",
     "binomial",
@@ -56,6 +59,7 @@ __all__ = [
     "from_arrays",
     "integer",
     "make",
+    "parallel_env",
     "pick",
     "poisson_odds",
     "poisson_pmf",
@@ -77,6 +81,8 @@ _HOME_MODULES = {
     "Fading": "models.sources.fading",
     "Harvesting": "models.sources.harvesting",
     "Scheduling": "models.networks.scheduling",
+    "RandomAccess": "models.networks.random_access",
+    "parallel_env": "multiagent",
     "whittle_indices": "models.networks.scheduling_indices",
     "from_arrays": "models.arrays",
     "make": "making",

@@ -30,7 +30,10 @@ from freshma_env.wrapping import ask_copies, in_other_processes, is_factory, lay
 OBSERVATIONS = ("features", "index", "receiver")
 UNREGISTERED = "model/"
 """With its class's name after it, this is the ID of a model that was passed as an instance."""
-_BUILT_IN_WITHOUT_ID = {"ArrayModel": "freshma_env.models.arrays:ArrayModel"}
+_BUILT_IN_WITHOUT_ID = {
+    "ArrayModel": "freshma_env.models.arrays:ArrayModel",
+    "AlohaNetwork": "freshma_env.models.networks.aloha_network:AlohaNetwork",
+}
 OPTIONS = ("observation", "max_states", "measures", "budgets", "criterion", *CRITERION_NAMES)
 """The keywords that belong to a problem, and not to its model."""
 NEVER_YIELDING = ("observation", "max_states")

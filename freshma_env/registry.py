@@ -20,6 +20,7 @@ class DefaultTimeLimit(int):
 
 
 TIME_LIMIT: int = DefaultTimeLimit(1000)
+RANDOM_ACCESS = "freshma/RandomAccess-v0"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,5 +110,9 @@ def register_built_ins() -> None:
     register("freshma/Fading-v0", sources + "fading:Fading", "one source on a Gilbert-Elliott channel")
     register("freshma/Harvesting-v0", sources + "harvesting:Harvesting", "one source with a battery")
     register("freshma/Scheduling-v0", networks + "scheduling:Scheduling", "any nodes that share channels")
+    # It has many agents, so Gymnasium's registry does not list it.
+    ENTRIES[RANDOM_ACCESS] = Entry(
+        networks + "random_access:RandomAccess", "any nodes that decide alone", RANDOM_ACCESS
+    )
     for task in ALL_TASKS:
         _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))

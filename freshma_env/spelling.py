@@ -15,6 +15,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 _SYMBOL = re.compile(r"\(([^ ()]{1,6})\)")
 _SCALES = {"k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
+TYPES_OF_OPTIONS = {"observation": str, "max_states": int, "horizon": int, "discount": float, "start": dict}
 _PLAIN = {
     **{"∞": "inf", "±": "+/-", "–": "-", "−": "-", "×": "x", "≤": "<=", "≥": ">=", "≈": "~", "†": "+", "‡": "#"},
     **{"━": "-", "─": "-", "’": "'", "λ": "lambda"},
@@ -65,6 +66,20 @@ def _from_text(text: str) -> Any:
     return {"none": None, "true": True, "false": False}.get(text.lower(), text)
 
 
+def table_from_text(text: str) -> dict[str, Any] | None:
+    """From "a=1, b=2", or the same with colons, quotes and braces. None if it is no such text."""
+    plain = re.sub(r"""[{}"']""", "", text)
+    pairs = [re.fullmatch(r"\s*(\w+)\s*[=:](.+)", each) for each in re.split(r",(?=\s*\w+\s*[=:])", plain)]
+    if not all(pairs):
+        return None
+    table: dict[str, Any] = {}
+    for name, value in (pair.groups() for pair in pairs if pair):
+        if name in table:
+            raise FreshmaError(f"{name} is given twice. Keep one.")
+        table[name] = value.strip()
+    return table
+
+
 def comma_hint(text: str) -> str:
     if _THOUSANDS.fullmatch(text):
         return f"Write thousands without a comma, as in {text.replace(',', '')}, and decimals with a point."
@@ -94,14 +109,14 @@ class Spelling:
 
     def __init__(self, kind: Any, more: Mapping[str, type] | None = None) -> None:
         fields = dataclasses.fields(kind)
-        self.types = {field.name: str(field.type) for field in fields} | {k: str(v) for k, v in (more or {}).items()}
+        self.types = {k: str(v) for k, v in (more or {}).items()} | {field.name: str(field.type) for field in fields}
         self.symbols = {
             field.name: found[1] for field in fields if (found := _SYMBOL.search(field.metadata.get("meaning", "")))
         }
 
     @classmethod
     def of_environment(cls, env_id: str) -> "Spelling":
-        return cls(find_entry(env_id)[1].model_type(), {"observation": str, "max_states": int})
+        return cls(find_entry(env_id)[1].model_type(), TYPES_OF_OPTIONS)
 
     def name(self, typed: str) -> str:
         """An unknown name comes back as it is."""
@@ -125,6 +140,9 @@ class Spelling:
         if kinds - {"class"} == {"str"} and isinstance(typed, str):
             return _unquoted(typed)
         value = _from_text(typed) if isinstance(typed, str) else typed
+        may_be_table = kinds & {"Mapping", "dict"} and isinstance(typed, str) and not typed.lstrip().startswith("[")
+        if may_be_table and not isinstance(value, dict) and (table := table_from_text(typed)):
+            return {key: number(f"{name}.{key}", text) for key, text in table.items()}
         if isinstance(value, list):
             return [_from_text(item) if isinstance(item, str) else item for item in value]
         return value

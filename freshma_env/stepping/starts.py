@@ -8,6 +8,7 @@ import numpy as np
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import refuse
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.stepping.batch import look_at
 
 
@@ -32,7 +33,8 @@ def start_states(model: Model, options: Any, copies: int, other_options: tuple[s
     for fault, offenders in model.state_faults(states).items():
         if np.any(offenders):
             raise FreshmaError(f"The state {shown_state(model, states[np.argmax(offenders)])} is not valid: {fault}.")
-    if (stuck := ~look_at(model, states)[1].any(axis=1)).any():
+    # A node that decides alone can always wait.
+    if not isinstance(model, Decentralised) and (stuck := ~look_at(model, states)[1].any(axis=1)).any():
         raise FreshmaError(f"The state {shown_state(model, states[stuck][0])} is not valid: it allows no action.")
     return states
 

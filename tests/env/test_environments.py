@@ -17,7 +17,7 @@ from freshma_env.stepping.kernel_batch import SMALLEST_BATCH, KernelBatch
 from freshma_planners import build_kernel
 from support import ALOHA, NETWORKS, POLLING, SCHEDULING, SMALL, SOURCES, TD, TREE, XD
 
-BUILT_IN = [env_id for env_id in ENTRIES if env_id.startswith("freshma/")]
+BUILT_IN = [env_id for env_id in gym.registry if env_id.startswith("freshma/")]
 VARIANTS = [
     *((env_id, {}) for env_id in BUILT_IN),
     *((env_id, {**small, "observation": "index"}) for env_id, small in SMALL.items()),
@@ -100,7 +100,7 @@ def test_features_tell_all_states_apart(env_id):
 
 
 def assert_follows_kernel(kernel, states, actions, rewards, next_states):
-    assert -rewards == pytest.approx(kernel.costs[states, actions])
+    np.testing.assert_allclose(-rewards, kernel.costs[states, actions], rtol=1e-6, atol=1e-12)
     for action, matrix in enumerate(kernel.transitions):
         counts = np.zeros(matrix.shape)
         np.add.at(counts, (states[actions == action], next_states[actions == action]), 1)

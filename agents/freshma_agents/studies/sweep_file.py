@@ -92,7 +92,8 @@ def _shortened(values: Any) -> list[float]:
 
 
 def is_range(value: Any) -> bool:
-    return isinstance(value, dict) and {"from", "to"} <= {_SYNONYMS.get(name, name) for name in value}
+    """Any other table, such as a resolver's matrices, is one value."""
+    return isinstance(value, dict) and bool(value.keys() & {"from", "to", "stop"})
 
 
 def typed_budgets(pairs: Iterable[tuple[str, Any]], known: Container[str] = ()) -> dict[str, Any]:
@@ -124,9 +125,8 @@ def as_list(value: Any) -> list[Any]:
 
 def listed(table: Mapping[str, Any], key: str, most: int) -> list[Any]:
     """The values of a key that holds one, a list, or a range of at most `most`."""
-    value = table.get(key)
-    # A resolver's matrices are a table too.
-    values = _range(key, value, most) if isinstance(value, dict) and "x0" not in value else as_list(value)
+    value: Any = table.get(key)
+    values = _range(key, value, most) if is_range(value) else as_list(value)
     if value is None or not values:
         raise FreshmaError(f"The key {key!r} is missing or empty: give it one value, or a list.")
     return values

@@ -24,7 +24,7 @@ from freshma_env.files import PathLike, check_format
 from freshma_env.modeling.parameters import check_integer, refuse
 from freshma_env.problem import Problem, parameter_names, problem_of
 from freshma_env.result_keys import PARAMETER_PREFIX, keeping_both
-from freshma_env.spelling import Spelling, full_id, number
+from freshma_env.spelling import TYPES_OF_OPTIONS, Spelling, full_id, number
 from freshma_planners.foreign.wrappers import warn_of_skipped
 
 FORMAT_VERSION = 1
@@ -145,7 +145,7 @@ def _problems(source: Any, content: dict[str, Any], runs_each: int, most: int) -
         spelling = Spelling.of_environment(source)
     else:
         with _naming_place("env"):
-            spelling = Spelling(type(problem_of(source).model), {"observation": str, "max_states": int})
+            spelling = Spelling(type(problem_of(source).model), TYPES_OF_OPTIONS)
         warn_of_skipped(source, "each algorithm gets a bare environment. Wrap that one inside your algorithm.")
     fixed, table = _table(content, "parameters", _KEYS), _table(content, "grid", _KEYS)
     with _naming_place("[parameters] or [grid]"):

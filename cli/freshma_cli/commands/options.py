@@ -1,6 +1,5 @@
 """The options that commands share, and what their values stand for."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -105,17 +104,14 @@ def budget_pairs(budgets: list[str] | None) -> list[tuple[str, str]]:
 
 
 def _start_from(typed: list[str] | None) -> dict[str, Any] | None:
-    """Each text is field=value, several of those with commas between them, or a JSON object."""
     from freshma_env.errors import FreshmaError
-    from freshma_env.spelling import number
+    from freshma_env.spelling import number, table_from_text
 
-    plain = (re.sub(r"""[{}"']""", "", text).replace(":", "=") for text in typed or [])
-    start = {}
-    for field, value in _pairs([each for text in plain for each in re.split(r",(?=[^,]*=)", text)], "--start"):
-        if field in start:
-            raise FreshmaError(f"--start gives {field} twice. Keep one.")
-        start[field] = number(field, value, whole=True)
-    return start or None
+    if not typed:
+        return None
+    if (start := table_from_text(",".join(typed))) is None:
+        raise FreshmaError(f"--start {' '.join(typed)} is not allowed: write it as --start field=value.")
+    return {field: number(field, text, whole=True) for field, text in start.items()}
 
 
 def problem_from(
