@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
+
+from freshma_env.gaps import gap_of
 
 if TYPE_CHECKING:
     from freshma_env.modeling.model import Model
@@ -40,7 +42,7 @@ class Task:
     @property
     def best_rule_gap(self) -> float:
         """The best rule's cost over the optimum, minus 1."""
-        return self.best_rule_cost / self.optimum - 1
+        return cast(float, gap_of(self.best_rule_cost, self.optimum))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +76,8 @@ class BracketedTask:
     @property
     def best_rule_gap_range(self) -> tuple[float, float]:
         """The best rule's cost over the bracket's upper and lower ends, minus 1."""
-        return self.best_rule_cost / self.upper_bound - 1, self.best_rule_cost / self.lower_bound - 1
+        least, most = (cast(float, gap_of(self.best_rule_cost, end)) for end in (self.upper_bound, self.lower_bound))
+        return least, most
 
 
 def _geometric(last: float, count: int) -> tuple[float, ...]:
@@ -373,7 +376,59 @@ SOURCE_TASKS: tuple[Task | BracketedTask, ...] = (
     ),
 )
 
-ALL_TASKS: tuple[Task | BracketedTask, ...] = (*TASKS, *RECEIVER_TASKS, *MANY_NODE_TASKS, *SOURCE_TASKS)
+_ONLY_IN_CORE: tuple[Task | BracketedTask, ...] = (
+    Task(
+        id="freshma/XD-Heavy-v0",
+        protocol="freshma/XD-v0",
+        summary="two nodes whose short packets fill 70% of the slots",
+        parameters={"num_nodes": 2, "arrival_rate": 0.7, "packet_size": 1},
+        states=3950,
+        optimum=5.2210307,
+        best_rule="reserve-first",
+        best_rule_cost=5.5432137,
+    ),
+    Task(
+        id="freshma/Harvesting-Rare-v0",
+        protocol="freshma/Harvesting-v0",
+        summary="a source that harvests one unit of energy in 33 slots",
+        parameters={"harvest_probability": 0.03, "max_age": 200},
+        states=1201,
+        optimum=22.197255,
+        best_rule="threshold:39",
+        best_rule_cost=23.8722326,
+    ),
+    Task(
+        id="freshma/Fading-Budget-v0",
+        protocol="freshma/Fading-v0",
+        summary="a source on a fading channel that may send in a fifth of the slots",
+        parameters={"budgets": {"transmissions": 0.2}},
+        states=121,
+        optimum=6.3484895,
+        best_rule="threshold:12",
+        best_rule_cost=7.633694,
+    ),
+    BracketedTask(
+        id="freshma/Polling-Weighted20-v0",
+        protocol="freshma/Polling-v0",
+        summary="a receiver polls 20 nodes, of which the rarest updates count most",
+        parameters={**_unequal_rates(20, max_age=600), "cost_weights": _geometric(100, 20)[::-1]},
+        method="relaxation",
+        lower_bound=16.285,
+        upper_bound=17.048,
+        best_rule="longest-wait:0.1",
+        best_rule_cost=19.92,
+        age_cap_tolerance=_AGE_CAP_TOLERANCE,
+    ),
+)
+
+ALL_TASKS: tuple[Task | BracketedTask, ...] = (*TASKS, *RECEIVER_TASKS, *MANY_NODE_TASKS, *SOURCE_TASKS, *_ONLY_IN_CORE)
+TASKS_BY_ID = {task.id: task for task in ALL_TASKS}
+_CORE_NAMES = (
+    *("XD-Heavy", "FD-Short", "FD-Coarse", "TD-Frame4", "TD-Frame5", "Harvesting-Rare", "Fading-Budget"),
+    *("Fading-Hidden", "Aloha-Receiver", "Polling-Weighted20"),
+)
+CORE_TASKS = tuple(TASKS_BY_ID[f"freshma/{name}-v0"] for name in _CORE_NAMES)
+"""The tasks of the published results. On each, the best rule is at least 5% above the best known policy."""
 BRACKETED_TASKS = tuple(task for task in ALL_TASKS if isinstance(task, BracketedTask))
 # A group never changes its members, so that results on it stay comparable.
 TASK_GROUPS: Mapping[str, tuple[Task | BracketedTask, ...]] = {
@@ -383,6 +438,7 @@ TASK_GROUPS: Mapping[str, tuple[Task | BracketedTask, ...]] = {
     "bracketed": (*RECEIVER_TASKS, *MANY_NODE_TASKS),
     "all": (*TASKS, *RECEIVER_TASKS, *MANY_NODE_TASKS),
     "sources": SOURCE_TASKS,
+    "core": CORE_TASKS,
 }
 """The groups of tasks that `benchmark` takes, by name."""
 
