@@ -1,6 +1,6 @@
 """The one method behind every simulated metric.
 
-A run is one or more independent copies that start empty. It warms up for twice as long again and again, until its
+A run is one or more independent copies from one start. It warms up for twice as long again and again, until its
 level no longer remembers the start. What follows is cut into 32 batches: groups of copies where there are enough,
 and otherwise stretches of time. Their spread gives a Student interval, widened for their skewness.
 """
@@ -50,6 +50,19 @@ def margin_of_mean(samples: np.ndarray) -> float:
     if lean > 1e-6:
         quantile = (1 - np.cbrt(1 - 6 * lean * (quantile + lean))) / (2 * lean)
     return float(quantile * spread / math.sqrt(count))
+
+
+def metrics_with_intervals(
+    batches: np.ndarray, metrics_of: Callable[[np.ndarray], Metrics]
+) -> tuple[Metrics, dict[str, tuple[float, float]]]:
+    """From the sums of nearly independent batches, shape (batches, sums)."""
+    metrics, by_batch = metrics_of(batches.sum(axis=0)), [metrics_of(batch) for batch in batches]
+    intervals = {}
+    for name, metric in metrics.items():
+        samples = np.array([batch[name] for batch in by_batch])
+        margin, floor = margin_of_mean(samples), 0.0 if samples.min() >= 0 else -math.inf
+        intervals[name] = (max(metric - margin, floor) if margin < math.inf else floor, metric + margin)
+    return metrics, intervals
 
 
 def _correlated(levels: np.ndarray, limit: float) -> bool:
@@ -133,12 +146,7 @@ def estimate(
             marks.append(np.add.reduceat(sums, firsts))
 
     batches = np.diff(marks, axis=0).reshape(BATCHES, -1)
-    metrics, by_batch = metrics_of(batches.sum(axis=0)), [metrics_of(batch) for batch in batches]
-    intervals = {}
-    for name, metric in metrics.items():
-        samples = np.array([batch[name] for batch in by_batch])
-        margin, floor = margin_of_mean(samples), 0.0 if samples.min() >= 0 else -math.inf
-        intervals[name] = (max(metric - margin, floor) if margin < math.inf else floor, metric + margin)
+    metrics, intervals = metrics_with_intervals(batches, metrics_of)
 
     per_step = np.diff(levels, axis=0) / lengths[:, None]
     return Estimate(metrics, intervals, enough and _is_steady(per_step), int(lengths.sum()), warmup, len(start))

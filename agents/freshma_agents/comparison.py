@@ -26,7 +26,7 @@ from freshma_planners.evaluation.scoring import (
     why_too_large,
     with_trap,
 )
-from freshma_planners.foreign.wrapped_policy import is_agent, wrap_policy
+from freshma_planners.foreign.wrapped_policy import adapt, is_agent
 from freshma_planners.notebook import html_table
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.solving import Solution, solve_under_budgets, solve_without_budgets
@@ -158,7 +158,7 @@ class Comparison:
         """
         names = (name if copy == 1 else f"{name} ({copy})" for copy in itertools.count(1))
         name = next(free for free in names if free not in (*self.entrants, OPTIMAL, BRACKET))
-        wrapped = wrap_policy(self.problem, policy, **how)
+        wrapped = adapt(self.problem, policy, **how)
         result = evaluate_quietly(self.problem, wrapped, steps=self.steps, seed=self.seed, progress=progress)
         result = with_trap(self.problem, result)
         warn_of_result(self.problem, result, name)
@@ -307,7 +307,7 @@ def compare(
     how: dict[str, Any] = {"vectorized": vectorized, "env": env, "through_wrappers": through_wrappers}
     # Before the baselines, so that a policy that does not fit fails at once.
     wrapped_policies = [
-        (str(name), wrap_policy(problem, each, deterministic=deterministic or not is_agent(each), **how))
+        (str(name), adapt(problem, each, deterministic=deterministic or not is_agent(each), **how))
         for name, each in pairs
     ]
     if not deterministic and not any(is_agent(wrapped.policy) for _, wrapped in wrapped_policies):

@@ -18,7 +18,7 @@ from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.scoring import Evaluation, caveats_of, evaluate_quietly, why_too_large
 from freshma_planners.foreign.shortcuts import tabulate
-from freshma_planners.foreign.wrapped_policy import wrap_policy
+from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.tradeoff import tradeoff
 
@@ -90,7 +90,7 @@ def tradeoff_with_points(problem: Problem, usage: str, policies: Mapping[str, An
     # A result reports each usage that has a budget.
     measured = dataclasses.replace(problem, budgets={**problem.budgets, usage: sys.float_info.max / 2})
     # Before the curve, so that a policy that does not fit fails at once.
-    given = {name: wrap_policy(measured, policy) for name, policy in policies.items()}
+    given = {name: adapt(measured, policy) for name, policy in policies.items()}
     frame = tradeoff(problem, usage, tolerance=tolerance)
     curve: list[Any] = frame.assign(distorted=frame.attrs["distorted"]).to_dict("records")
     kinds = dict.fromkeys(problem.stepped_model.rules(), RULE) | dict.fromkeys(

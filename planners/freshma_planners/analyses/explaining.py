@@ -22,7 +22,7 @@ from freshma_planners.analyses.diagnosis import advantages
 from freshma_planners.analyses.lines import Fit, Line, fit_lines, seen_ranges
 from freshma_planners.evaluation.scoring import Evaluation, evaluate_table, warn_of_result
 from freshma_planners.foreign.shortcuts import tabulate
-from freshma_planners.foreign.wrapped_policy import wrap_policy
+from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.solving import Solution, solve_without_budgets
 from freshma_planners.policies.table_policy import TablePolicy
@@ -213,7 +213,7 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
     if isinstance(policy, str) and policy == "optimal":
         table, given = np.asarray(best.policy), best
     else:
-        table = tabulate(problem, wrap_policy(problem, policy, env=env))
+        table = tabulate(problem, adapt(problem, policy, env=env))
         given = evaluate_table(space, table)
     if table.ndim == 2 and table.max(axis=1).min() < 1:
         message = "This policy acts at random in some states. The lines describe its likeliest actions."

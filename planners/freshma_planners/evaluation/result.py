@@ -27,6 +27,8 @@ def metrics_of(problem: Problem, model: Model, means: np.ndarray) -> Metrics:
     own, measured = model.metrics(tallies), dict(zip(problem.measures, means[count:].tolist(), strict=True))
     for name in own.keys() & measured.keys():
         raise name_taken(name)
+    if problem.criterion.horizon is not None and "total_cost" in (*own, *measured):
+        raise name_taken("total_cost")
     usage = {name: tallies[name] for name in problem.budgets if name in tallies}
     return {"average_cost": tallies["cost"], **own, **usage, **measured}
 

@@ -21,7 +21,7 @@ from freshma_planners.evaluation.scoring import (
     why_too_large,
 )
 from freshma_planners.foreign.shortcuts import tabulate
-from freshma_planners.foreign.wrapped_policy import wrap_policy
+from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.kernel import space_of
 
 _TUNING_SEED = 100
@@ -47,8 +47,7 @@ def _cheapest_by_race(problem: Problem, names: list[str]) -> str | None:
     while True:
         length = max(_STEPS_PER_ROUND // (BATCHES * max(len(names), 8)), shortest)
         runs = {
-            name: sampling.sample(wrap_policy(problem, name), length * BATCHES, _TUNING_SEED, warmup=length)
-            for name in names
+            name: sampling.sample(adapt(problem, name), length * BATCHES, _TUNING_SEED, warmup=length) for name in names
         }
         within = [name for name, run in runs.items() if not is_over_budget(problem.budgets, run.metrics, run.intervals)]
         # Those that may overspend are cheaper, and would crowd out the others before a longer run shows it.

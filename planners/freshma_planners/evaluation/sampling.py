@@ -15,6 +15,7 @@ from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.caps import hidden_by_caps
 from freshma_planners.evaluation.result import metrics_of as metrics_of
 from freshma_planners.foreign.adapters import Convention
+from freshma_planners.foreign.loop import Loop
 from freshma_planners.foreign.shortcuts import for_many_copies
 from freshma_planners.foreign.wrapped_envs import ContinuingBatch
 from freshma_planners.foreign.wrapped_policy import CHECKED_STEPS, WrappedPolicy
@@ -23,6 +24,12 @@ DEFAULT_STEPS = 4_000_000
 DEFAULT_SECONDS = 45.0
 _MOST_COPIES, _SHORTEST_COPY, _MANY_FIELDS = 256, 4096, 64
 _KEPT_STEPS = 64
+
+Watcher = Callable[[np.ndarray, np.ndarray, Any], np.ndarray | None]
+"""Gets the states, the actions and the policy's memory before each step, and may raise to end the run.
+
+It may return the step's costs with a control variate, which then take the place of the criterion's own.
+"""
 
 
 class ChainBatch(ContinuingBatch):
@@ -48,12 +55,16 @@ class ChainBatch(ContinuingBatch):
         """This step's costs with a control variate. If they are given, the average cost is theirs."""
         self._controlled_costs = costs if self._controlled_costs is None else self._controlled_costs + costs
 
+    @property
+    def cost_sums(self) -> np.ndarray:
+        """For each copy, the sum that gives its cost."""
+        return self._costs if self._controlled_costs is None else self._controlled_costs
+
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         np.add(self._origins, np.uint64(self.clock * 0xD1342543DE82EF95 % 2**64), out=self.streams)
         if self._measure.measures:
             self._add_measures(np.asarray(actions))
         features, rewards, masks = super().step(actions)
-        self.last_costs = -rewards
         self._costs -= rewards
         self._steps, self.clock = self._steps + 1, self.clock + 1
         return features, rewards, masks
@@ -74,8 +85,7 @@ class ChainBatch(ContinuingBatch):
 
     def totals(self) -> np.ndarray:
         """For each copy: the sum of each tally and measure, the sum that gives the average cost, and the steps."""
-        costs = self._costs if self._controlled_costs is None else self._controlled_costs
-        totals = np.column_stack([self.tallies, self._measured, costs, np.full(len(costs), self._steps)])
+        totals = np.column_stack([self.tallies, self._measured, self.cost_sums, np.full(len(self._costs), self._steps)])
         totals[:, COST] = self._costs
         return totals
 
@@ -102,6 +112,14 @@ def how_to_run(policy: WrappedPolicy, most: int, steps: int) -> tuple[Convention
     return convention, most if convention.shape == "batch" and not policy.wrappers.is_slow else BATCHES
 
 
+def take_step(loop: Loop, watcher: Watcher | None) -> None:
+    """A `watcher` is for a loop over one `ChainBatch`."""
+    actions = loop.choose(loop.ask())
+    if watcher and (costs := watcher(loop.envs.states, actions, loop.memory)) is not None:
+        loop.envs.batches[0].add_controlled_costs(costs)
+    loop.step(actions)
+
+
 def run(
     policy: WrappedPolicy,
     new_batch: Callable[[int], Any],
@@ -112,6 +130,7 @@ def run(
     warmup: int | None = None,
     seconds: float | None = None,
     progress: bool = False,
+    watcher: Watcher | None = None,
 ) -> Estimate:
     """Measure `steps` in all, or as many as fit into about `seconds`, on at most `most` copies.
 
@@ -124,7 +143,7 @@ def run(
 
         def advance(count: int) -> np.ndarray:
             for _ in range(count):
-                loop.step(loop.choose(loop.ask()))
+                take_step(loop, watcher)
             show(advance=count)
             return np.concatenate([batch.totals() for batch in batches])[:size]
 
@@ -146,6 +165,7 @@ def sample(
     policy: WrappedPolicy, steps: int | None, seed: int, *, warmup: int | None = None, progress: bool = False
 ) -> Estimate:
     """On copies of the model's chain. By default `DEFAULT_STEPS`, or fewer if they would take over a minute."""
+    policy.problem.criterion.refuse_in("A long run", "start", "discount")
     wanted = steps or DEFAULT_STEPS
     new_batch = functools.partial(ChainBatch, policy.problem, np.random.default_rng(seed))
     return run(

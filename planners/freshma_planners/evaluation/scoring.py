@@ -1,40 +1,24 @@
-"""The long-run metrics of a policy, from the empty state: exact where they can be, and otherwise simulated."""
+"""A policy's cost and metrics: exact where they can be, and otherwise simulated."""
 
 import dataclasses
 import warnings
 from typing import Any
 
 from freshma_env.errors import FreshmaWarning
-from freshma_env.intervals import Estimate
 from freshma_env.kernel.exploring import why_refused
-from freshma_env.measures import is_over_budget
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, entry_of, problem_of
-from freshma_env.stepping.observability import reads_hidden_state
-from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.caps import cap_caveats
-from freshma_planners.evaluation.discounting import check_discount, exact_discounted_cost, simulated_discounted_cost
+from freshma_planners.evaluation.estimating import evaluation_of as evaluation_of
+from freshma_planners.evaluation.estimating import simulated
 from freshma_planners.evaluation.exact import evaluate_table as evaluate_table
 from freshma_planners.evaluation.result import Evaluation as Evaluation
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
-from freshma_planners.foreign.shortcuts import as_table
-from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
+from freshma_planners.foreign.shortcuts import table_policy_of
+from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.kernel import space_of
-from freshma_planners.policies.table_policy import TablePolicy
 
 READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so an agent may not reach its cost."
-
-
-def evaluation_of(run: Estimate) -> Evaluation:
-    metrics = dict(run.metrics)
-    return Evaluation(
-        average_cost=metrics.pop("average_cost"),
-        metrics=metrics,
-        converged=run.converged,
-        intervals=run.intervals,
-        simulated_steps=run.steps * run.copies,
-        hidden_by_caps=run.hidden_by_caps,
-    )
 
 
 def why_too_large(problem: Problem) -> str | None:
@@ -51,36 +35,29 @@ def evaluate_quietly(
     progress: bool = False,
 ) -> Evaluation:
     """`evaluate` without its warnings. `policy` may be a `WrappedPolicy` already."""
-    wrapped = wrap_policy(problem, policy, vectorized)
-    if not problem.as_receiver and not why_too_large(problem) and (table := as_table(wrapped)) is not None:
-        space = space_of(problem)
-        reads_hidden = not problem.fully_observed and reads_hidden_state(space, table)
-        notes = (*wrapped.notes, *[READS_HIDDEN_STATE] * reads_hidden)
-        result = evaluate_table(space, table, problem=problem)
-        return dataclasses.replace(result, table=TablePolicy(problem, space.states, table), notes=notes)
-    result = evaluation_of(sampling.sample(wrapped, steps, seed, progress=progress))
-    over_budget = is_over_budget(problem.budgets, result.metrics, result.intervals) if problem.budgets else None
-    return dataclasses.replace(result, notes=tuple(wrapped.notes), over_budget=over_budget)
+    wrapped = adapt(problem, policy, vectorized)
+    is_listed = not problem.as_receiver and not why_too_large(problem)
+    if not is_listed or (table := table_policy_of(wrapped)) is None:
+        return simulated(wrapped, steps, seed, progress=progress)
+    table = type(table)(problem, space_of(problem).states, table[:])
+    reads_hidden = not problem.fully_observed and table.reads_hidden_state()
+    result = evaluate_table(space_of(problem), table, problem=problem)
+    return dataclasses.replace(result, table=table, notes=(*wrapped.notes, *[READS_HIDDEN_STATE] * reads_hidden))
 
 
 def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
-    """The result with its trap, if it is exact and has one. The search can cost more than the evaluation."""
-    if result.table is None or result.occupancy is None:
+    """The result with its trap, if it is an exact long run that has one. The search can cost more than that did."""
+    if result.table is None or result.occupancy is None or problem.criterion.horizon is not None:
         return result
     space = space_of(problem)
-    trap = trap_of(space, result.table.table_on(space), result.occupancy)
+    trap = trap_of(space, result.table.table_on(space), result.occupancy, problem.start_in(space))
     return dataclasses.replace(result, trap=trap, notes=(*result.notes, describe_trap(trap))) if trap else result
 
 
-def _with_discounted_cost(
-    result: Evaluation, policy: WrappedPolicy, discount: float, steps: int | None, seed: int
-) -> Evaluation:
-    if result.table is not None:
-        cost, converged = exact_discounted_cost(space_of(policy.problem), result.table[:], discount)
-        return dataclasses.replace(result, discounted_cost=cost, converged=result.converged and converged)
-    cost, interval = simulated_discounted_cost(policy, discount, steps, seed)
-    intervals = {**(result.intervals or {}), "discounted_cost": interval}
-    return dataclasses.replace(result, discounted_cost=cost, intervals=intervals)
+def _with_discount(problem: Problem, discount: float | None) -> Problem:
+    """Budgets on long-run means may stand beside a discount here, since nothing is minimised."""
+    checked = problem_of(problem.without_budgets(), {"discount": discount})
+    return dataclasses.replace(problem, criterion=checked.criterion)
 
 
 def _has_parameter(env: Source, name: str) -> bool:
@@ -130,7 +107,7 @@ def evaluate(
     progress: bool = True,
     **parameters: Any,
 ) -> Evaluation:
-    """Compute the long-run cost that a policy would have in a plain loop over the environment.
+    """Compute the cost that a policy would have in a plain loop over the environment.
 
     The result is exact if the state decides the action and the model is small enough. Otherwise it is simulated,
     and `notes` say why. Copies of the wrappers and of an agent are run, so yours stay as they are.
@@ -138,8 +115,8 @@ def evaluate(
     Args:
         env: An ID, a model, an environment, or a function that makes one.
         policy: A rule's name ("random" is always one); a table of actions, shape (states,), or of probabilities,
-            shape (states, actions); a function or torch module from an observation to an action or to
-            probabilities; or an agent with Stable-Baselines3's `predict`.
+            shape (states, actions), or under a horizon one such table for each slot; a function or torch module
+            from an observation to an action or to probabilities; or an agent with Stable-Baselines3's `predict`.
         vectorized: Whether a function takes a batch of observations, and returns a batch.
         through_wrappers: Whether the policy acts through the environment's wrappers. By default an agent with
             `predict` does, and so does a function if `env` is a function too. Any other policy skips them, with a
@@ -149,9 +126,9 @@ def evaluate(
         steps: The steps of a simulation. The default is four million, or as many as fit into a minute.
         seed: Seeds a simulation.
         progress: Whether a long simulation shows a progress bar.
-        **parameters: With an ID or a model, its parameters. With any `env`: `measures`, a dict of functions
-            `f(state, action)` whose long-run means join the metrics; and `budgets`, a dict of limits on tallies
-            or measures.
+        **parameters: With an ID or a model, its parameters. With any `env`: `horizon`, a number of slots, whose
+            cost is the `total_cost`; `start`, the first state as a dict of fields; `measures`, a dict of functions
+            `f(state, action)` whose means join the metrics; and `budgets`, a dict of limits on tallies or measures.
 
     Returns:
         An `Evaluation`, with `average_cost`, `metrics`, and `intervals` unless it is `exact`.
@@ -163,15 +140,12 @@ def evaluate(
     """
     if discount is not None and _has_parameter(env, "discount"):
         parameters, discount = {**parameters, "discount": discount}, None
-    problem = problem_of(env, parameters)
-    discount = None if discount is None else check_discount(problem, discount)
+    problem = _with_discount(problem_of(env, parameters), discount)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
-    wrapped = wrap_policy(
+    wrapped = adapt(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
     )
     warn_of_size(problem)
     result = with_trap(problem, evaluate_quietly(problem, wrapped, steps=steps, seed=seed, progress=progress))
-    if discount is not None:
-        result = _with_discounted_cost(result, wrapped, discount, steps, seed)
     warn_of_result(problem, result, policy if isinstance(policy, str) else "this policy")
     return result

@@ -22,7 +22,7 @@ from freshma_planners.evaluation.result import metric_named
 from freshma_planners.evaluation.scoring import evaluate_quietly, warn_of_caveats, why_too_large
 from freshma_planners.foreign.shortcuts import as_state_function
 from freshma_planners.foreign.wrapped_envs import ContinuingBatch
-from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt
 
 DEFAULT_SLOTS = 1_000_000
 
@@ -142,7 +142,7 @@ def simulate(
     problem, seed = problem_of(env, parameters), check_integer("seed", seed)
     if problem.measures:
         raise FreshmaError("The node simulator has no fields for measures to read. Pass them to evaluate.")
-    wrapped = wrap_policy(
+    wrapped = adapt(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
     )
     rule = policy if isinstance(policy, str) and not wrapped.wrappers.acting else None

@@ -11,10 +11,10 @@ from freshma_env.stepping.starts import shown_state
 from freshma_planners.chains.traps import find_trap
 
 
-def trap_of(space: StateSpace, table: np.ndarray, occupancy: np.ndarray) -> dict[str, Any] | None:
+def trap_of(space: StateSpace, table: np.ndarray, occupancy: np.ndarray, start: int) -> dict[str, Any] | None:
     """None, unless the long-run cost comes from states that a run seldom gets to. `state` is the commonest."""
     chain = space.under(table)
-    trap = find_trap(chain.transitions(), chain.costs, occupancy)
+    trap = find_trap(chain.transitions(), chain.costs, occupancy, **({"start": start} if start else {}))
     if trap is None:
         return None
     return {

@@ -1,4 +1,4 @@
-"""Policy adapters: ask each kind of policy that users bring for its actions, through one interface."""
+"""Policy adapters: each kind of policy that users bring, as a `Policy`."""
 
 import contextlib
 import dataclasses
@@ -6,39 +6,21 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
 
 from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.problem import Problem
 from freshma_planners.foreign.isolation import EnvGuard
-from freshma_planners.foreign.wrapped_envs import Observations, as_batch, map_arrays, row_of
+from freshma_planners.foreign.wrapped_envs import as_batch, map_arrays, row_of
+from freshma_planners.policies.policy import Inputs, Policy
 from freshma_planners.policies.policy import sample_actions as sample_actions
-from freshma_planners.policies.table_policy import checked_table
+from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table
 
 StateFunction = Callable[[np.ndarray], np.ndarray]
 """States, shape (n, fields), to actions, shape (n,), or probabilities, shape (n, actions)."""
-
-
-@dataclasses.dataclass
-class Inputs:
-    """What a policy may be shown of n copies."""
-
-    states: np.ndarray
-    observations: Observations = None
-    masks: np.ndarray | None = None
-    episode_starts: np.ndarray | None = None
-    """None means that all copies start, and the policy's recurrent state is dropped."""
-
-
-class Adapter(Protocol):
-    takes_masks: bool
-    has_memory: bool
-    """Whether the policy has returned a recurrent state."""
-
-    def __call__(self, inputs: Inputs) -> Any:
-        """An action, or a row of probabilities, for each copy."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,30 +31,38 @@ class Convention:
     tensors: bool = False
 
 
-class RuleAdapter:
+class RuleAdapter(Policy):
     """A rule or a table, which reads the state."""
 
-    takes_masks = has_memory = False
+    takes_masks = False
 
-    def __init__(self, rule: StateFunction, observe: StateFunction | None, table: StateFunction | None) -> None:
-        """Under wrappers, `observe` gives the bare observations, and `table` looks up those that they changed."""
-        self._rule, self._observe, self._table = rule, observe, table
+    def __init__(
+        self, problem: Problem, rule: StateFunction | TablePolicy, observe: Callable[[Inputs], np.ndarray] | None
+    ) -> None:
+        """Under wrappers, `observe` gives the bare observations. A table looks up those that the wrappers changed."""
+        self.problem, self._rule, self._observe = problem, rule, observe
 
-    def __call__(self, inputs: Inputs) -> Any:
+    def _in_states(self, inputs: Inputs) -> np.ndarray:
+        assert inputs.states is not None
+        if isinstance(self._rule, TablePolicy):
+            return self._rule.in_states(inputs.states, inputs.slots)
+        return self._rule(inputs.states)
+
+    def act(self, inputs: Inputs, memory: None) -> tuple[np.ndarray, None]:
         if self._observe is None:
-            return self._rule(inputs.states)
-        observations, bare = as_batch(inputs.observations), self._observe(inputs.states)
+            return self._in_states(inputs), None
+        observations, bare, rule = as_batch(inputs.observations), self._observe(inputs), self._rule
         fits = isinstance(observations, np.ndarray) and observations.shape == bare.shape
         if fits and np.array_equal(observations, bare):
-            return self._rule(inputs.states)
-        if self._table is None:
+            return self._in_states(inputs), None
+        if not isinstance(rule, TablePolicy):
             message = "A rule reads the state itself, so the wrappers' changes to the observation do not reach it."
             warnings.warn(message, FreshmaWarning, stacklevel=1)
             self._observe = None
-            return self._rule(inputs.states)
+            return self._in_states(inputs), None
         with contextlib.suppress(ValueError, IndexError):
             if fits:
-                return self._table(observations)
+                return rule(observations, inputs.slots) if isinstance(rule, HorizonPolicy) else rule(observations), None
         raise FreshmaError(
             "The wrappers show observations that the table has no entry for. Pass a function that takes these "
             "observations, or through_wrappers=False to let the table read the state."
@@ -106,11 +96,16 @@ def _as_array(answer: Any) -> Any:
     return answer.detach().cpu().numpy()
 
 
-class CallAdapter:
-    """A function, a torch module, or an agent with Stable-Baselines3's `predict`, whose state it hands back."""
+class CallAdapter(Policy):
+    """A function, a torch module, or an agent with Stable-Baselines3's `predict`.
 
-    def __init__(self, policy: Any, convention: Convention, deterministic: bool, guard: EnvGuard) -> None:
-        self._policy, self._convention, self._deterministic, self._guard = policy, convention, deterministic, guard
+    Its memory has the recurrent state of each copy, or that of a whole batch under 0. It is None if there is none.
+    """
+
+    def __init__(
+        self, problem: Problem, policy: Any, convention: Convention, deterministic: bool, guard: EnvGuard
+    ) -> None:
+        self.problem, self._convention, self._deterministic, self._guard = problem, convention, deterministic, guard
         self._predicts = hasattr(policy, "predict")
         self._function = policy.predict if self._predicts else policy
         offered = ("state", "episode_start", "deterministic", "action_masks") if self._predicts else ("action_masks",)
@@ -118,9 +113,7 @@ class CallAdapter:
         if not deterministic and "deterministic" not in self._keywords:
             raise FreshmaError("This agent's predict takes no deterministic, so leave out deterministic=False.")
         self._weights = next(policy.parameters(), None) if is_module(policy) else None
-        self.memories: dict[int, Any] = {}
-        """The recurrent state of each copy. That of a whole batch is under 0."""
-        self.takes_masks, self.has_memory = "action_masks" in self._keywords, False
+        self.takes_masks = "action_masks" in self._keywords
 
     def _tensor(self, array: Any) -> Any:
         tensor = sys.modules["torch"].as_tensor(array)
@@ -128,15 +121,14 @@ class CallAdapter:
             return tensor
         return tensor.to(self._weights if tensor.is_floating_point() else self._weights.device)
 
-    def _call(self, observation: Any, masks: Any, starts: Any, copy: int) -> Any:
+    def _call(self, observation: Any, masks: Any, starts: Any, memories: dict[int, Any], copy: int) -> Any:
         if self._convention.tensors:
             observation, masks = map_arrays(self._tensor, observation), None if masks is None else self._tensor(masks)
         if not self._keywords and not self._predicts:
             answer = self._function(observation)
             return answer if type(answer) is int else _as_array(answer)
-        memory = self.memories.get(copy)
         offered = {
-            "state": memory,
+            "state": memories.get(copy),
             "episode_start": starts,
             "deterministic": self._deterministic,
             "action_masks": masks,
@@ -145,36 +137,31 @@ class CallAdapter:
         if self._predicts and isinstance(answer, tuple):
             answer, memory = answer
             if memory is not None and "state" in self._keywords:
-                self.memories[copy], self.has_memory = memory, True
+                memories[copy] = memory
         return _as_array(answer)
 
-    def __call__(self, inputs: Inputs) -> Any:
-        masks, starts = inputs.masks, inputs.episode_starts
-        if starts is None:
-            self.memories, starts = {}, np.ones(len(inputs.states), bool)
+    def act(self, inputs: Inputs, memory: dict[int, Any] | None) -> tuple[Any, dict[int, Any] | None]:
+        masks, starts, states, memories = inputs.masks, inputs.episode_starts, inputs.states, memory or {}
         if self._convention.shape == "batch":
-            return self._call(as_batch(inputs.observations), masks, starts, 0)
+            return self._call(as_batch(inputs.observations), masks, starts, memories, 0), memories or None
         answers, adds_axis = [], self._convention.shape == "batch of one"
         try:
             for copy in range(len(starts)):
-                own = slice(copy, copy + 1)
-                self._guard.states, observation = inputs.states[own], row_of(inputs.observations, copy)
+                own, observation = slice(copy, copy + 1), row_of(inputs.observations, copy)
+                self._guard.states = None if states is None else states[own]
+                observation = as_batch([observation]) if adds_axis else observation
                 mask = None if masks is None else masks[own if adds_axis else copy]
-                answers.append(
-                    self._call(as_batch([observation]) if adds_axis else observation, mask, starts[own], copy)
-                )
+                answers.append(self._call(observation, mask, starts[own], memories, copy))
         finally:
             self._guard.states = None
-        return answers
+        return answers, memories or None
 
 
-class DistributionAdapter:
+class DistributionAdapter(Policy):
     """The action probabilities that an agent's `predict(deterministic=False)` is expected to draw from."""
 
-    has_memory = False
-
-    def __init__(self, agent: Any) -> None:
-        self._agent, self.takes_masks = agent, bool(_keywords(agent.predict, "action_masks"))
+    def __init__(self, problem: Problem, agent: Any) -> None:
+        self.problem, self._agent, self.takes_masks = problem, agent, bool(_keywords(agent.predict, "action_masks"))
 
     @staticmethod
     def fits(agent: Any) -> bool:
@@ -184,7 +171,10 @@ class DistributionAdapter:
         is_plain = hasattr(network, "get_distribution") and not _keywords(network.get_distribution, "lstm_states")
         return hasattr(getattr(agent, "action_space", None), "n") and (is_plain or hasattr(agent, "exploration_rate"))
 
-    def __call__(self, inputs: Inputs) -> Any:
+    def act(self, inputs: Inputs, memory: None) -> tuple[np.ndarray, None]:
+        return self._probabilities(inputs), None
+
+    def _probabilities(self, inputs: Inputs) -> np.ndarray:
         agent, observations = self._agent, as_batch(inputs.observations)
         if hasattr(agent, "action_probabilities"):
             return agent.action_probabilities(observations, inputs.masks)

@@ -17,6 +17,7 @@ from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.wrapping import is_library_object, layers_of
 from freshma_planners.foreign.wrapped_envs import ContinuingBatch
 from freshma_planners.foreign.wrappers import Wrappers
+from freshma_planners.policies.policy import is_own
 
 _HOW_TO_READ = "Give the policy an argument action_masks, and let a wrapper read its own self.env."
 
@@ -85,7 +86,7 @@ class PolicyCopier:
 
     def __init__(self, policy: Any, env: Any, wrappers: Wrappers) -> None:
         self._policy, self._snapshot, self.reads_wrappers = policy, None, False
-        if is_library_object(policy) or (inspect.isfunction(policy) and not wrappers.acting):
+        if is_own(policy) or (inspect.isfunction(policy) and not wrappers.acting):
             return
         layers = layers_of(env)
         wrapper_ids = {id(each) for each in (*wrappers.around_batch.wrappers, *wrappers.around_copy.wrappers)}

@@ -7,35 +7,58 @@ from typing import Any
 import numpy as np
 
 from freshma_env.modeling.model import Model
-from freshma_planners.foreign.adapters import (
-    Adapter,
-    Inputs,
-    are_probabilities,
-    checked_answers,
-    sample_actions,
-)
-from freshma_planners.foreign.wrapped_envs import ContinuingBatch, WrappedEnvs, row_of
+from freshma_env.problem import Problem
+from freshma_planners.foreign.adapters import are_probabilities, checked_answers
+from freshma_planners.foreign.wrapped_envs import BareEnvs, ContinuingBatch, WrappedEnvs, row_of
+from freshma_planners.policies.policy import Inputs, Policy, sample_actions
 
 
 class Loop:
-    """A policy and its environments, with the observations that it is to act on next."""
+    """A policy and its environments, with the observations that it is to act on next.
 
-    _episode_starts: np.ndarray | None
+    Attributes:
+        memory: What the policy last returned as its memory.
+        has_memory: Whether that has ever been more than None.
+        slot: The steps since the last `reset`.
+    """
 
-    def __init__(self, envs: WrappedEnvs, adapter: Adapter, seed: int = 0) -> None:
-        self.envs, self.adapter, self._generator = envs, adapter, np.random.default_rng([seed, 1])
+    memory: Any
+
+    def __init__(
+        self,
+        problem: Problem,
+        envs: BareEnvs | WrappedEnvs,
+        policy: Policy,
+        seed: int = 0,
+        *,
+        deterministic: bool = True,
+        checks_answers: bool = True,
+    ) -> None:
+        self.envs, self.policy, self.has_memory = envs, policy, False
+        self.horizon, self._start = problem.criterion.horizon, problem.stepped_start
+        self._deterministic, self._checks_answers = deterministic, checks_answers
+        self._generator = np.random.default_rng([seed, 1])
+        self.restart()
+
+    def restart(self) -> None:
+        """Start an episode in every copy, from the criterion's start."""
+        self.envs.set_states(self._start[None])
         self.reset()
 
     def reset(self) -> None:
         """Start an episode in every copy. The model runs on."""
-        self.observations, self._episode_starts = self.envs.reset(), None
+        self.observations, self._episode_starts = self.envs.reset(), np.ones(self.envs.size, bool)
+        self.memory, self.slot = None, 0
 
     def ask(self) -> np.ndarray:
         """The policy's actions, or its probabilities, as the outermost wrapper takes them."""
         envs = self.envs
-        masks = envs.masks() if self.adapter.takes_masks else None
-        answers = self.adapter(Inputs(envs.states, self.observations, masks, self._episode_starts))
-        return checked_answers(answers, envs.size, envs.action_space)
+        masks = envs.masks() if self.policy.takes_masks else None
+        slots = None if self.horizon is None else np.full(envs.size, self.slot)
+        inputs = Inputs(self.observations, masks, self._episode_starts, self._deterministic, envs.states, slots)
+        answers, self.memory = self.policy.act(inputs, self.memory)
+        self.has_memory |= self.memory is not None
+        return checked_answers(answers, envs.size, envs.action_space) if self._checks_answers else answers
 
     def choose(self, answers: np.ndarray) -> np.ndarray:
         return (
@@ -44,6 +67,7 @@ class Loop:
 
     def step(self, actions: np.ndarray) -> None:
         self.observations, self._episode_starts = self.envs.step(actions)
+        self.slot += 1
 
 
 class RecordingBatch(ContinuingBatch):
@@ -70,6 +94,7 @@ class Step:
     """What happened to the last copy in one step of a loop."""
 
     state: np.ndarray
+    slot: int
     observation: Any
     answers: np.ndarray
     """The policy's action or probabilities, for each copy that was in this state."""
@@ -90,4 +115,7 @@ def record_step(loop: Loop, action: Any = None) -> Step:
         actions[half:] = action
     loop.step(actions.copy())
     model_action = int(batch.actions[row]) if batch.steps == steps + 1 else None
-    return Step(state, observation, answers[half:], actions[last], model_action)
+    step = Step(state, loop.slot - 1, observation, answers[half:], actions[last], model_action)
+    if loop.slot == loop.horizon:
+        loop.restart()
+    return step

@@ -18,7 +18,6 @@ from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
 from freshma_planners.foreign.adapters import (
     Convention,
-    Inputs,
     StateFunction,
     are_probabilities,
     checked_answers,
@@ -27,13 +26,16 @@ from freshma_planners.foreign.adapters import (
 )
 from freshma_planners.foreign.loop import Loop, Step, record_step
 from freshma_planners.foreign.wrapped_envs import row_of
-from freshma_planners.foreign.wrapped_policy import WrappedPolicy, wrap_policy
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt
 from freshma_planners.kernel import space_of
-from freshma_planners.policies.table_policy import checked_table
+from freshma_planners.policies.policy import Inputs, Policy
+from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table
 
 _STATES_AT_ONCE, _WRAPPED_STATES_AT_ONCE, _SLOW_STATES_AT_ONCE = 1 << 15, 512, 32
 _DRAWN_STATES, _STEPS_FROM_EACH, _CHECKED_COPIES = 256, 4, 16
-_TOLERANCE = 1e-5
+_TOLERANCE, _SPOT_CHECK_STRIDE = 1e-5, 8
+# A policy that sees the slot is asked about each state in each slot. Past these counts a simulation is quicker.
+_MOST_SINGLE_ANSWERS, _MOST_BATCHED_ANSWERS = 2_000_000, 20_000_000
 # A correct distribution fails each of its tests with a probability under 2·exp(−14).
 _LOG_FALSE_ALARM = 14.0
 
@@ -95,27 +97,32 @@ def _compare(
         raise _Disagreement(f"it acts differently {setting}")
 
 
-def _first_that_agrees(policy: WrappedPolicy, attempt: Callable[[Convention], Any]) -> tuple[Any, list[str]]:
-    """The result of `attempt` with batches, or else with single observations, or None; and why each one failed."""
+def _conventions(policy: WrappedPolicy) -> list[Convention]:
+    """The ways to call it that a shortcut may use: with batches, or else with single observations."""
     if policy.is_built_in:
-        conventions = [Convention("batch")]
-    else:
-        plain = policy.plain.convention
-        may_take_batches = plain.shape != "one" or is_module(policy.policy) or hasattr(policy.policy, "predict")
-        batches = [dataclasses.replace(plain, shape="batch")] if may_take_batches or policy.rule else []
-        conventions = [plain] if policy.copier.reads_wrappers else [*batches, plain]
+        return [Convention("batch")]
+    plain = policy.plain.convention
+    may_take_batches = plain.shape != "one" or is_module(policy.policy) or hasattr(policy.policy, "predict")
+    batches = [dataclasses.replace(plain, shape="batch")] if may_take_batches or policy.rule else []
+    return [plain] if policy.copier.reads_wrappers else [*batches, plain]
+
+
+def _first_that_agrees(
+    policy: WrappedPolicy, attempt: Callable[[Convention], Any], conventions: list[Convention]
+) -> tuple[Any, Convention | None, list[str]]:
+    """The first result of `attempt` with its convention, or None for both; and why each one before it failed."""
     reasons: list[str] = []
     for convention in conventions:
         try:
             with policy.running():
-                return attempt(convention), reasons
+                return attempt(convention), convention, reasons
         except _Disagreement as error:
             reasons.append(str(error))
         except Exception as error:
             if policy.is_built_in or isinstance(error, Warning):
                 raise
             reasons.append(f"it fails outside its own loop ({type(error).__name__}: {str(error).rstrip('.')})")
-    return None, reasons
+    return None, None, reasons
 
 
 class _AsStateFunction:
@@ -124,7 +131,7 @@ class _AsStateFunction:
     def __init__(self, policy: WrappedPolicy, convention: Convention) -> None:
         self._policy, self._model = policy, policy.problem.stepped_model
         self._loop = functools.cache(lambda copies: policy.recording_loop(convention, copies, is_stub=True))
-        self._adapter = None if policy.wrappers.acting else policy.adapter(convention)
+        self._bare_policy = None if policy.wrappers.acting else policy.as_policy(convention)
         self._width = _SLOW_STATES_AT_ONCE if policy.wrappers.is_slow else _WRAPPED_STATES_AT_ONCE
 
     def _in_parts(self, states: np.ndarray) -> Iterator[tuple[Loop, slice]]:
@@ -154,30 +161,35 @@ class _AsStateFunction:
             probabilities[np.arange(count), self._passed_on(loop, np.full(count, action))] += column
         return probabilities
 
-    def _bare(self, states: np.ndarray) -> np.ndarray:
-        assert self._adapter is not None
-        inputs = Inputs(states)
-        if not self._policy.rule:
-            inputs.observations = self._policy.observe(states)
-            inputs.masks = look_at(self._model, states)[1] if self._adapter.takes_masks else None
-        answers = checked_answers(self._adapter(inputs), len(states), self._policy.model_actions)
-        if self._adapter.has_memory:
+    def _bare(self, states: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        policy = self._policy
+        assert self._bare_policy is not None
+        inputs = Inputs(None, None, np.ones(len(states), bool), policy.deterministic, states)
+        inputs.slots = None if policy.problem.criterion.horizon is None else slots
+        if not policy.rule:
+            inputs.observations = policy.observe(inputs)
+            inputs.masks = look_at(self._model, states)[1] if self._bare_policy.takes_masks else None
+        answers, memory = self._bare_policy.act(inputs, None)
+        answers = checked_answers(answers, len(states), policy.model_actions)
+        if memory is not None:
             raise _Disagreement("it keeps a recurrent state")
         return answers
 
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        if self._adapter is None:
+    def __call__(self, states: np.ndarray, slots: np.ndarray | int = 0) -> np.ndarray:
+        """Wrappers show slot 0 only."""
+        if self._bare_policy is None:
             parts = [self._through_wrappers(loop, part.stop - part.start) for loop, part in self._in_parts(states)]
         else:
-            starts = range(0, len(states), _STATES_AT_ONCE)
-            parts = [self._bare(states[start : start + _STATES_AT_ONCE]) for start in starts]
+            slots = np.broadcast_to(slots, len(states))
+            pieces = (slice(start, start + _STATES_AT_ONCE) for start in range(0, len(states), _STATES_AT_ONCE))
+            parts = [self._bare(states[piece], slots[piece]) for piece in pieces]
         return stack_answers(parts)
 
     def replay(self, steps: list[Step]) -> list[Step]:
         """What it sees and does in the states of these steps, and what the wrappers make of their actions."""
         states, actions = np.array([step.state for step in steps]), np.array([step.action for step in steps])
-        if self._adapter is not None:
-            answers = self(states)
+        if self._bare_policy is not None:
+            answers = self(states, np.array([step.slot for step in steps]))
             return [dataclasses.replace(step, answers=answers[k : k + 1]) for k, step in enumerate(steps)]
         replayed = []
         for loop, part in self._in_parts(states):
@@ -194,7 +206,7 @@ class _AsStateFunction:
 
 
 def _steps_from_drawn_states(loop: Loop, states: np.ndarray) -> list[Step]:
-    """A few steps of the plain loop from each of many states, which a run from the empty state may seldom reach."""
+    """A few steps of the plain loop from each of many states, which a run from the start may seldom reach."""
     steps = []
     for state in states[np.random.default_rng(0).integers(len(states), size=_DRAWN_STATES)]:
         loop.envs.batches[0].next_state = state
@@ -207,7 +219,7 @@ def _checked_function(policy: WrappedPolicy, convention: Convention, steps: list
     if policy.is_built_in:
         function(np.zeros((1, len(policy.problem.stepped_model.fields())), np.int32))
         return function
-    if policy.plain.loop.adapter.has_memory:
+    if policy.plain.loop.has_memory:
         raise _Disagreement("it keeps a recurrent state")
     if any(step.model_action is None for step in steps):
         raise _Disagreement("a step of its wrappers is not always one step of the model")
@@ -220,10 +232,22 @@ def _checked_function(policy: WrappedPolicy, convention: Convention, steps: list
     return function
 
 
-def _note_outcome(policy: WrappedPolicy, found: Any, reasons: list[str], otherwise: str) -> None:
-    start = otherwise if found is None else "It is asked about one observation at a time"
-    if reasons and (note := f"{start}, since {reasons[-1]}.") not in policy.notes:
+def _add_note(policy: WrappedPolicy, note: str) -> None:
+    if note not in policy.notes:
         policy.notes.append(note)
+
+
+def _audit(policy: WrappedPolicy, shortcut: str, attempt: Callable[[Convention], Any], otherwise: str) -> Any:
+    """As `_first_that_agrees`, but it notes the outcome, and later tries only the convention that agreed."""
+    if shortcut not in policy.audited:
+        conventions = _conventions(policy)
+    else:
+        conventions = list(filter(None, [policy.audited[shortcut]]))
+    found, policy.audited[shortcut], reasons = _first_that_agrees(policy, attempt, conventions)
+    if reasons:
+        start = otherwise if found is None else "It is asked about one observation at a time"
+        _add_note(policy, f"{start}, since {reasons[-1]}.")
+    return found
 
 
 def as_state_function(policy: WrappedPolicy) -> StateFunction | None:
@@ -232,56 +256,91 @@ def as_state_function(policy: WrappedPolicy) -> StateFunction | None:
     Call the result inside `policy.running`.
     """
     steps = [] if policy.is_built_in else policy.plain.steps
-    return _first_that_agrees(policy, lambda convention: _checked_function(policy, convention, steps))[0]
+    attempt = functools.partial(_checked_function, policy, steps=steps)
+    return _first_that_agrees(policy, attempt, _conventions(policy))[0]
 
 
-def _table_from(function: StateFunction, space: StateSpace) -> np.ndarray:
+def _table_in_slot(function: _AsStateFunction, space: StateSpace, slot: int) -> np.ndarray:
     # Where only one action is allowed there is nothing to ask.
     has_choice = np.diff(space.first_row) > 1
-    asked = [function(space.states[has_choice])] if has_choice.any() else []
+    asked = [function(space.states[has_choice], slot)] if has_choice.any() else []
     answers = stack_answers([*asked, space.row_action[space.first_row[:-1][~has_choice]].astype(np.int64)])
     table = np.empty_like(answers)
     table[has_choice], table[~has_choice] = np.split(answers, [has_choice.sum()])
     return table
 
 
-def as_table(policy: WrappedPolicy) -> np.ndarray | None:
-    """Its action, or its probabilities, in every reachable state; None if the state does not decide them."""
+def _slots_to_ask(policy: WrappedPolicy, convention: Convention, space: StateSpace) -> int:
+    if not policy.sees_slot:
+        return 1
+    if policy.wrappers.acting:
+        raise _Disagreement("it sees the slot through its wrappers")
+    slots = policy.problem.criterion.horizon or 1
+    if slots * space.num_states > (_MOST_BATCHED_ANSWERS if convention.shape == "batch" else _MOST_SINGLE_ANSWERS):
+        raise _Disagreement("it sees the slot, and there are too many slots and states to ask about")
+    return slots
+
+
+def _tables_from(function: _AsStateFunction, space: StateSpace, slots: int) -> np.ndarray:
+    """Shape (slots, states), or (slots, states, actions)."""
+    tables = stack_answers([_table_in_slot(function, space, slot) for slot in range(slots)])
+    return tables.reshape(slots, space.num_states, *tables.shape[1:])
+
+
+def _audited_tables(policy: WrappedPolicy, convention: Convention, space: StateSpace) -> np.ndarray:
+    slots = _slots_to_ask(policy, convention, space)
+    if policy.is_built_in:
+        return _tables_from(_AsStateFunction(policy, convention), space, slots)
+    _, loop, steps = policy.plain
+    is_audited = policy.audited.get("table") == convention
+    steps = steps if is_audited else [*steps, *_steps_from_drawn_states(loop, space.states)]
+    function = _AsStateFunction(policy, convention) if is_audited else _checked_function(policy, convention, steps)
+    tables = _tables_from(function, space, slots)
+    # The whole table took many more calls than the check, and in other batches.
+    numbers = np.unique(space.index_of(np.array([step.state for step in steps])))
+    numbers = numbers[np.diff(space.first_row)[numbers] > 1][:: _SPOT_CHECK_STRIDE if is_audited else 1]
+    if len(numbers) and not _alike(tables[0, numbers], function(space.states[numbers])):
+        raise _Disagreement("it acts differently when the same state comes again")
+    return tables
+
+
+def table_policy_of(policy: WrappedPolicy) -> TablePolicy | None:
+    """What it does in every reachable state, and slot if that matters; None if those do not decide it."""
     if policy.is_built_in and policy.table is not None:
-        return policy.table[:]
+        return policy.table
     # A belief policy would first be asked about thousands of states at once, with a belief for each.
-    if policy.is_built_in and getattr(policy.policy, "memory_size", 0) > 0:
-        policy.notes.append("It is simulated, since it has a memory.")
+    if policy.is_built_in and (getattr(policy.policy, "has_memory", False) or getattr(policy.policy, "memory_size", 0)):
+        _add_note(policy, "It is simulated, since it has a memory.")
         return None
     space = space_of(policy.problem)
+    tables = _audit(policy, "table", lambda convention: _audited_tables(policy, convention, space), "It is simulated")
+    if tables is None:
+        return None
+    if len(tables) == 1 or (tables == tables[0]).all():
+        return TablePolicy(policy.problem, space.states, tables[0])
+    return HorizonPolicy(policy.problem, space.states, tables)
 
-    def attempt(convention: Convention) -> np.ndarray:
-        if policy.is_built_in:
-            return _table_from(_AsStateFunction(policy, convention), space)
-        _, loop, steps = policy.plain
-        steps = [*steps, *_steps_from_drawn_states(loop, space.states)]
-        function = _checked_function(policy, convention, steps)
-        table = _table_from(function, space)
-        # The whole table took many more calls than the check, and in other batches.
-        numbers = np.unique(space.index_of(np.array([step.state for step in steps])))
-        numbers = numbers[np.diff(space.first_row)[numbers] > 1]
-        if len(numbers) and not _alike(table[numbers], function(space.states[numbers])):
-            raise _Disagreement("it acts differently when the same state comes again")
-        return table
 
-    table, reasons = _first_that_agrees(policy, attempt)
-    _note_outcome(policy, table, reasons, "It is simulated")
-    return table
+def as_table(policy: WrappedPolicy) -> np.ndarray | None:
+    """The array of `table_policy_of`, for work that needs the same table in every slot."""
+    table = table_policy_of(policy)
+    if isinstance(table, HorizonPolicy):
+        raise FreshmaError("This policy depends on the slot, so it has no single table over the states.")
+    return None if table is None else table[:]
 
 
 def tabulate(problem: Problem, policy: Any, vectorized: bool = False) -> np.ndarray:
     """As `as_table`, for anything that `evaluate` takes, but a policy that has no table is refused."""
-    wrapped = wrap_policy(problem, policy, vectorized)
+    wrapped = adapt(problem, policy, vectorized)
     if (table := as_table(wrapped)) is None:
-        raise FreshmaError(
-            f"This policy has memory or draws random numbers, so it has no table over the states. {wrapped.notes[-1]}"
-        )
+        raise no_table(wrapped)
     return table
+
+
+def no_table(policy: WrappedPolicy) -> FreshmaError:
+    return FreshmaError(
+        f"This policy has memory or draws random numbers, so it has no table over the states. {policy.notes[-1]}"
+    )
 
 
 def for_many_copies(policy: WrappedPolicy) -> Convention | None:
@@ -291,7 +350,7 @@ def for_many_copies(policy: WrappedPolicy) -> Convention | None:
     """
 
     def attempt(convention: Convention) -> Convention:
-        if policy.is_built_in:
+        if policy.is_built_in or policy.audited.get("copies") == convention:
             return convention
         if policy.copier.reads_wrappers:
             raise _Disagreement("it reads its wrappers")
@@ -299,11 +358,28 @@ def for_many_copies(policy: WrappedPolicy) -> Convention | None:
         streams = np.random.default_rng(0).integers(2**64, size=(loop.envs.size, 1), dtype=np.uint64)
         streams[loop.envs.size // 2 :] = 0
         for batch, own in zip(loop.envs.batches, np.split(streams, len(loop.envs.batches)), strict=True):
-            batch.states[:], batch.streams[:] = 0, own
-        loop.reset()
+            batch.streams[:] = own
+        loop.restart()
         _compare(policy, steps, [record_step(loop, step.action) for step in steps], convention, "among many copies")
         return convention
 
-    convention, reasons = _first_that_agrees(policy, attempt)
-    _note_outcome(policy, convention, reasons, "It runs in a single loop, which is slower")
-    return convention
+    return _audit(policy, "copies", attempt, "It runs in a single loop, which is slower")
+
+
+class IndependentCopies(Policy):
+    """An adapted policy for `copies` that share no memory, on inputs of the caller's own. Use it inside `running`."""
+
+    def __init__(self, wrapped: WrappedPolicy, copies: int) -> None:
+        self.problem, self._actions = wrapped.problem, wrapped.model_actions
+        if (convention := for_many_copies(wrapped)) is not None:
+            self._parts = [(wrapped.as_policy(convention), slice(None))]
+        else:
+            self._parts = [(wrapped.as_policy(wrapped.plain.convention), slice(k, k + 1)) for k in range(copies)]
+
+    def act(self, inputs: Inputs, memory: list[Any] | None) -> tuple[np.ndarray, list[Any]]:
+        answers, memories = [], memory or [None] * len(self._parts)
+        for place, (policy, copies) in enumerate(self._parts):
+            own = inputs.of_copies(copies)
+            answer, memories[place] = policy.act(own, memories[place])
+            answers.append(checked_answers(answer, len(own.episode_starts), self._actions))
+        return stack_answers(answers), memories

@@ -1,4 +1,4 @@
-"""Copies of a user's wrappers around batches of our own, stepped as one vector environment."""
+"""Batches of our own, bare or inside copies of a user's wrappers, stepped as one vector environment."""
 
 import contextlib
 import functools
@@ -14,11 +14,12 @@ from freshma_env.environment import AccessEnv
 from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import Batch
+from freshma_env.stepping.observations import Observer
 from freshma_env.vector import AccessVectorEnv
 from freshma_env.wrapping import WrapperCopier, is_vec_env, layers_of, link
 from freshma_planners.foreign.wrappers import Wrappers, WrapperStack, freeze_statistics
 
-Observations = Any
+Observed = Any
 """Either a list with each copy's observation, or one batch: an array, or a dict or tuple of arrays."""
 
 
@@ -31,11 +32,11 @@ def map_arrays(function: Callable[..., Any], *values: Any) -> Any:
     return function(*values)
 
 
-def as_batch(observations: Observations) -> Any:
+def as_batch(observations: Observed) -> Any:
     return map_arrays(lambda *rows: np.array(rows), *observations) if isinstance(observations, list) else observations
 
 
-def row_of(observations: Observations, copy: int) -> Any:
+def row_of(observations: Observed, copy: int) -> Any:
     is_composite = isinstance(observations, dict | tuple)
     return map_arrays(lambda array: array[copy], observations) if is_composite else observations[copy]
 
@@ -79,7 +80,8 @@ class _AsVecEnv:
                 for copy in np.flatnonzero(info[f"_{key}"]).tolist():
                     infos[copy][key] = values[copy]
         for copy in np.flatnonzero(ended := terminated | truncated).tolist():
-            infos[copy] |= {"terminal_observation": info["final_obs"][copy], "TimeLimit.truncated": truncated[copy]}
+            last = info["final_obs"][copy] if "final_obs" in info else row_of(observations, copy)
+            infos[copy] |= {"terminal_observation": last, "TimeLimit.truncated": truncated[copy]}
         return observations, rewards, ended, infos
 
     def step(self, actions: Any) -> Any:
@@ -109,10 +111,10 @@ class _Single:
     def __init__(self, env: gymnasium.Env) -> None:
         self._env, self.observation_space, self.action_space = env, env.observation_space, env.action_space
 
-    def reset(self) -> Observations:
+    def reset(self) -> Observed:
         return [self._env.reset()[0]]
 
-    def step(self, actions: np.ndarray) -> tuple[Observations, list[bool]]:
+    def step(self, actions: np.ndarray) -> tuple[Observed, list[bool]]:
         observation, _, terminated, truncated, _ = self._env.step(actions[0])
         return (self.reset(), [True]) if terminated or truncated else ([observation], [False])
 
@@ -129,10 +131,10 @@ class _Vector:
         self.observation_space = getattr(outer, f"{prefix}observation_space")
         self.action_space = getattr(outer, f"{prefix}action_space")
 
-    def reset(self) -> Observations:
+    def reset(self) -> Observed:
         return self._outer.reset() if self._is_vec_env else self._outer.reset()[0]
 
-    def step(self, actions: np.ndarray) -> tuple[Observations, np.ndarray]:
+    def step(self, actions: np.ndarray) -> tuple[Observed, np.ndarray]:
         observations, _, *endings, _ = self._outer.step(actions)
         return observations, functools.reduce(np.logical_or, endings)
 
@@ -143,6 +145,40 @@ class _Vector:
         while layer is not self._inner and not hasattr(layer, "action_masks"):
             layer = layer.env
         return np.array(_call_copies(layer, "action_masks"))
+
+
+class BareEnvs:
+    """The copies of one batch, with no wrappers. It has the methods of `WrappedEnvs`, and steps much faster."""
+
+    def __init__(self, problem: Problem, batch: Batch) -> None:
+        self._observer, self._batch, self.size = Observer(problem), batch, len(batch.states)
+        self.batches: list[Any] = [batch]
+        self.copy_of_layer: dict[int, Any] = {}
+        self.observation_space = self._observer.space_with_slot()
+        self.action_space = gymnasium.spaces.Discrete(batch.num_actions)
+        self._slot = 0
+
+    @property
+    def states(self) -> np.ndarray:
+        return self._batch.states
+
+    def set_states(self, states: np.ndarray) -> None:
+        self._batch.states[:] = np.resize(states, self.states.shape)
+
+    def masks(self) -> np.ndarray:
+        return self._masks.view(bool)
+
+    def _shown(self, features: np.ndarray) -> np.ndarray:
+        return self._observer.with_slot(self._observer(self._batch.states, features), self._slot)
+
+    def reset(self) -> Observed:
+        (features, self._masks), self._slot = self._batch.look(), 0
+        return self._shown(features)
+
+    def step(self, actions: np.ndarray) -> tuple[Observed, np.ndarray]:
+        features, _, self._masks = self._batch.step(actions)
+        self._slot += 1
+        return self._shown(features), np.zeros(self.size, bool)
 
 
 class WrappedEnvs:
@@ -216,7 +252,7 @@ class WrappedEnvs:
         made = layers_of(stack.factory()).around_batch if stack.factory else None
         return _Vector(self._wrapped(stack, _AsVecEnv(inner) if is_vec_env(kept[0]) else inner, made), inner)
 
-    def _shown(self, observations: list[Observations]) -> Observations:
+    def _shown(self, observations: list[Observed]) -> Observed:
         if isinstance(observations[0], list):
             return [rows[0] for rows in observations]
         joined = _joined(observations)
@@ -235,10 +271,10 @@ class WrappedEnvs:
     def masks(self) -> np.ndarray:
         return _joined([part.masks() for part in self._parts])[: self.size]
 
-    def reset(self) -> Observations:
+    def reset(self) -> Observed:
         return self._shown([part.reset() for part in self._parts])
 
-    def step(self, actions: np.ndarray) -> tuple[Observations, np.ndarray]:
+    def step(self, actions: np.ndarray) -> tuple[Observed, np.ndarray]:
         """The observations, and which copies start an episode."""
         width = self._width
         actions = np.repeat(actions, width, axis=0) if self.size < width else actions

@@ -1,24 +1,26 @@
-"""Whatever a user passes as a policy, together with the wrappers that it acts through."""
+"""`adapt` takes whatever a user passes as a policy, and audits it together with the wrappers that it acts through."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
+import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
+from freshma_env.criterion import Criterion
 from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
 from freshma_env.modeling.model import Model, Rule
-from freshma_env.problem import Problem
+from freshma_env.problem import Problem, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observations import Observer
 from freshma_env.wrapping import is_factory, is_library_object
 from freshma_planners.foreign.adapters import (
-    Adapter,
     CallAdapter,
     Convention,
     DistributionAdapter,
@@ -28,11 +30,12 @@ from freshma_planners.foreign.adapters import (
 )
 from freshma_planners.foreign.isolation import EnvGuard, PolicyCopier, seeded_global_generators
 from freshma_planners.foreign.loop import Loop, RecordingBatch, Step, record_step
-from freshma_planners.foreign.wrapped_envs import WrappedEnvs
+from freshma_planners.foreign.wrapped_envs import BareEnvs, WrappedEnvs
 from freshma_planners.foreign.wrappers import Wrappers, warn_of_skipped, wrappers_for
 from freshma_planners.kernel import space_of
+from freshma_planners.policies.policy import Inputs, Policy, is_own
 from freshma_planners.policies.storage import check_fit
-from freshma_planners.policies.table_policy import TablePolicy, checked_table
+from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table, checked_tables
 
 CHECKED_STEPS = 3000
 # A wrapper that is built for thousands of copies steps them all, however few are watched.
@@ -59,18 +62,47 @@ def _named_rule(problem: Problem, name: str) -> StateFunction:
     return rule
 
 
+def _has_slot_axis(problem: Problem, table: Any, num_states: int) -> bool:
+    """Whether an array has a table for each slot."""
+    try:
+        table = np.asarray(table)
+    except ValueError:
+        return False
+    horizon, as_probabilities = problem.criterion.horizon, (num_states, problem.model.num_actions)
+    if table.shape == as_probabilities:
+        if table.shape != (horizon, num_states) or table.dtype.kind == "f":
+            return False
+        if (table.sum(axis=1) == 1).all():
+            raise FreshmaError(
+                f"A table of shape {table.shape} may hold an action for each slot and state, or probabilities for each "
+                "state. Give probabilities as floats, and actions by slot as np.eye(num_actions)[table]."
+            )
+    elif table.shape[1:2] != (num_states,):
+        return False
+    if len(table) != horizon:
+        raise FreshmaError(
+            f"The policy has shape {table.shape}. As a table for each slot it needs horizon={len(table)}. Otherwise it "
+            f"must give {num_states:,} integer actions, or a {as_probabilities} array of probabilities."
+        )
+    return True
+
+
 def _given_table(problem: Problem, policy: Any) -> TablePolicy | None:
     """The policy as a table in this problem's numbering, if it is a table at all."""
-    if is_library_object(policy) and isinstance(getattr(policy, "policy", None), TablePolicy):
+    if is_own(policy) and isinstance(getattr(policy, "policy", None), TablePolicy):
         policy = policy.policy
     if not isinstance(policy, TablePolicy | np.ndarray | list | tuple):
         return None
     if problem.as_receiver:
         raise FreshmaError("A table needs the whole state, so it does not fit observation='receiver'.")
-    space = space_of(problem)
+    space, num_actions = space_of(problem), problem.model.num_actions
+    if isinstance(policy, HorizonPolicy):
+        return HorizonPolicy(problem, space.states, policy.table_on(space)[: problem.criterion.horizon])
     if isinstance(policy, TablePolicy):
         return TablePolicy(problem, space.states, policy.table_on(space))
-    return TablePolicy(problem, space.states, checked_table(policy, space.num_states, problem.model.num_actions))
+    if _has_slot_axis(problem, policy, space.num_states):
+        return HorizonPolicy(problem, space.states, checked_tables(np.asarray(policy), space.num_states, num_actions))
+    return TablePolicy(problem, space.states, checked_table(policy, space.num_states, num_actions))
 
 
 def _outline(space: spaces.Space) -> Any:
@@ -80,7 +112,7 @@ def _outline(space: spaces.Space) -> Any:
     return space.shape, np.asarray(getattr(space, "n", getattr(space, "nvec", -1))).tolist()
 
 
-def _check_spaces(agent: Any, envs: WrappedEnvs, env_id: str) -> None:
+def _check_spaces(agent: Any, envs: BareEnvs | WrappedEnvs, env_id: str) -> None:
     for name in ("observation_space", "action_space"):
         own, offered = getattr(agent, name, None), getattr(envs, name)
         if isinstance(own, spaces.Space) and _outline(own) != _outline(offered):
@@ -104,7 +136,7 @@ def _unknown_shape(policy: Any, reason: str) -> FreshmaError:
 
 
 class PlainRun(NamedTuple):
-    """The steps of a plain loop from the empty state, with the model's random stream starting at 0."""
+    """The steps of a plain loop from the start, with the model's random stream starting at 0."""
 
     convention: Convention
     loop: Loop
@@ -112,30 +144,60 @@ class PlainRun(NamedTuple):
 
 
 class WrappedPolicy:
-    """It makes loops that run copies of the policy and of its wrappers."""
+    """It makes a `Policy` of the user's object, and loops that run copies of it and of its wrappers.
+
+    Attributes:
+        policy: The object as it was given.
+        shown: The problem of the environments that it acts in. They show the slot if this one has a horizon.
+        table: The policy itself, if it is a table.
+        rule: The policy itself, if it reads the state.
+        own: The policy itself, if it is any other `Policy`.
+        plain: What every shortcut is checked against, unless the policy `is_built_in`.
+        audited: For each shortcut that has been checked, the way to call the policy, or None if it disagreed.
+    """
 
     plain: PlainRun
-    """What every shortcut is checked against, unless the policy `is_built_in`."""
 
     def __init__(
-        self, problem: Problem, policy: Any, env: Any, wrappers: Wrappers, vectorized: bool, deterministic: bool
+        self,
+        problem: Problem,
+        policy: Any,
+        env: Any,
+        wrappers: Wrappers,
+        vectorized: bool,
+        deterministic: bool,
+        shown_horizon: int | None,
     ) -> None:
         self.problem, self.policy, self.wrappers, self.deterministic = problem, policy, wrappers, deterministic
+        self.shown = dataclasses.replace(problem, criterion=Criterion(horizon=shown_horizon))
         self.notes: list[str] = []
+        self.audited: dict[str, Convention | None] = {}
         self.model_actions = spaces.Discrete(problem.stepped_model.num_actions)
+        self.guard, self._env, self._vectorized, self._observer = EnvGuard(env), env, vectorized, Observer(self.shown)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take the user's object as it is now, such as after more training. The audits so far still count."""
+        problem, policy = self.problem, self.policy
         self.table = _given_table(problem, policy)
-        self.rule = _named_rule(problem, policy) if isinstance(policy, str) else self.table and self.table.in_states
-        """The policy itself, if it reads the state."""
-        self.guard, self._vectorized, self._observer = EnvGuard(env), vectorized, Observer(problem)
+        self.rule = _named_rule(problem, policy) if isinstance(policy, str) else self.table
+        self.own: Policy | None = policy if is_own(policy) and not self.rule else None
         if not (self.rule or callable(policy) or hasattr(policy, "predict")):
             kinds = "a rule's name, a table, a callable or a trained agent"
             raise _unknown_shape(policy, f"A policy is {kinds}, not a {type(policy).__name__}.")
-        self.copier = PolicyCopier(self.rule or policy, env, Wrappers() if self.rule else wrappers)
+        self.copier = PolicyCopier(self.rule or policy, self._env, Wrappers() if self.rule else self.wrappers)
 
     @property
     def is_built_in(self) -> bool:
-        """Whether it is a rule, a table or one of freshma's agents, and meets no wrapper. Those need no check."""
-        return not self.wrappers.acting and bool(self.rule or is_library_object(self.policy))
+        """Whether it is a rule, a table or another of freshma's policies, and meets no wrapper. Those need no audit."""
+        return not self.wrappers.acting and bool(self.rule or self.own or is_library_object(self.policy))
+
+    @property
+    def sees_slot(self) -> bool:
+        """Whether its action in a state may depend on the slot."""
+        if self.rule or self.own:
+            return (self.table or self.own or Policy).depends_on_slot
+        return self.shown.criterion.horizon is not None
 
     @contextlib.contextmanager
     def running(self, seed: int = 0) -> Iterator[None]:
@@ -143,21 +205,33 @@ class WrappedPolicy:
         with self.guard.active(), seeded_global_generators(seed):
             yield
 
-    def observe(self, states: np.ndarray) -> np.ndarray:
-        """The observations before any wrapper."""
-        return self._observer(states, look_at(self.problem.stepped_model, states)[0])
+    def observe(self, inputs: Inputs) -> np.ndarray:
+        """What the states of these inputs show before any wrapper."""
+        assert inputs.states is not None
+        observations = self._observer(inputs.states, look_at(self.problem.stepped_model, inputs.states)[0])
+        return self._observer.with_slot(observations, 0 if inputs.slots is None else inputs.slots)
 
-    def adapter(self, convention: Convention, envs: WrappedEnvs | None = None) -> Adapter:
+    def as_policy(self, convention: Convention, copy_of_layer: Mapping[int, Any] | None = None) -> Policy:
+        """A new copy. `copy_of_layer` is that of the environments which it is to act in."""
         if self.rule:
-            return RuleAdapter(self.rule, self.observe if self.wrappers.acting else None, self.table)
-        policy = self.copier.copy(envs.copy_of_layer if envs else {})
+            return RuleAdapter(self.problem, self.rule, self.observe if self.wrappers.acting else None)
+        if self.own and self.is_built_in:
+            return self.own
+        policy = self.copier.copy(copy_of_layer or {})
         if convention.shape == "batch" and not self.deterministic and DistributionAdapter.fits(policy):
-            return DistributionAdapter(policy)
-        return CallAdapter(policy, convention, self.deterministic, self.guard)
+            return DistributionAdapter(self.shown, policy)
+        return CallAdapter(self.shown, policy, convention, self.deterministic, self.guard)
+
+    def _envs(self, new_batch: Callable[[int], Any], copies: int, seed: int = 0) -> BareEnvs | WrappedEnvs:
+        if self.wrappers.acting:
+            return WrappedEnvs(self.shown, self.wrappers, new_batch, copies, seed)
+        return BareEnvs(self.shown, new_batch(copies))
 
     def loop(self, convention: Convention, new_batch: Callable[[int], Any], copies: int = 1, seed: int = 0) -> Loop:
-        envs = WrappedEnvs(self.problem, self.wrappers, new_batch, copies, seed)
-        return Loop(envs, self.adapter(convention, envs), seed)
+        envs = self._envs(new_batch, copies, seed)
+        policy = self.as_policy(convention, envs.copy_of_layer)
+        checks = policy is not self.own
+        return Loop(self.problem, envs, policy, seed, deterministic=self.deterministic, checks_answers=checks)
 
     def recording_loop(self, convention: Convention, copies: int = 1, is_stub: bool = False) -> Loop:
         new_batch = functools.partial(RecordingBatch, self.problem.stepped_model, is_stub=is_stub)
@@ -177,13 +251,15 @@ class WrappedPolicy:
         for _ in range(_UNRECORDED_STEPS):
             record_step(loop)
         for batch in loop.envs.batches:
-            batch.states[:], batch.streams[:] = 0, 0
-        loop.reset()
+            batch.streams[:] = 0
+        loop.restart()
         steps = min(CHECKED_STEPS, max(_MOST_CHECKED_COPY_STEPS // (self.wrappers.fixed_size or 1), 256))
         return PlainRun(convention, loop, [record_step(loop) for _ in range(steps)])
 
     def run_plain_loop(self) -> None:
         """Set `plain`, with the first convention that works."""
+        new_batch = functools.partial(RecordingBatch, self.problem.stepped_model)
+        _check_spaces(self.policy, self._envs(new_batch, 1), self.problem.env_id)
         errors = []
         for convention in self._conventions():
             try:
@@ -208,23 +284,8 @@ def is_agent(policy: Any) -> bool:
     return hasattr(policy, "predict") and not isinstance(policy, TablePolicy)
 
 
-def wrap_policy(
-    problem: Problem,
-    policy: Any,
-    vectorized: bool = False,
-    *,
-    env: Any = None,
-    through_wrappers: bool | None = None,
-    deterministic: bool = True,
-) -> WrappedPolicy:
-    """Check a policy, and choose its wrappers. `env` is what the user passed as the environment."""
-    if isinstance(policy, WrappedPolicy):
-        return policy
-    if is_own := isinstance(getattr(policy, "problem", None), Problem):
-        check_fit(policy.problem, problem)
-        problem = problem.observed_as(policy.problem.observation)
-    predicts = is_agent(policy)
-    if not (predicts or deterministic):
+def _check_options(policy: Any, through_wrappers: bool | None, deterministic: bool) -> None:
+    if not (deterministic or is_agent(policy)):
         raise FreshmaError("deterministic=False is for trained agents. A callable can return its probabilities.")
     if not deterministic and getattr(policy, "use_sde", False):
         raise FreshmaError(
@@ -235,20 +296,118 @@ def wrap_policy(
     if through_wrappers not in (None, True, False):
         raise FreshmaError(f"through_wrappers={through_wrappers!r} is not allowed: it must be True, False or None.")
 
-    wrappers, notes = Wrappers(), list[str]()
-    by_default = not is_own and (predicts or (callable(policy) and is_factory(env)))
+
+def _check_horizon(problem: Problem, longest: int | None, subject: str) -> None:
+    if longest is not None and (problem.criterion.horizon or math.inf) > longest:
+        raise FreshmaError(
+            f"{subject} on the slot within a horizon of {longest:,}, and cannot give the "
+            f"{problem.criterion.describe()}. Pass horizon={longest}."
+        )
+
+
+def _chosen_wrappers(policy: Any, env: Any, through_wrappers: bool | None) -> tuple[Wrappers, list[str]]:
+    knows_its_problem = isinstance(getattr(policy, "problem", None), Problem)
+    by_default = not knows_its_problem and (is_agent(policy) or (callable(policy) and is_factory(env)))
     if through_wrappers or (through_wrappers is None and by_default):
-        wrappers, notes = wrappers_for(env, policy, confirmed=bool(through_wrappers))
-    elif through_wrappers is None:
+        return wrappers_for(env, policy, confirmed=bool(through_wrappers))
+    if through_wrappers is None:
         warn_of_skipped(
             env,
             "this policy gets the bare observation, and its action is taken as it is. "
             "Pass through_wrappers=True to apply them, or False if that is meant.",
         )
-    wrapped = WrappedPolicy(problem, policy, env, wrappers, vectorized, deterministic)
-    wrapped.notes += notes
-    if not wrapped.is_built_in:
-        new_batch = functools.partial(RecordingBatch, problem.stepped_model)
-        _check_spaces(policy, WrappedEnvs(problem, wrappers, new_batch, 1), problem.env_id)
-        wrapped.run_plain_loop()
+    return Wrappers(), []
+
+
+def _horizons_to_show(problem: Problem, policy: Any, env: Any, wrappers: Wrappers) -> list[int | None]:
+    """The horizons of the environments that the policy may be written for, the likeliest first.
+
+    One with a horizon shows the slot. An ID or a model does not tell whether the user's own does.
+    """
+    horizon = problem.criterion.horizon
+    if wrappers.acting:
+        own = problem_of(env).criterion.horizon if _is_environment(env) else horizon
+        _check_horizon(problem, own, "The wrappers get an observation that depends")
+        return [own]
+    if horizon is None or is_own(policy) or not (callable(policy) or is_agent(policy)):
+        return [None]
+    if not _is_environment(env):
+        return [None, horizon] if isinstance(env, str | Model) else [horizon, None]
+    own = problem_of(env).criterion.horizon
+    return [own, None] if own is not None and own >= horizon else [None]
+
+
+def _is_environment(env: Any) -> bool:
+    return not (env is None or isinstance(env, str | Model | Problem))
+
+
+def _plain_actions(wrapped: WrappedPolicy) -> np.ndarray:
+    return np.concatenate([step.answers for step in wrapped.plain.steps])
+
+
+def _warn_if_ambiguous(plain: WrappedPolicy, run: Callable[[int | None], WrappedPolicy]) -> None:
+    """Warn of a policy that runs with and without the slot in its observation, and acts differently."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            with_slot = run(plain.problem.criterion.horizon)
+        except Exception:
+            return
+        is_same = functools.partial(np.array_equal, _plain_actions(plain))
+        # A policy with its own random numbers differs from itself too.
+        if is_same(_plain_actions(with_slot)) or not is_same(_plain_actions(run(None))):
+            return
+    warnings.warn(
+        "This policy is shown the observation without the slot, and would act differently with it. To choose, pass an "
+        "environment: one that was made with the horizon shows the slot, and one that was made without it does not.",
+        FreshmaWarning,
+        stacklevel=4,
+    )
+
+
+def adapt(
+    problem: Problem,
+    policy: Any,
+    vectorized: bool = False,
+    *,
+    env: Any = None,
+    through_wrappers: bool | None = None,
+    deterministic: bool = True,
+) -> WrappedPolicy:
+    """Check a policy, choose its wrappers, and record its plain loop. `env` is what the user passed as that.
+
+    What it returns passes through it unchanged, so no object is audited twice.
+    """
+    if isinstance(policy, WrappedPolicy):
+        return policy
+    if not (callable(policy) or is_agent(policy)) and isinstance(getattr(policy, "policy", None), Policy):
+        policy = policy.policy  # Of a solution, a bracket or an explanation.
+    if isinstance(getattr(policy, "problem", None), Problem):
+        check_fit(policy.problem, problem)
+        problem = problem.observed_as(policy.problem.observation)
+    if isinstance(policy, Policy) and policy.depends_on_slot:
+        _check_horizon(problem, policy.problem.criterion.horizon, "This policy depends")
+    _check_options(policy, through_wrappers, deterministic)
+    wrappers, notes = _chosen_wrappers(policy, env, through_wrappers)
+
+    def run(shown_horizon: int | None) -> WrappedPolicy:
+        wrapped = WrappedPolicy(problem, policy, env, wrappers, vectorized, deterministic, shown_horizon)
+        wrapped.notes += notes
+        if not wrapped.is_built_in:
+            wrapped.run_plain_loop()
+        return wrapped
+
+    likeliest, *others = _horizons_to_show(problem, policy, env, wrappers)
+    try:
+        wrapped = run(likeliest)
+    except Exception as error:
+        if not others or isinstance(error, Warning):
+            raise
+        with contextlib.suppress(Exception):
+            return run(others[0])
+        raise
+    if others and likeliest is None:
+        _warn_if_ambiguous(wrapped, run)
     return wrapped
+
+
+wrap_policy = adapt

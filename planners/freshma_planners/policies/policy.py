@@ -28,6 +28,11 @@ class Inputs:
     slots: np.ndarray | None = None
     """Shape (n,): under a horizon, each copy's slot, if it is known. The observations do not repeat it."""
 
+    def of_copies(self, copies: slice) -> "Inputs":
+        """The inputs of some of the copies."""
+        parts = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return Inputs(*(part[copies] if isinstance(part, np.ndarray) else part for part in parts))  # type: ignore[arg-type]
+
 
 class DrawnActions(np.ndarray):
     """Actions that carry the probabilities which they were drawn from.

@@ -13,7 +13,7 @@ from freshma_env.files import PathLike, write_atomically
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
-from freshma_env.stepping.observability import Observations
+from freshma_env.stepping.observability import Observations, observations_of
 from freshma_planners.kernel import space_of
 from freshma_planners.policies import storage
 from freshma_planners.policies.occupancy import horizon_shares, long_run_shares, row_visits_by_slot
@@ -89,10 +89,18 @@ class TablePolicy(Policy):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.problem.env_id}, {len(self._states):,} states)"
 
+    def _is_decided_by(self, observations: Observations, table: np.ndarray) -> bool:
+        return all(map(observations.decides, table if self.depends_on_slot else [table]))
+
+    def reads_hidden_state(self) -> bool:
+        """Whether it acts differently in states that show the same features."""
+        space = space_of(self.problem)
+        return not self._is_decided_by(observations_of(space), self.table_on(space))
+
     @functools.cached_property
     def _observations(self) -> Observations:
         observations = Observations(look_at(self.problem.model, self._states)[0])
-        if not observations.decides(self._table.swapaxes(0, int(self.depends_on_slot))):
+        if not self._is_decided_by(observations, self._table):
             raise FreshmaError(
                 "This table needs more of the state than the observation shows. Use observation='index', or take "
                 "bracket(env).policy, which needs only observations."
