@@ -14,6 +14,7 @@ from freshma_env.result_keys import name_taken as name_taken
 Measure = Callable[[Mapping[str, np.ndarray], np.ndarray], Any]
 """From n states, as an array for each field, and n actions, to n numbers."""
 
+_SHARE_OF_LIMIT, _SHARE_OF_MAGNITUDE = 1e-7, 1e-9
 _EXAMPLE = '{"late": lambda state, action: state["age"] > 10}'
 
 
@@ -106,11 +107,21 @@ def check_usage_name(model: Model, measures: Mapping[str, Measure], name: str) -
 
 
 def is_over_budget(
-    budgets: Mapping[str, float], metrics: Mapping[str, float], intervals: Mapping[str, Any] | None = None
+    budgets: Mapping[str, float],
+    metrics: Mapping[str, float],
+    intervals: Mapping[str, Any] | None = None,
+    magnitudes: Mapping[str, float] | None = None,
 ) -> bool:
-    """Whether a usage is over its limit by more than rounding, or, if it is simulated, with all of its interval."""
-    least = {name: metrics[name] if intervals is None else intervals[name][0] for name in budgets}
-    return any(least[name] > limit + 1e-7 * abs(limit) + 1e-12 for name, limit in budgets.items())
+    """Whether a usage is over its limit by more than rounding, or, if it is simulated, with all of its interval.
+
+    `magnitudes` are the means of the usages' absolute values, which set the rounding where the signs cancel.
+    """
+    for name, limit in budgets.items():
+        least = metrics[name] if intervals is None else intervals[name][0]
+        rounding = _SHARE_OF_LIMIT * abs(limit) + _SHARE_OF_MAGNITUDE * (magnitudes or {}).get(name, 0.0)
+        if least > limit + rounding:
+            return True
+    return False
 
 
 def taken_actions(actions: np.ndarray, masks: np.ndarray) -> np.ndarray:

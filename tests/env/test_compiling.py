@@ -127,7 +127,7 @@ def steps_and_optima():
 
 
 def test_plain_python_steps_and_solves_like_machine_code():
-    code = "import test_compiling; print(*test_compiling.steps_and_optima())"
+    code = "import sys; sys.path.append('env'); import test_compiling; print(*test_compiling.steps_and_optima())"
     variables = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
     printed = python("-W", "error::RuntimeWarning", "-c", code, cwd=ROOT / "tests", env=variables)
     assert list(map(float, printed.split())) == approx(steps_and_optima(), rel=1e-7)

@@ -10,6 +10,7 @@ from pytest import approx
 
 import freshma
 from freshma import ARQ, Fading, FreshmaError, FreshmaWarning, Harvesting, build_kernel, compare, evaluate, solve
+from freshma_env.measures import is_over_budget
 from support import POLLING, XD
 
 LATE = {"late": lambda state, action: state["age"] > 3}
@@ -171,3 +172,15 @@ def test_a_field_that_is_added_to_a_built_in_model_is_not_unseen_in_silence():
 
     with pytest.warns(FreshmaWarning, match="does not show good, so"):
         assert freshma.make(Extended()).observation_space == gym.make(POLLING).observation_space
+
+
+@pytest.mark.parametrize("scale", [1e-15, 1, 1e12])
+def test_a_usage_is_over_budget_only_beyond_its_uncertainty(scale):
+    def is_over(usage, interval=None):
+        intervals = interval and {"energy": tuple(scale * end for end in interval)}
+        return is_over_budget({"energy": 2 * scale}, {"energy": usage * scale}, intervals)
+
+    assert is_over(2.001) and not is_over(2 + 1e-9)
+    assert is_over(2.2, (2.1, 2.3)) and not is_over(2.2, (1.9, 2.5)) and not is_over(1.9, (1.7, 2.1))
+    balanced = ({"drift": 0}, {"drift": 1e-15 * scale}, None)
+    assert is_over_budget(*balanced) and not is_over_budget(*balanced, {"drift": scale})

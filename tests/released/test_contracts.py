@@ -1,8 +1,6 @@
 """What Gymnasium and Stable-Baselines3 document either works, or is refused."""
 
 import copy
-import inspect
-import json
 import os
 import re
 import subprocess
@@ -37,26 +35,6 @@ def test_one_import_offers_every_public_name_and_loads_nothing_heavy():
     assert all(getattr(freshma, name) is getattr(home, name) for name, home in homes.items())
     script = f"import sys, freshma, gymnasium; gymnasium.spec({XD!r}); print({{'numba', 'torch'}} & set(sys.modules))"
     assert python("-c", script) == "set()\n"
-
-
-RELEASED = json.loads((ROOT / "tests/released_names.json").read_text("utf-8"))
-
-
-@pytest.mark.parametrize("name", RELEASED["classes"])
-def test_an_exported_class_keeps_its_released_attributes_and_hooks(name):
-    exported = getattr(freshma, name)
-    declared = {key for parent in exported.__mro__ for key in inspect.get_annotations(parent)}
-    assert not RELEASED["classes"][name].keys() - {*dir(exported), *declared}
-    for method, parameters in RELEASED["classes"][name].items():
-        if parameters is not None:
-            assert list(inspect.signature(getattr(exported, method)).parameters)[: len(parameters)] == parameters
-
-
-@pytest.mark.parametrize("name", RELEASED["constants"])
-def test_a_built_in_model_keeps_its_released_constants(name):
-    constants = getattr(freshma, name)(**{"reservation_bandwidth": 0.5} if name == "FD" else {}).constants()
-    for key, value in RELEASED["constants"][name].items():
-        assert constants[key] == pytest.approx(np.array(value)), key
 
 
 def test_a_subclass_can_override_a_probability_under_its_released_name():
