@@ -10,6 +10,7 @@ import gymnasium
 import numpy as np
 
 from freshma_env.compiling.specialising import is_built_in
+from freshma_env.counting import count_resets, count_steps
 from freshma_env.errors import FreshmaError
 from freshma_env.keywords import takes_parameters
 from freshma_env.problem import Problem, Source, problem_of
@@ -91,6 +92,10 @@ class BatchBackedEnv:
     def _seed_streams(self, generator: np.random.Generator) -> None:
         self.batch.seed(generator)
 
+    def _count_resets(self, states: np.ndarray) -> None:
+        if not ACCESS_GUARD.get():
+            count_resets(self, states)
+
     def _shown_masks(self) -> np.ndarray:
         states = guard.read(self) if (guard := ACCESS_GUARD.get()) else None
         return self._masks.astype(bool) if states is None else look_at(self.batch.model, states)[1]
@@ -149,12 +154,15 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
         if states is not None:
             self.batch.place(slice(None), states)
             features, self._masks = self.batch.look()
+        self._count_resets(self.batch.states)
         observations = self._observer.with_slot(self._observer.of_batch(self.batch, features), 0)
         return observations[0], {"action_mask": self._masks[0].copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
         if guard := ACCESS_GUARD.get():
             guard.step(self)
+        else:
+            count_steps(self, 1)
         if self._slot == self._horizon:
             raise gymnasium.error.ResetNeeded("The episode has reached its horizon. Call reset() before step().")
         batch = self.batch

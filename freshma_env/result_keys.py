@@ -16,7 +16,7 @@ RESULT_KEYS = frozenset(
     build_seconds caveats converged criterion discount discounted_cost env_id exact exploring_starts gap gap_at_usage
     gap_range hidden_by_caps interrupted intervals lower_bound name notes observation over_budget parameters policy
     prices saved_policy seconds seed settings simulated_steps solve_seconds states steps sweeps total_cost trap
-    upper_bound""".split()  # noqa: SIM905
+    upper_bound chosen_resets cpu_seconds overrun""".split()  # noqa: SIM905
 )
 """What stands beside the metrics in a result's JSON, in a comparison's row or in the command's table."""
 _RESULT_ATTRIBUTES = ("metrics", "occupancy", "problem", "table", "values", "width")

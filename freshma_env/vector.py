@@ -9,6 +9,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from freshma_env.counting import count_steps
 from freshma_env.environment import ACCESS_GUARD, BatchBackedEnv
 from freshma_env.errors import FreshmaError
 from freshma_env.keywords import takes_parameters
@@ -88,6 +89,7 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
 
     def place(self, copies: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, dict]:
         """Put these copies into these valid states, and let the clock run on. Returns what all copies show."""
+        self._count_resets(states)
         if not self.batch.place(copies, states):
             # A batch that draws from the kernel knows only the states that the empty one leads to.
             general = Batch(self.batch.model, self.num_envs)
@@ -103,6 +105,7 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
         self._steps = 0
         if (states := self._criterions_start(self.num_envs)) is not None:
             return self.place(np.arange(self.num_envs), states)
+        self._count_resets(self.batch.states)
         return self._observations(features), self._info()
 
     def _observations(self, features: np.ndarray) -> np.ndarray:
@@ -123,6 +126,8 @@ class AccessVectorEnv(BatchBackedEnv, VectorEnv):
             (observations, info), rewards = self.restart(), np.zeros(self.num_envs)
         else:
             actions = np.ascontiguousarray(actions, np.int64)
+            if not guard:
+                count_steps(self, self.num_envs)
             if self._usage is None:
                 features, rewards, self._masks = self.batch.step(actions)
             else:

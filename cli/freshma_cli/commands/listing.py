@@ -30,14 +30,15 @@ def list_environments(
     plain = [{"id": name, "summary": entry.summary} for name, entry in ENTRIES.items() if entry.protocol == name]
     groups = {name: [task.id for task in tasks] for name, tasks in TASK_GROUPS.items()}
     if as_json:
-        keys = {"tasks": "exact", "bracketed_tasks": "bracketed", "source_tasks": "sources"}
+        keys = {"tasks": "exact", "bracketed_tasks": "bracketed", "source_tasks": "sources", "core_tasks": "core"}
         tasks = {key: list(map(_task_to_json, TASK_GROUPS[group])) for key, group in keys.items()}
         print_json({"environments": plain, **tasks, "groups": groups})
         return
     print_table([["environment", "what it is"], *([*each.values()] for each in plain)], text_columns=(0, 1))
     rows = [[t.id, f"{t.states:,}", *_task_results(t)] for t in TASKS]
     print_table([["task: exact", "states", "optimum", "best simple rule", "its gap"], *rows], text_columns=(0, 3))
-    for group, reference in (("receiver", "bracket"), ("many-nodes", "bracket"), ("sources", "optimum or bracket")):
+    either = "optimum or bracket"
+    for group, reference in {"receiver": "bracket", "many-nodes": "bracket", "sources": either, "core": either}.items():
         rows = [[t.id, *_task_results(t)] for t in TASK_GROUPS[group]]
         print_table([[f"task: {group}", reference, "best simple rule", "its gap"], *rows], text_columns=(0, 2))
     print_lines([f"`freshma benchmark --task GROUP` runs one of: {', '.join(groups)}."])
