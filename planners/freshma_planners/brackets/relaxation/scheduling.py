@@ -23,7 +23,7 @@ from freshma_env.problem import Problem
 from freshma_planners.chains.long_run import limiting_distribution
 from freshma_planners.optimum.bellman import Bellman
 from freshma_planners.optimum.column_generation import Column, ColumnGeneration
-from freshma_planners.optimum.value_iteration import StoppingRule, ValueIteration, certify
+from freshma_planners.optimum.solver import Solver, StoppingRule
 
 _COST, _SERVED = range(2)
 _TOLERANCE, _MOST_SWEEPS = 1e-8, 3000
@@ -89,7 +89,7 @@ class _Node:
 
     def __init__(self, arm: Arm) -> None:
         self.arm, count = arm, arm.num_states
-        self._iteration = ValueIteration(self.arm) if count > _SMALL_NODE else None
+        self._iteration = Solver(self.arm) if count > _SMALL_NODE else None
         self._values = np.zeros(count)
         self._policy: ArmPolicy | None = None
 
@@ -109,8 +109,8 @@ class _Node:
     def solve(self, price: float) -> _Optimum:
         if self._iteration:
             stopping = StoppingRule(1e-12 * float(np.abs(self.arm.costs).mean()), _TOLERANCE / 10)
-            found, sweeps = self._iteration.run(stopping, _MOST_SWEEPS, self._row_costs(price), self._values)
-            if sweeps < _MOST_SWEEPS:
+            found = self._iteration.run(stopping, _MOST_SWEEPS, self._row_costs(price), self._values)
+            if found.sweeps < _MOST_SWEEPS:
                 self._values = found.values
                 return _Optimum(self.means_of(found.rows % 2 == SERVE), found.values)
             # Value iteration never ends on a multichain node.
@@ -126,12 +126,12 @@ class _Node:
         """A lower bound on the average cost with this price, by one exact sweep."""
         costs = self._row_costs(price)
         with Bellman(self.arm, 1.0, costs) as bellman:
-            found = certify(bellman, optimum.values)
+            residual = bellman(optimum.values)[0]
+        rounding = 4 * math.ulp(1.0) * float(np.abs(optimum.values).max() + np.abs(residual).max())
         allowed = 1e-5 * float(np.abs(costs).mean())
-        if found.span <= allowed:
-            return _Proof(found.lower, tight=True, multichain=False)
-        rounding = found.residual.min() - found.lower
-        bound = _bound_from_empty(self.arm, found.residual) - rounding
+        if np.ptp(residual) <= allowed:
+            return _Proof(residual.min() - rounding, tight=True, multichain=False)
+        bound = _bound_from_empty(self.arm, residual) - rounding
         return _Proof(bound, bool(bound >= optimum.means @ (1.0, price) - allowed - 10 * rounding), multichain=True)
 
 
