@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from freshma_agents.learners.agent import Agent
-from freshma_agents.metric_tables import format_table, legend_of, metric_table
+from freshma_agents.metric_tables import format_metric, format_table, legend_of, metric_table, notes_on_gaps
 from freshma_agents.node_metrics import for_table
 from freshma_env.errors import FreshmaError
 from freshma_env.gaps import gap_of, gap_range_of
+from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.brackets import bracketing
 from freshma_planners.brackets.result import Bracket, NoBracketError
-from freshma_planners.evaluation.rules import best_rule_name, why_no_rule
+from freshma_planners.evaluation.rules import best_rule_name, cheapest_fair, has_same_optimum, why_no_rule
 from freshma_planners.evaluation.scoring import (
-    READS_HIDDEN_STATE,
     Evaluation,
     caveats_of,
     evaluate_quietly,
@@ -44,7 +44,7 @@ def optimum_of(solution: Solution) -> float:
     if solution.prices and not solution.converged:
         return solution.lower_bound
     is_zero = solution.converged and solution.lower_bound <= 0 <= solution.upper_bound
-    return 0.0 if is_zero else solution.average_cost
+    return 0.0 if is_zero else solution.criterion_cost
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Comparison:
     _solver: BudgetSolver | None = dataclasses.field(default=None, repr=False)
 
     def _gaps(self, name: str, result: Evaluation) -> dict[str, Any]:
-        cost, ends = result.average_cost, self.bracket
+        cost, ends = result.criterion_cost, self.bracket
         optimum = None if self.solution is None else optimum_of(self.solution)
         gaps: dict[str, Any] = {"gap": None, "gap_range": None}
         if optimum is not None and not result.over_budget:
@@ -92,7 +92,7 @@ class Comparison:
         return gaps
 
     def _notes_on_gaps(self) -> list[str]:
-        notes = []
+        notes = notes_on_gaps(self.problem.criterion)
         if self.problem.budgets:
             limits = ", ".join(f"{name} at most {limit:g}" for name, limit in self.problem.budgets.items())
             meaning = " The gap at usage is to the optimum at what the policy really used." if self.solution else ""
@@ -123,6 +123,7 @@ class Comparison:
     def policies(self) -> list[dict[str, Any]]:
         """A dict for each row, the optimum first: its `name`, cost, metrics, `gap`, `gap_range` and `caveats`.
 
+        A row has the `criterion` unless that is the default, and the gaps are of its `total_cost` or `discounted_cost`.
         Under budgets a row also has `over_budget` and `gap_at_usage`, and its `gap` is None if it overspends.
         """
         optimal = {} if self.solution is None else {OPTIMAL: self.solution}
@@ -219,8 +220,9 @@ def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, se
         raise KeyboardInterrupt
     found = bracketing.with_listed_bound(problem, found)
     warn_of_result(problem, found.evaluation, "the bracket's policy")
+    lower, upper = (format_metric("cost", bound) for bound in (found.lower_bound, found.upper_bound))
     note = (
-        f"The best cost that these observations allow is between {found.lower_bound:.4f} and {found.upper_bound:.4f} "
+        f"The best cost that these observations allow is between {lower} and {upper} "
         f"(by {found.method}). The gap range is measured from both ends."
     )
     evaluation = found.evaluation
@@ -237,9 +239,7 @@ def _with_rules(comparison: Comparison, progress: bool) -> Comparison:
         comparison = comparison.with_entrant(name, name, progress=progress)
     notes = comparison.own_notes
     # Tuning by simulation is noisy, so a standard rule may still come out ahead here.
-    results = {name: comparison.evaluations[name] for name in filter(None, [best, *standard])}
-    fair = [name for name, each in results.items() if not each.over_budget and READS_HIDDEN_STATE not in each.notes]
-    best = min(fair, key=lambda name: float(f"{results[name].average_cost:.7g}"), default=None)
+    best = cheapest_fair({name: comparison.evaluations[name] for name in filter(None, [best, *standard])})
     if best is not None:
         within = " within the budgets" if problem.budgets else ""
         notes += (f"The best of the rules{within}, with their numbers tuned, is {best}.",)
@@ -255,6 +255,7 @@ def _name_of(policy: Any) -> str:
     return policy if isinstance(policy, str) else getattr(policy, "__name__", type(policy).__name__)
 
 
+@takes_parameters
 def compare(
     env: Source,
     policies: Iterable[Any] | Mapping[str, Any] = (),
@@ -280,7 +281,8 @@ def compare(
         steps: The steps of each simulation, those of the rules too.
         seed: Seeds each simulation, so that all meet the same random numbers.
         progress: Whether long work shows a progress bar.
-        **parameters: As in `evaluate`: the parameters, `measures` and `budgets`.
+        **parameters: As in `evaluate`: the parameters, `measures`, `budgets`, `horizon`, `start` and `discount`.
+            The optimum, the best rule and the gaps are those of that criterion.
 
     Returns:
         A `Comparison`. Print it, or read its `policies`.
@@ -294,12 +296,10 @@ def compare(
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
     if not isinstance(bracket, Bracket | bool):
         raise FreshmaError(f"bracket={bracket!r} is not allowed: it must be True, False or the result of bracket(env).")
-    if isinstance(bracket, Bracket) and (bracket.problem.stepped_model, bracket.problem.budgets) != (
-        problem.stepped_model,
-        problem.budgets,
-    ):
+    if isinstance(bracket, Bracket) and not has_same_optimum(bracket.problem, problem):
         raise FreshmaError(
-            "This bracket is of another environment, or other parameters. Leave it out to get a new one."
+            "This bracket is of another environment, or other parameters, budgets or criterion. Leave it out to get a "
+            "new one."
         )
     if isinstance(policies, str | np.ndarray) or callable(policies) or not isinstance(policies, Iterable):
         policies = [policies]

@@ -9,16 +9,17 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from freshma_env.criterion import Criterion
+from freshma_env.result_keys import RESULT_KEYS
 from freshma_env.spelling import printable
+from freshma_planners.evaluation.result import notes_on_criterion
 
 Row = dict[str, Any]
 """Its keys depend on the model's metrics."""
 Cells = Sequence[Sequence[str]]
 
-_NOT_METRICS = {
-    *("name", "exact", "converged", "settled", "intervals", "caveats", "trap", "exploring_starts", "notes"),
-    *("gap", "gap_range", "gap_at_usage", "over_budget", "hidden_by_caps", "prices", "steps", "seconds"),
-}
+COST_NAMES = ("total_cost", "discounted_cost", "average_cost")
+_OWN_KEYS = {*RESULT_KEYS, "settled"}
 _MARKS = {
     "caveats": ("*", "The model's caps distort this result: packets are lost, or ages are cut off."),
     "not_converged": (
@@ -27,14 +28,16 @@ _MARKS = {
     ),
     "over_budget": ("!", "Over budget: it uses more than a limit allows, so it has no gap to the optimum."),
     "exploring_starts": ("†", "Trained with exploring starts: some episodes began in states that the learner chose."),
+    "overrun": ("§", "It took over 5% more steps than it was given."),
     "trap": ("‡", "Its long-run cost comes from a trap that it enters only rarely."),
 }
+_SMALLEST_PLAIN_COST = 0.01
 _WORDS = {"aoii": "AoII", "aoi": "AoI"}
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "–": "--"},
-    **{"±": r"$\pm$", "∞": r"$\infty$", "†": r"$\dagger$", "‡": r"$\ddagger$", "λ": r"$\lambda$"},
+    **{"±": r"$\pm$", "∞": r"$\infty$", "†": r"$\dagger$", "‡": r"$\ddagger$", "λ": r"$\lambda$", "§": r"\S{}"},
 }
 
 
@@ -44,8 +47,8 @@ def in_words(name: str) -> str:
 
 
 def metric_names(row: Row) -> list[str]:
-    """The average cost and the model's metrics."""
-    return [name for name in row if name not in _NOT_METRICS]
+    """The costs, with the criterion's first, and then the model's metrics."""
+    return [name for name in COST_NAMES if name in row] + [name for name in row if name not in _OWN_KEYS]
 
 
 def format_metric(name: str, value: float | None) -> str:
@@ -60,7 +63,13 @@ def format_metric(name: str, value: float | None) -> str:
     if name.endswith("steps"):
         scale, letter = next((pair for pair in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if value >= pair[0]), (1, ""))
         return f"{float(f'{value / scale:.3g}'):g}{letter}"
-    return f"{value:.1e}" if (name == "loss_rate" and value > 0) or 0 < value < 1e-4 else f"{value:.4f}"
+    return _format_number(name, value)
+
+
+def _format_number(name: str, value: float) -> str:
+    if name.endswith("cost") and 0 < abs(value) < _SMALLEST_PLAIN_COST:
+        return f"{value:.4e}"
+    return f"{value:.1e}" if (name == "loss_rate" and value > 0) or 0 < abs(value) < 1e-4 else f"{value:.4f}"
 
 
 def format_gaps(low: float | None, high: float | None) -> str:
@@ -83,14 +92,21 @@ def legend_of(rows: Iterable[Row]) -> list[str]:
     return [f"{sign} {meaning}" for sign, meaning in _MARKS.values() if sign in used]
 
 
-def format_cost(cost: float | None, intervals: Mapping[str, Any] | None) -> str:
+def notes_on_gaps(criterion: Criterion) -> list[str]:
+    """Which cost the gaps are of, unless that is the default one."""
+    notes = notes_on_criterion(criterion)
+    return [f"{notes[0]} The gaps are of that cost.", *notes[1:]] if notes else []
+
+
+def format_cost(cost: float | None, intervals: Mapping[str, Any] | None, name: str = "average_cost") -> str:
     """With its 95% margin, if it was simulated."""
-    shown = format_metric("average_cost", cost)
-    if not intervals or shown == "∞":
+    shown = format_metric(name, cost)
+    if not intervals or cost is None or shown == "∞":
         return shown
-    high = intervals["average_cost"][1]
+    high = intervals[name][1]
     # Rounded up to the digits that the cost shows.
-    return f"{shown} ± {format_metric('margin', None if high is None else max(high - cost, 1e-4))}"
+    last_digit = 1e-4 * abs(cost) if 0 < abs(cost) < _SMALLEST_PLAIN_COST else 1e-4
+    return f"{shown} ± {format_metric('margin', None if high is None else max(high - cost, last_digit))}"
 
 
 def _cell(row: Row, name: str) -> str:
@@ -98,9 +114,14 @@ def _cell(row: Row, name: str) -> str:
         return format_gaps(*row[name]) if row.get(name) and row["name"] != "optimal" else "–"
     if name not in row or (name in ("gap", "gap_at_usage", "steps", "seconds") and row[name] is None):
         return "–"
-    if name == "average_cost":
-        return format_cost(row[name], row.get("intervals"))
-    return format_metric(name, row[name]) + " *" * (name in row.get("hidden_by_caps", ()))
+    if name in COST_NAMES:
+        return format_cost(row[name], row.get("intervals"), name)
+    # A user's metric may end in "gap" or "steps", and be neither.
+    is_number = name not in _OWN_KEYS and row[name] not in (None, math.inf)
+    shown = _format_number(name, row[name]) if is_number else format_metric(name, row[name])
+    return shown + " *" * (name in row.get("hidden_by_caps", ()))
+        name in row.get("hidden_by_caps", ())
+    )
 
 
 def metric_table(policies: Sequence[Row]) -> list[list[str]]:

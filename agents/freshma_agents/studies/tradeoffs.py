@@ -16,6 +16,7 @@ from freshma_env.gaps import gap_of
 from freshma_env.measures import check_usage_name
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
+from freshma_env.result_keys import metric_key
 from freshma_planners.evaluation.scoring import Evaluation, caveats_of, evaluate_quietly, why_too_large
 from freshma_planners.foreign.shortcuts import tabulate
 from freshma_planners.foreign.wrapped_policy import adapt
@@ -113,7 +114,7 @@ def gaps_under_budgets(problem: Problem, metrics: Row) -> Row:
     solver = BudgetSolver(problem)
     optima = {
         "gap": None if metrics["over_budget"] else solver.optimum_at(problem.budgets),
-        "gap_at_usage": solver.optimum_at({name: metrics[name] for name in problem.budgets}),
+        "gap_at_usage": solver.optimum_at({name: metrics[metric_key(name)] for name in problem.budgets}),
     }
     gaps: Row = {name: None if best is None else gap_of(metrics["average_cost"], best) for name, best in optima.items()}
     notes = list(dict.fromkeys([*metrics.get("notes", []), *problem.notes_on_optimum()]))

@@ -15,7 +15,7 @@ from freshma_env.measures import is_over_budget
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation import sampling
-from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.evaluation.result import Evaluation, key_beside_costs
 from freshma_planners.evaluation.sampling import ChainBatch, Watcher
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy
 
@@ -131,8 +131,12 @@ def evaluation_of(run: Estimate, problem: Problem | None = None) -> Evaluation:
     cost, own = metrics.pop("average_cost"), dict[str, Any]()
     if problem is not None:
         own["criterion"] = problem.criterion
+        keys = {name: key_beside_costs(name, problem.criterion) for name in (*problem.model.tallies, *problem.measures)}
         if problem.budgets:
-            own["over_budget"] = is_over_budget(problem.budgets, metrics, intervals)
+            limits = {keys[name]: limit for name, limit in problem.budgets.items()}
+            own["over_budget"] = is_over_budget(limits, metrics, intervals)
+        names = {key: name for name, key in keys.items()}
+        metrics = {names.get(key, key): value for key, value in metrics.items()}
         if horizon := problem.criterion.horizon:
             low, high = intervals["average_cost"]
             own["total_cost"], intervals["total_cost"] = horizon * cost, (horizon * low, horizon * high)

@@ -9,7 +9,7 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import MeasureFunction, is_over_budget
 from freshma_env.problem import Problem, problem_of
 from freshma_planners.evaluation.caps import hidden_by_caps
-from freshma_planners.evaluation.result import Evaluation, metrics_of
+from freshma_planners.evaluation.result import Evaluation, named_metrics
 from freshma_planners.policies.occupancy import discounted_shares, horizon_shares, long_run_shares, row_visits_by_slot
 from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy
 
@@ -17,21 +17,22 @@ from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy
 def _evaluation(
     problem: Problem, space: StateSpace, means: np.ndarray, row_shares: np.ndarray | None, **own: Any
 ) -> Evaluation:
-    """`means` are the tallies'. Only measures need `row_shares`, each row's share of the steps."""
-    hidden = tuple[str, ...]()
-    if problem.measures:
-        assert row_shares is not None
+    """`means` are the tallies'. Only measures and budgets need `row_shares`, each row's share of the steps."""
+    hidden, magnitudes = tuple[str, ...](), {}
+    if row_shares is not None and (problem.measures or problem.budgets):
         rows, measure = np.flatnonzero(row_shares), MeasureFunction(space.model, problem.measures)
-        pairs = space.states[space.row_states[rows]], space.row_action[rows]
-        means = np.append(means, np.einsum("r,rm->m", row_shares[rows], measure(*pairs)))
-        hidden = hidden_by_caps(space.model, measure, *pairs, row_shares[rows])
-    metrics, horizon = metrics_of(problem, space.model, means), problem.criterion.horizon
-    cost = metrics.pop("average_cost")
+        pairs, shares = (space.states[space.row_states[rows]], space.row_action[rows]), row_shares[rows]
+        measured = measure(*pairs)
+        means = np.append(means, np.einsum("r,rm->m", shares, measured))
+        hidden = hidden_by_caps(space.model, measure, *pairs, shares)
+        sizes = np.einsum("r,rm->m", shares, np.abs(np.column_stack([space.tallies[rows], measured])))
+        magnitudes = dict(zip((*space.model.tallies, *problem.measures), sizes.tolist(), strict=True))
+    (cost, metrics), horizon = named_metrics(problem, space.model, means), problem.criterion.horizon
     return Evaluation(
         average_cost=cost,
         metrics=metrics,
         total_cost=None if horizon is None else horizon * cost,
-        over_budget=is_over_budget(problem.budgets, metrics) if problem.budgets else None,
+        over_budget=is_over_budget(problem.budgets, metrics, None, magnitudes) if problem.budgets else None,
         hidden_by_caps=hidden,
         criterion=problem.criterion,
         **own,
@@ -75,7 +76,7 @@ def evaluate_table(
         discounted_cost = float(np.einsum("s,s->", weights, chain.costs)) / (1 - criterion.discount)
         converged &= weights_converged
     means = np.einsum("s,st->t", shares, chain.tallies)
-    row_shares = shares @ space.row_weights(table) if problem.measures else None
+    row_shares = shares @ space.row_weights(table) if problem.measures or problem.budgets else None
     return _evaluation(
         problem, space, means, row_shares, occupancy=shares, converged=converged, discounted_cost=discounted_cost
     )

@@ -7,9 +7,9 @@ import numpy as np
 
 from freshma_env.criterion import Criterion
 from freshma_env.intervals import Metrics
-from freshma_env.measures import name_taken
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import COST, Model
 from freshma_env.problem import Problem
+from freshma_env.result_keys import flat_metrics, metric_key, name_taken
 from freshma_planners.evaluation.caps import cap_caveats
 from freshma_planners.notebook import html_table
 from freshma_planners.policies.table_policy import TablePolicy
@@ -17,20 +17,30 @@ from freshma_planners.policies.table_policy import TablePolicy
 _LONG_RUN = Criterion()
 
 
-def metrics_of(problem: Problem, model: Model, means: np.ndarray) -> Metrics:
-    """The average cost, the model's metrics, and the measures and each budget's usage of the `problem`.
+def key_beside_costs(name: str, criterion: Criterion) -> str:
+    """A metric's key in `intervals` and in `metrics_of`. It is the metric's name, unless a cost has that."""
+    return metric_key(name) if name in ("average_cost", criterion.cost_name) else name
+
+
+def named_metrics(problem: Problem, model: Model, means: np.ndarray) -> tuple[float, Metrics]:
+    """The average cost; and the model's metrics, the measures and each budget's usage.
 
     `means` has the mean per step of each tally, and then of each measure. `model` may be a receiver's view.
     """
     count = len(model.tallies)
     tallies = dict(zip(model.tallies, means[:count].tolist(), strict=True))
-    own, measured = model.metrics(tallies), dict(zip(problem.measures, means[count:].tolist(), strict=True))
+    own = model.metrics(tallies if "cost" in tallies else {"cost": float(means[COST]), **tallies})
+    measured = dict(zip(problem.measures, means[count:].tolist(), strict=True))
     for name in own.keys() & measured.keys():
         raise name_taken(name)
-    if problem.criterion.horizon is not None and "total_cost" in (*own, *measured):
-        raise name_taken("total_cost")
     usage = {name: tallies[name] for name in problem.budgets if name in tallies}
-    return {"average_cost": tallies["cost"], **own, **usage, **measured}
+    return float(means[COST]), {**own, **usage, **measured}
+
+
+def metrics_of(problem: Problem, model: Model, means: np.ndarray) -> Metrics:
+    """As `named_metrics`, in one dict that starts with the `average_cost`."""
+    cost, metrics = named_metrics(problem, model, means)
+    return {"average_cost": cost, **{key_beside_costs(name, problem.criterion): each for name, each in metrics.items()}}
 
 
 def metric_named(metrics: dict[str, float], name: str) -> float:
@@ -43,11 +53,9 @@ def notes_on_criterion(criterion: Criterion) -> list[str]:
     """What the numbers of a table mean, unless the criterion is the default one."""
     if criterion.is_default:
         return []
-    note = f"The criterion is the {criterion.describe()}."
-    if not criterion.is_average:
-        span = "the long run, with no discount" if criterion.horizon is None else "those slots"
-        note += f" The average cost and the metrics are means over {span}."
-    return [note]
+    span = "the long run, with no discount" if criterion.horizon is None else "those slots"
+    meaning = [] if criterion.is_average else [f"The average cost and the metrics are means over {span}."]
+    return [f"The criterion is the {criterion.describe()}.", *meaning]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,11 +120,16 @@ class Evaluation:
     def _shown(self) -> dict[str, float]:
         discounted = {} if self.discounted_cost is None else {"discounted_cost": self.discounted_cost}
         total = {} if self.criterion.horizon is None else {"total_cost": self.criterion_cost}
-        return {"average_cost": self.average_cost, **discounted, **total, **self.metrics}
+        return {"average_cost": self.average_cost, **discounted, **total, **flat_metrics(self.metrics)}
+
+    def _flat_intervals(self) -> dict[str, tuple[float, float]]:
+        """Under the keys of `_shown`."""
+        keys = {key_beside_costs(name, self.criterion): metric_key(name) for name in self.metrics}
+        return {keys.get(name, name): interval for name, interval in (self.intervals or {}).items()}
 
     def _repr_html_(self) -> str:
         def how(name: str) -> str:
-            low, high = (self.intervals or {}).get(name, (None, None))
+            low, high = self._flat_intervals().get(name, (None, None))
             return "exact" if low is None else f"95% from {low:.6g} to {high:.6g}"
 
         rows = [[name, f"{value:.6g}", how(name)] for name, value in self._shown().items()]
@@ -126,14 +139,15 @@ class Evaluation:
 
     def to_json(self) -> dict[str, Any]:
         """The results as JSON data, with the metrics at the top level."""
-        simulated = {} if self.exact else {"intervals": self.intervals, "simulated_steps": self.simulated_steps}
+        simulated = {"intervals": self._flat_intervals(), "simulated_steps": self.simulated_steps}
         return {
             **Evaluation._shown(self),
+            **({} if self.criterion.is_default else {"criterion": self.criterion.to_json()}),
             **({} if self.over_budget is None else {"over_budget": self.over_budget}),
-            **({"hidden_by_caps": list(self.hidden_by_caps)} if self.hidden_by_caps else {}),
+            **({"hidden_by_caps": list(map(metric_key, self.hidden_by_caps))} if self.hidden_by_caps else {}),
             "exact": self.exact,
             "converged": self.converged,
-            **simulated,
+            **({} if self.exact else simulated),
             **({"trap": self.trap} if self.trap else {}),
             **({"notes": list(self.notes)} if self.notes else {}),
         }

@@ -3,19 +3,23 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Mapping
 from typing import Any
 
 from freshma_env.errors import FreshmaError
 from freshma_env.intervals import BATCHES
+from freshma_env.keywords import takes_parameters
 from freshma_env.measures import is_over_budget
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.observability import reads_hidden_state
 from freshma_env.tasks import ALL_TASKS
 from freshma_planners.evaluation import sampling
+from freshma_planners.evaluation.estimating import evaluation_of, simulated
+from freshma_planners.evaluation.exact import evaluate_table
+from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.evaluation.scoring import (
-    Evaluation,
+    READS_HIDDEN_STATE,
     evaluate_quietly,
-    evaluate_table,
     warn_of_result,
     warn_of_size,
     why_too_large,
@@ -28,17 +32,29 @@ _TUNING_SEED = 100
 _STEPS_PER_ROUND = 4_000_000
 
 
+def _rank(result: Evaluation) -> float:
+    """Rounded, so that the standard rule wins a tie with a variant that acts the same."""
+    return float(f"{result.criterion_cost:.7g}")
+
+
 def _cheapest_exactly(problem: Problem, names: list[str]) -> str | None:
-    space, costs = space_of(problem), dict[bytes, tuple[float, str] | None]()
+    space, ranks, seen = space_of(problem), dict[str, float](), set()
     for name in names:
         table = tabulate(problem, name)
         # Many settings act alike; the first name of each is kept.
-        if (digest := hashlib.blake2b(table.tobytes()).digest()) not in costs:
-            result = evaluate_table(space, table, problem=problem)
-            is_fair = not result.over_budget and (problem.fully_observed or not reads_hidden_state(space, table))
-            costs[digest] = (result.average_cost, name) if is_fair else None
-    # Rounded, so that the standard rule wins a tie with a variant that acts the same.
-    return min(filter(None, costs.values()), key=lambda pair: float(f"{pair[0]:.7g}"), default=(0, None))[1]
+        if (digest := hashlib.blake2b(table.tobytes()).digest()) not in seen:
+            seen.add(digest)
+            if problem.fully_observed or not reads_hidden_state(space, table):
+                result = evaluate_table(space, table, problem=problem)
+                ranks |= {} if result.over_budget else {name: _rank(result)}
+    return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def _short_run(problem: Problem, name: str, length: int) -> Evaluation:
+    policy = adapt(problem, name)
+    if not problem.criterion.is_average:
+        return simulated(policy, length * BATCHES, _TUNING_SEED)
+    return evaluation_of(sampling.sample(policy, length * BATCHES, _TUNING_SEED, warmup=length), problem)
 
 
 def _cheapest_by_race(problem: Problem, names: list[str]) -> str | None:
@@ -46,15 +62,10 @@ def _cheapest_by_race(problem: Problem, names: list[str]) -> str | None:
     shortest = max(512, 8 * len(problem.model.fields()))
     while True:
         length = max(_STEPS_PER_ROUND // (BATCHES * max(len(names), 8)), shortest)
-        runs = {
-            name: sampling.sample(adapt(problem, name), length * BATCHES, _TUNING_SEED, warmup=length) for name in names
-        }
-        within = [name for name, run in runs.items() if not is_over_budget(problem.budgets, run.metrics, run.intervals)]
+        runs = {name: _short_run(problem, name, length) for name in names}
+        within = [name for name, run in runs.items() if not run.over_budget]
         # Those that may overspend are cheaper, and would crowd out the others before a longer run shows it.
-        ranks = {
-            name: (is_over_budget(problem.budgets, run.metrics), run.metrics["average_cost"])
-            for name, run in runs.items()
-        }
+        ranks = {name: (is_over_budget(problem.budgets, run.metrics), run.criterion_cost) for name, run in runs.items()}
         names = sorted(within, key=ranks.__getitem__)[: -(-len(names) // 4)]
         if len(names) < 2:
             return next(iter(names), None)
@@ -69,6 +80,12 @@ def _search_rules(problem: Problem) -> str | None:
     return (_cheapest_exactly if is_exact else _cheapest_by_race)(problem, names)
 
 
+def cheapest_fair(results: Mapping[str, Evaluation]) -> str | None:
+    """The name of the cheapest result that keeps to the budgets and reads no hidden state. The first wins a tie."""
+    fair = [name for name, each in results.items() if not each.over_budget and READS_HIDDEN_STATE not in each.notes]
+    return min(fair, key=lambda name: _rank(results[name]), default=None)
+
+
 _search_rules_once = functools.lru_cache(maxsize=16)(_search_rules)
 
 
@@ -79,11 +96,15 @@ def search_rules(problem: Problem) -> str | None:
     return (_search_rules if needed else _search_rules_once)(dataclasses.replace(problem, measures=needed))
 
 
+def has_same_optimum(first: Problem, second: Problem) -> bool:
+    return all(getattr(first, part) == getattr(second, part) for part in ("stepped_model", "budgets", "criterion"))
+
+
 def best_rule_name(problem: Problem) -> str | None:
     """As `search_rules`, which a benchmark task has been through already."""
     for task in (task for task in ALL_TASKS if task.id == problem.env_id):
         listed = problem_of(task.id)
-        if (listed.stepped_model, listed.budgets) == (problem.stepped_model, problem.budgets):
+        if has_same_optimum(listed, problem):
             return task.best_rule
     return search_rules(problem)
 
@@ -97,10 +118,11 @@ def why_no_rule(problem: Problem) -> str | None:
     return f"None of the rules {' and '.join(needs)}."
 
 
+@takes_parameters
 def best_rule(env: Source, **parameters: Any) -> tuple[str, Evaluation]:
     """Find the cheapest of the model's simple rules, with each rule's own parameters tuned on a grid.
 
-    A rule that overspends a budget, or that reads hidden state, does not count.
+    A rule that overspends a budget, or that reads hidden state, does not count. The cost is the criterion's.
 
     Args:
         env: An ID, a model, an environment, or a function that makes one.

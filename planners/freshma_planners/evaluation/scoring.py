@@ -1,13 +1,14 @@
 """A policy's cost and metrics: exact where they can be, and otherwise simulated."""
 
 import dataclasses
-import warnings
+import functools
 from typing import Any
 
-from freshma_env.errors import FreshmaWarning
 from freshma_env.kernel.exploring import why_refused
+from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
-from freshma_env.problem import Problem, Source, entry_of, problem_of
+from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.warning import warn
 from freshma_planners.evaluation.caps import cap_caveats
 from freshma_planners.evaluation.estimating import evaluation_of as evaluation_of
 from freshma_planners.evaluation.estimating import simulated
@@ -60,15 +61,9 @@ def _with_discount(problem: Problem, discount: float | None) -> Problem:
     return dataclasses.replace(problem, criterion=checked.criterion)
 
 
-def _has_parameter(env: Source, name: str) -> bool:
-    """A model keeps its own parameter, also where `evaluate` has an argument of that name."""
-    model = entry_of(env)[1].model_type() if isinstance(env, str) else None
-    return name in getattr(model, "__dataclass_fields__", ())
-
-
 def warn_of_size(problem: Problem) -> None:
     if not problem.as_receiver and (reason := why_too_large(problem)):
-        warnings.warn(f"The results are simulated, and not exact. {reason}", FreshmaWarning, stacklevel=3)
+        warn(f"The results are simulated, and not exact. {reason}")
 
 
 def caveats_of(problem: Problem, result: Evaluation) -> list[str]:
@@ -83,17 +78,18 @@ def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
             if result.exact
             else f"The simulation of {subject} has not converged, so its intervals may miss the truth. Raise steps."
         )
-        warnings.warn(message, FreshmaWarning, stacklevel=3)
+        warn(message)
     if result.trap:
-        warnings.warn(f"Under {subject}: {describe_trap(result.trap)}", FreshmaWarning, stacklevel=3)
+        warn(f"Under {subject}: {describe_trap(result.trap)}")
     warn_of_caveats(caveats_of(problem, result), subject)
 
 
 def warn_of_caveats(caveats: list[str], subject: str) -> None:
     for caveat in caveats:
-        warnings.warn(f"Under {subject}, {caveat}", FreshmaWarning, stacklevel=3)
+        warn(f"Under {subject}, {caveat}")
 
 
+@functools.partial(takes_parameters, yielding_to_ids=("discount",))
 def evaluate(
     env: Source,
     policy: Any,
@@ -138,8 +134,6 @@ def evaluate(
         >>> round(result.average_cost, 3), result.exact
         (1.017, True)
     """
-    if discount is not None and _has_parameter(env, "discount"):
-        parameters, discount = {**parameters, "discount": discount}, None
     problem = _with_discount(problem_of(env, parameters), discount)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
     wrapped = adapt(

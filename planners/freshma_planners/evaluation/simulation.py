@@ -3,20 +3,21 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaError
 from freshma_env.intervals import BATCHES, Estimate
+from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.simulator import counterparts
 from freshma_env.simulator.metrics import measure
 from freshma_env.simulator.network import Network
 from freshma_env.simulator.stepped import SteppedNetwork
+from freshma_env.warning import warn
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.result import metric_named
 from freshma_planners.evaluation.scoring import evaluate_quietly, warn_of_caveats, why_too_large
@@ -91,16 +92,15 @@ def _step_by_step(wrapped: WrappedPolicy, slots: int | None, warmup: int | None,
 
 def _simulation_of(result: Estimate, subject: dict[str, Any], seed: int) -> Simulation:
     if not result.converged:
-        warnings.warn(
+        warn(
             "The run has not converged, so its intervals are too narrow. Raise slots, or lower arrival_rate if the "
-            "queues grow without bound.",
-            FreshmaWarning,
-            stacklevel=3,
+            "queues grow without bound."
         )
     settings = {"slots": result.steps, "warmup": result.warmup, "seed": seed, "settled": result.converged}
     return Simulation(result.metrics, result.intervals, {**subject, **settings})
 
 
+@takes_parameters
 def simulate(
     env: Source,
     policy: Any,
@@ -140,6 +140,7 @@ def simulate(
         (1.1, 1.1)
     """
     problem, seed = problem_of(env, parameters), check_integer("seed", seed)
+    problem.criterion.refuse_in("The node simulator measures the long run from an empty network, so simulate")
     if problem.measures:
         raise FreshmaError("The node simulator has no fields for measures to read. Pass them to evaluate.")
     wrapped = adapt(

@@ -29,7 +29,7 @@ from freshma_planners.foreign.wrapped_envs import row_of
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt
 from freshma_planners.kernel import space_of
 from freshma_planners.policies.policy import Inputs, Policy
-from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table
+from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table, policy_of_tables
 
 _STATES_AT_ONCE, _WRAPPED_STATES_AT_ONCE, _SLOW_STATES_AT_ONCE = 1 << 15, 512, 32
 _DRAWN_STATES, _STEPS_FROM_EACH, _CHECKED_COPIES = 256, 4, 16
@@ -314,11 +314,7 @@ def table_policy_of(policy: WrappedPolicy) -> TablePolicy | None:
         return None
     space = space_of(policy.problem)
     tables = _audit(policy, "table", lambda convention: _audited_tables(policy, convention, space), "It is simulated")
-    if tables is None:
-        return None
-    if len(tables) == 1 or (tables == tables[0]).all():
-        return TablePolicy(policy.problem, space.states, tables[0])
-    return HorizonPolicy(policy.problem, space.states, tables)
+    return None if tables is None else policy_of_tables(policy.problem, space.states, tables)
 
 
 def as_table(policy: WrappedPolicy) -> np.ndarray | None:

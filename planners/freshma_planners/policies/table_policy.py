@@ -222,6 +222,13 @@ class HorizonPolicy(TablePolicy):
         return frame
 
 
+def policy_of_tables(problem: Problem, states: np.ndarray, tables: np.ndarray) -> TablePolicy:
+    """From a table for each slot. If they are all the same, the policy does not depend on the slot."""
+    if all(np.array_equal(table, tables[0]) for table in tables[1:]):
+        return TablePolicy(problem, states, tables[0])
+    return HorizonPolicy(problem, states, tables)
+
+
 def checked_tables(tables: np.ndarray, count: int, num_actions: int) -> np.ndarray:
     """As `checked_table`, for each slot. Actions take the least memory that holds them."""
     compact = np.min_scalar_type(num_actions - 1) if tables.ndim == 2 else float
