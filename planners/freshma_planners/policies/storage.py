@@ -17,7 +17,7 @@ from freshma_env.errors import FreshmaError, FreshmaWarning
 from freshma_env.files import PathLike, check_format, to_json
 from freshma_env.problem import UNREGISTERED, Problem, problem_of
 
-FORMAT_VERSIONS = {"agent": 3, "policy": 2}
+FORMAT_VERSIONS = {"agent": 4, "policy": 2}
 KINDS = tuple(FORMAT_VERSIONS)
 
 
