@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle
 import gymnasium
-from gymnasium.vector import AsyncVectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, VectorEnv, VectorWrapper
 
 from freshma_env.copying import Snapshot, has_base
 from freshma_env.errors import FreshmaError
@@ -28,6 +28,14 @@ class Layers:
     around_copy: list[Any]
     """Of the first copy. Those in another process are left out."""
     core: Any
+    adapters: list[Any]
+    """Objects of other libraries that stand between these layers, and hand unknown attributes on."""
+
+    @property
+    def depth(self) -> int:
+        """How many layers there are. A layer that holds no freshma environment has none."""
+        around = len(self.around_batch) + len(self.around_copy) + len(self.adapters) + (self.batch is not self.core)
+        return around + 1 if hasattr(self.core, "problem") or in_other_processes(self.batch) else 0
 
     @property
     def cores(self) -> list[Any]:
@@ -51,31 +59,51 @@ def _inside(layer: Any) -> Any:
     return vars(layer).get("venv") if is_vec_env(layer) else None
 
 
+def _is_environment(value: Any) -> bool:
+    return isinstance(value, gymnasium.Env | VectorEnv) or is_vec_env(value) or hasattr(type(value), "__getattr__")
+
+
+def _held_by_adapter(layer: Any) -> Any:
+    """The outermost environment that a layer holds, if it is no known wrapper and yet shows freshma's `problem`."""
+    if is_vec_env(layer) or type(layer).__module__.startswith("freshma_") or has_base(layer, "BatchBackedEnv"):
+        return None
+    if not hasattr(layer, "problem") or not hasattr(layer, "reset"):
+        return None
+    held = [each for each in getattr(layer, "__dict__", {}).values() if each is not layer and _is_environment(each)]
+    depths = [layers_of(each).depth for each in held]
+    return held[depths.index(max(depths))] if any(depths) else None
+
+
 def layers_of(env: Any) -> Layers:
-    wrappers = []
-    while (inner := _inside(env)) is not None:
-        wrappers.append(env)
+    wrappers, adapters = [], []
+    while True:
+        if (inner := _inside(env)) is not None:
+            wrappers.append(env)
+        elif (inner := _held_by_adapter(env)) is not None:
+            adapters.append(env)
+        else:
+            break
         env = inner
     if hasattr(env, "envs"):
         first = layers_of(env.envs[0])
-        return Layers(wrappers, env, first.around_copy, first.core)
+        return Layers(wrappers, env, first.around_copy, first.core, adapters + first.adapters)
     if hasattr(env, "num_envs"):
-        return Layers(wrappers, env, [], env)
-    return Layers([], None, wrappers, env)
+        return Layers(wrappers, env, [], env, adapters)
+    return Layers([], None, wrappers, env, adapters)
 
 
 def in_other_processes(batch: Any) -> bool:
     return isinstance(batch, AsyncVectorEnv) or (is_vec_env(batch) and hasattr(batch, "remotes"))
 
 
-def ask_copies(batch: Any, method: str, *, only_first: bool = False) -> Sequence[Any]:
+def ask_copies(batch: Any, method: str, *arguments: Any, only_first: bool = False) -> Sequence[Any]:
     """Call a method of freshma's environment in each process; nothing if they run another, or are closed."""
     if batch.closed:
         return []
     # A worker dies of a call that fails.
     if isinstance(batch, AsyncVectorEnv):
-        return batch.call(method) if all(batch.call("has_wrapper_attr", method)) else []
-    return batch.env_method(method, indices=[0] if only_first else None) if batch.has_attr(method) else []
+        return batch.call(method, *arguments) if all(batch.call("has_wrapper_attr", method)) else []
+    return batch.env_method(method, *arguments, indices=[0] if only_first else None) if batch.has_attr(method) else []
 
 
 def link(wrappers: Sequence[Any], core: Any) -> Any:
@@ -164,7 +192,8 @@ def wrappers_of_copy(layers: Layers) -> list[Any]:
     """`layers.around_copy`, fetched from another process if need be."""
     if not in_other_processes(layers.batch):
         return layers.around_copy
-    answers = ask_copies(layers.batch, "packed_wrappers", only_first=True)
+    answers = ask_copies(layers.batch, "pass_core_to", pack_wrappers, only_first=True)
+    answers = answers or ask_copies(layers.batch, "packed_wrappers", only_first=True)
     wrappers = cloudpickle.loads(answers[0]) if answers else []
     if isinstance(wrappers, str):
         raise FreshmaError(f"The wrappers in the subprocesses cannot be fetched: {wrappers}")

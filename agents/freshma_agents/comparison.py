@@ -2,9 +2,11 @@
 
 import dataclasses
 import itertools
+import pickle
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from freshma_agents.learners.agent import Agent
@@ -77,6 +79,14 @@ class Comparison:
     seed: int = 0
     optima_at_usage: dict[str, float | None] = dataclasses.field(default_factory=dict, repr=False)
     _solver: BudgetSolver | None = dataclasses.field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An entrant may be a lambda, which plain pickle cannot name.
+        return {**vars(self), "entrants": cloudpickle.dumps(self.entrants)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        entrants = state["entrants"]
+        vars(self).update(state, entrants=pickle.loads(entrants) if isinstance(entrants, bytes) else entrants)
 
     def _gaps(self, name: str, result: Evaluation) -> dict[str, Any]:
         cost, ends = result.criterion_cost, self.bracket

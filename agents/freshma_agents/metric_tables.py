@@ -120,8 +120,6 @@ def _cell(row: Row, name: str) -> str:
     is_number = name not in _OWN_KEYS and row[name] not in (None, math.inf)
     shown = _format_number(name, row[name]) if is_number else format_metric(name, row[name])
     return shown + " *" * (name in row.get("hidden_by_caps", ()))
-        name in row.get("hidden_by_caps", ())
-    )
 
 
 def metric_table(policies: Sequence[Row]) -> list[list[str]]:

@@ -4,15 +4,15 @@ import contextlib
 import dataclasses
 import inspect
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
 
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
+from freshma_env.warning import warn
 from freshma_planners.foreign.isolation import EnvGuard
 from freshma_planners.foreign.wrapped_envs import as_batch, map_arrays, row_of
 from freshma_planners.policies.policy import Inputs, Policy
@@ -57,7 +57,7 @@ class RuleAdapter(Policy):
             return self._in_states(inputs), None
         if not isinstance(rule, TablePolicy):
             message = "A rule reads the state itself, so the wrappers' changes to the observation do not reach it."
-            warnings.warn(message, FreshmaWarning, stacklevel=1)
+            warn(message)
             self._observe = None
             return self._in_states(inputs), None
         with contextlib.suppress(ValueError, IndexError):

@@ -5,7 +5,6 @@ import inspect
 import random
 import sys
 import threading
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 
 from freshma_env.copying import Snapshot, has_base
 from freshma_env.environment import ACCESS_GUARD, BatchBackedEnv
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaError
+from freshma_env.warning import warn
 from freshma_env.wrapping import is_library_object, layers_of
 from freshma_planners.foreign.wrapped_envs import ContinuingBatch
 from freshma_planners.foreign.wrappers import Wrappers
@@ -63,7 +63,7 @@ class EnvGuard:
         if not isinstance(env.batch, ContinuingBatch) and id(env) not in self._restarted:
             self._restarted.add(id(env))
             message = f"The policy or a wrapper uses an environment that does not follow the scored one. {_HOW_TO_READ}"
-            warnings.warn(message, FreshmaWarning, stacklevel=4)
+            warn(message)
 
 
 def _cannot_be_copied(part: Any) -> bool:
@@ -101,7 +101,7 @@ class PolicyCopier:
         except Exception as error:
             if not inspect.isfunction(policy):
                 message = f"The policy cannot be copied ({error}), so it is called itself, in its present mode."
-                warnings.warn(message, FreshmaWarning, stacklevel=4)
+                warn(message)
             return
         self.reads_wrappers = bool((wrapper_ids - {id(training_env)}) & set(snapshot.shared))
         self._snapshot = snapshot if self.reads_wrappers or not inspect.isfunction(policy) else None

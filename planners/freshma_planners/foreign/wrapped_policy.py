@@ -14,11 +14,12 @@ import numpy as np
 from gymnasium import spaces
 
 from freshma_env.criterion import Criterion
-from freshma_env.errors import FreshmaError, FreshmaWarning, unknown
+from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.model import Model, Rule
 from freshma_env.problem import Problem, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observations import Observer
+from freshma_env.warning import warn
 from freshma_env.wrapping import is_factory, is_library_object
 from freshma_planners.foreign.adapters import (
     CallAdapter,
@@ -123,7 +124,7 @@ def _check_spaces(agent: Any, envs: BareEnvs | WrappedEnvs, env_id: str) -> None
         are_boxes = isinstance(own, spaces.Box) and isinstance(offered, spaces.Box)
         if are_boxes and not np.allclose([own.low, own.high], [offered.low, offered.high]):  # type: ignore[union-attr]
             message = f"The agent's {name} {own} has other limits than {offered}. Pass the wrappers of its training."
-            warnings.warn(message, FreshmaWarning, stacklevel=5)
+            warn(message)
 
 
 def _unknown_shape(policy: Any, reason: str) -> FreshmaError:
@@ -356,11 +357,9 @@ def _warn_if_ambiguous(plain: WrappedPolicy, run: Callable[[int | None], Wrapped
         # A policy with its own random numbers differs from itself too.
         if is_same(_plain_actions(with_slot)) or not is_same(_plain_actions(run(None))):
             return
-    warnings.warn(
+    warn(
         "This policy is shown the observation without the slot, and would act differently with it. To choose, pass an "
-        "environment: one that was made with the horizon shows the slot, and one that was made without it does not.",
-        FreshmaWarning,
-        stacklevel=4,
+        "environment: one that was made with the horizon shows the slot, and one that was made without it does not."
     )
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 import gymnasium
 from gymnasium import vector
 
-from freshma_env.errors import FreshmaWarning
+from freshma_env.warning import warn
 from freshma_env.wrapping import (
     Layers,
     in_other_processes,
@@ -125,18 +124,24 @@ def _wrappers_in(layers: Layers, factory: Callable[[], Any] | None = None) -> Wr
     return Wrappers(WrapperStack(layers.around_batch, factory), WrapperStack(wrappers_of_copy(layers), factory))
 
 
+def _warn(message: str) -> str:
+    warn(message)
+    return message
+
+
 def wrappers_of(env: Any) -> Wrappers:
+    layers = layers_of(env() if is_factory(env) else env)
+    if layers.adapters:
+        warn(
+            f"The environment is inside {_names(layers.adapters)}, which is no wrapper of Gymnasium or "
+            "Stable-Baselines3. freshma looks through it, so whatever it changes itself is left out. Pass the "
+            "environment that it holds, and make any such change in a gymnasium.Wrapper."
+        )
     if not is_factory(env):
-        return _wrappers_in(layers_of(env))
-    layers = layers_of(env())
+        return _wrappers_in(layers)
     # A function that returns the same environment each time would have freshma step the user's own.
     makes_new_ones = not in_other_processes(layers.batch) and layers_of(env()).core is not layers.core
     return _wrappers_in(layers, env if makes_new_ones else None)
-
-
-def _warn(message: str) -> str:
-    warnings.warn(message, FreshmaWarning, stacklevel=4)
-    return message
 
 
 def warn_of_skipped(env: Any, reason: str) -> None:

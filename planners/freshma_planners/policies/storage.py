@@ -5,7 +5,6 @@ import importlib.metadata
 import io
 import json
 import reprlib
-import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, check_format, to_json
 from freshma_env.problem import UNREGISTERED, Problem, problem_of
+from freshma_env.warning import warn
 
 FORMAT_VERSIONS = {"agent": 4, "policy": 2}
 KINDS = tuple(FORMAT_VERSIONS)
@@ -116,4 +116,4 @@ def check_fit(made_for: Problem, used_on: Problem) -> None:
     listed = ", ".join(f"{each.name}={show(own[each.name])} (here {show(other.get(each.name))})" for each in differing)
     if not all(field.metadata.get("transferable") for field in differing):
         raise FreshmaError(f"This policy does not fit: it was made for {listed}. Set the same values.")
-    warnings.warn(f"This policy was made for {listed}.", FreshmaWarning, stacklevel=3)
+    warn(f"This policy was made for {listed}.")

@@ -1,19 +1,19 @@
 """A policy as one entry for each reachable state."""
 
 import functools
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, write_atomically
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observability import Observations, observations_of
+from freshma_env.warning import warn
 from freshma_planners.kernel import space_of
 from freshma_planners.policies import storage
 from freshma_planners.policies.occupancy import horizon_shares, long_run_shares, row_visits_by_slot
@@ -159,7 +159,7 @@ class TablePolicy(Policy):
             return _frame_of(space, table, horizon_shares(space.under(table), horizon, start))
         shares, converged = long_run_shares(space.under(table), start)
         if not converged:
-            warnings.warn("The occupancy did not converge: the chain mixes too slowly.", FreshmaWarning, stacklevel=2)
+            warn("The occupancy did not converge: the chain mixes too slowly.")
         return _frame_of(space, table, shares)
 
     def arrays(self) -> dict[str, np.ndarray]:
