@@ -20,7 +20,7 @@ from freshma_planners import NoBracketError, bracket, evaluate, simulate, solve
 from freshma_planners.brackets.beliefs.observation_model import receiver_observations
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.brackets.beliefs.refinement import Refinement
-from freshma_planners.brackets.beliefs.tracking import BELIEF, BeliefPolicy, control_variate
+from freshma_planners.brackets.beliefs.tracking import BELIEF, BeliefPolicy, ControlVariate
 from freshma_planners.brackets.bracketing import with_listed_bound
 from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.brackets.search import Search
@@ -37,8 +37,7 @@ def refined(env_id, parameters, rounds):
     problem = problem_of(env_id, {**parameters, "observation": "receiver"})
     best = solve(problem, tolerance=1e-9)
     space = space_of(problem)
-    pomdp = POMDP(problem, space, receiver_observations(problem, space, 10**7), 10**7)
-    refinement = Refinement(pomdp, best.values, lambda: None)
+    refinement = Refinement(POMDP(space, receiver_observations(problem, space, 10**7), 10**7))
     for _ in range(rounds):
         refinement.step()
     return problem, best, refinement
@@ -49,9 +48,10 @@ def could_reach(result):
     return (2 * result.intervals["average_cost"][1] - result.average_cost) * (1 + 1e-3)
 
 
-def run_policy(refinement, steps):
-    controlled_cost = control_variate(refinement.solver, refinement.mdp_optimum)
-    return measure(BeliefPolicy(refinement.solver), steps, 60, 0, lambda: None, controlled_cost)
+def run_policy(problem, refinement, steps):
+    solver = refinement.solver
+    variate = ControlVariate(refinement.pomdp.mdp, solver, solver.vectors, refinement.baseline, 1.0)
+    return measure(BeliefPolicy(problem, solver), steps, 60, 0, lambda: None, variate)
 
 
 @pytest.fixture(scope="module")
@@ -66,15 +66,15 @@ def test_both_ends_are_the_optimum_of_a_small_observed_model():
 
 
 def test_a_receiver_cannot_beat_round_robin_on_two_equal_nodes():
-    refinement = refined(POLLING, {}, 6)[2]
+    problem, _, refinement = refined(POLLING, {}, 6)
     assert refinement.lower_bound == pytest.approx(1.145229, abs=1e-5)
-    assert run_policy(refinement, 20_000).average_cost == pytest.approx(1.145229, abs=1e-4)
+    assert run_policy(problem, refinement, 20_000).average_cost == pytest.approx(1.145229, abs=1e-4)
 
 
 @pytest.mark.parametrize("rounds", [0, 4])
 def test_the_grid_bound_holds_for_any_values(rounds):
     # Round robin costs a receiver 1.145229. Far from the fixed point, only the least entry of T v − v stays under it.
-    mdp = refined(POLLING, {}, rounds)[2].mdp
+    mdp = refined(POLLING, {}, rounds)[2].grid
     solved, generator = mdp.values, np.random.default_rng(0)
     for kept in (0.0, 0.5, 1.0, 2.0):
         for noise in (0.0, 0.01, 1.0):
@@ -90,8 +90,8 @@ def test_the_small_xd_bracket_overlaps_an_independent_one(small_xd):
 
 
 def test_the_default_xd_bracket_overlaps_an_independent_one():
-    refinement = refined(XD, {"max_interval": 1}, 3)[2]
-    assert 1.9 < refinement.lower_bound <= 2.47 and could_reach(run_policy(refinement, 20_000)) >= 2.3237
+    problem, _, refinement = refined(XD, {"max_interval": 1}, 3)
+    assert 1.9 < refinement.lower_bound <= 2.47 and could_reach(run_policy(problem, refinement, 20_000)) >= 2.3237
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_no_policy_beats_a_receivers_bound_which_is_above_the_fully_observed_opt
     )
     others = ["random", *problem.stepped_model.rules(), lambda seen: (seen @ network).argmax(axis=1)]
     results = [evaluate(problem, policy, vectorized=True, steps=20_000) for policy in others]
-    for result in (run_policy(refinement, 30_000), *results):
+    for result in (run_policy(problem, refinement, 30_000), *results):
         assert max(bounds) <= could_reach(result)
 
 
@@ -159,12 +159,13 @@ def test_no_policy_beats_a_receivers_bound_which_is_above_the_fully_observed_opt
 )
 def test_the_tracked_belief_is_the_law_of_the_true_state(env_id, parameters):
     problem, _, refinement = refined(env_id, parameters, 2)
-    pomdp, policy, batch = refinement.pomdp, BeliefPolicy(refinement.solver), Batch(problem.stepped_model, 4000)
+    pomdp, policy = refinement.pomdp, BeliefPolicy(problem, refinement.solver)
+    batch = Batch(problem.stepped_model, 4000)
     batch.seed(np.random.default_rng(0))
     actions, memory = policy.predict(batch.restart()[0])
     for _ in range(25):
         actions, memory = policy.predict(batch.step(actions)[0], memory)
-    truth = pomdp.space.index_of(batch.states[:, MEMORY : problem.stepped_model.hidden_end])
+    truth = pomdp.mdp.index_of(batch.states[:, MEMORY : problem.stepped_model.hidden_end])
     beliefs = memory[:, BELIEF:]
     assert (refinement.solver.vectors.group[memory[:, 0].astype(int)] == pomdp.group_of[truth]).all()
     # The two are equal in the mean only if the beliefs are calibrated.
@@ -175,10 +176,10 @@ def test_the_tracked_belief_is_the_law_of_the_true_state(env_id, parameters):
 
 def test_every_interpolation_fits_into_its_posterior():
     refinement = refined(XD, SMALL_XD, 5)[2]
-    mdp, pomdp = refinement.mdp, refinement.pomdp
+    mdp, pomdp = refinement.grid, refinement.pomdp
     nodes, actions = np.divmod(np.flatnonzero(np.diff(mdp.weights.indptr)), pomdp.num_actions)
     following = pomdp.over_rows(mdp.beliefs[nodes], actions)
-    for stage in pomdp.space.stages:
+    for stage in pomdp.mdp.stages:
         following = following @ stage
     assert len(nodes) > 500
     assert (following - mdp.weights[nodes * pomdp.num_actions + actions] @ mdp.beliefs).min() >= 0
@@ -243,7 +244,7 @@ def test_ctrl_c_returns_the_bracket_so_far(with_ctrl_c, small_xd, monkeypatch):
 
 def test_a_false_lower_bound_would_be_noticed(monkeypatch):
     raise_lower = Search.raise_lower
-    monkeypatch.setattr(Search, "raise_lower", lambda search, bound, method: raise_lower(search, 1.1 * bound, method))
+    monkeypatch.setattr(Search, "raise_lower", lambda search, bound, *more: raise_lower(search, 1.1 * bound, *more))
     with pytest.warns(FreshmaWarning, match="under the lower bound"):
         assert bracket(POLLING, num_nodes=40, max_age=500, **PLAIN_AGES).width < 0
 

@@ -14,9 +14,8 @@ import freshma
 from freshma import Fading, FreshmaError, NoBracketError, bracket, compiled, evaluate, flip
 from freshma_env.models.protocols.polling import Polling
 from freshma_env.problem import problem_of
-from freshma_planners.brackets import methods
+from freshma_planners.brackets.beliefs import bracketing
 from freshma_planners.brackets.relaxation.lagrangian import can_relax
-from support import POLLING
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is at its cap")
 NO_CLOCK = {"seconds": 600}
@@ -25,7 +24,7 @@ NO_CLOCK = {"seconds": 600}
 @pytest.fixture(autouse=True, scope="module")
 def short_runs():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(methods, "_FIRST_STEPS", 40_000)
+        patch.setattr(bracketing, "FIRST_STEPS", 40_000)
         yield
 
 
@@ -262,20 +261,6 @@ def test_a_field_added_to_polling_loses_the_relaxation():
     assert not can_relax(problem_of(Wider()))
     with pytest.raises(NoBracketError, match="Polling itself"):
         bracket(Wider(num_nodes=30))
-
-
-@pytest.mark.parametrize(
-    ("source", "parameters", "reason"),
-    [
-        (channel(), {}, "hidden state"),
-        (POLLING, {"observation": "receiver"}, "hidden state"),
-        (POLLING, {"num_nodes": 30}, "size limit"),
-    ],
-)
-def test_budgets_are_refused_where_there_is_no_exact_optimum(source, parameters, reason):
-    first = {"first": lambda state, action: action == 0}
-    with pytest.raises(NoBracketError, match=f"budgets .*{reason}"):
-        bracket(source, measures=first, budgets={"first": 0.5}, **parameters)
 
 
 def test_a_fully_observed_model_under_a_budget_is_solved_exactly():

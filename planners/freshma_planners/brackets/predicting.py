@@ -6,15 +6,15 @@ import numpy as np
 
 from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
+from freshma_planners.policies import policy
 
 
-class Policy:
+class Policy(policy.Policy):
     memory_size = 0
     """The numbers that it remembers for each copy."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._num_features = len(problem.stepped_model.feature_names())
 
     def _act(self, observations: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Any]:
         raise NotImplementedError
@@ -33,7 +33,7 @@ class Policy:
             starting |= np.asarray(episode_start, bool)
         return batch, starting
 
-    def predict(
+    def predict(  # type: ignore[override]
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, Any]:
         """The action for one observation, or for each of a batch; and the state to pass back in the next step."""

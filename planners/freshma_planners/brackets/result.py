@@ -1,13 +1,16 @@
 """What `bracket` returns."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from freshma_env.errors import FreshmaError
+from freshma_env.gaps import width_of
 from freshma_env.problem import Problem
-from freshma_planners.brackets.search import StopReason, width_of
-from freshma_planners.evaluation.scoring import Evaluation
+from freshma_planners.brackets.search import StopReason
+from freshma_planners.evaluation.result import Evaluation, notes_on_criterion
 from freshma_planners.notebook import html_table
+from freshma_planners.optimum.bounds import Optimum
 
 
 class NoBracketError(FreshmaError):
@@ -17,33 +20,62 @@ class NoBracketError(FreshmaError):
     """
 
 
+class InfeasibleError(FreshmaError):
+    """It is proven that no policy keeps to the budgets."""
+
+    least: Mapping[str, float] = {}
+    """A proven lower bound on each of the usages that are to blame."""
+
+
+def infeasible(budgets: Mapping[str, float], least: Mapping[str, float]) -> InfeasibleError:
+    """The error for budgets that are proven out of reach, alone or together. `least` bounds each usage alone."""
+    if alone := [name for name in least if least[name] > budgets[name]]:
+        reasons = [f"{name} ≤ {budgets[name]:g}, since its least is {least[name]:.6g} or more" for name in alone]
+        error = InfeasibleError(f"No policy meets the budget {'; or '.join(reasons)}. Raise the limit.")
+    else:
+        error = InfeasibleError(
+            f"No policy meets the budgets {' and '.join(f'{name} ≤ {budgets[name]:g}' for name in least)} together. "
+            f"Alone, their least values are {' and '.join(f'{each:.6g}' for each in least.values())} or "
+            "more. Raise a limit."
+        )
+    error.least = dict(least)
+    return error
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Bracket:
-    """Bounds on the least long-run average cost of any policy that sees only the observations and action masks.
+class Bracket(Optimum):
+    """Bounds on the least cost of any policy that sees only the observations and action masks.
+
+    The cost is the long-run average, or that of the problem's discount or horizon.
 
     Attributes:
-        problem: The model and its observation.
-        lower_bound: A proven bound: no such policy costs less.
-        upper_bound: The cost of `policy`, or the top of its 95% interval if the cost was simulated.
+        problem: The model, its observation, its criterion and its budgets.
+        lower_bound: A proven bound: no such policy within the budgets costs less.
+        upper_bound: The cost of `policy`, or the top of its 95% interval if the cost was simulated. It is
+            infinite if no policy was found that keeps to the budgets.
         method: What gave the lower bound: "exact", "beliefs" (a grid bound on the POMDP) or "relaxation" (a
             Lagrangian relaxation).
         policy: The best policy found, which `evaluate` takes: a table, an object with `predict`, or a rule's name.
-        evaluation: That policy's cost and metrics.
+        evaluation: That policy's cost and metrics, with each budget's usage.
         stopped: Why the search ended: "converged" if the method can do no better, or else "width", "time", "memory"
             or "interrupted".
         seconds: The time that it took.
-        notes: What a reader of the bounds should know, in sentences.
+        notes: What a reader of the bounds should know, in sentences. If the bracket is wider than was asked
+            for, they say why, and what can be done.
+        prices: For each budget, the price at which the lower bound was proven. With one more unit of the limit, the
+            bound would still hold if it fell by that price.
     """
 
     problem: Problem = dataclasses.field(repr=False)
-    lower_bound: float
-    upper_bound: float
     method: str
-    policy: Any = dataclasses.field(repr=False)
     evaluation: Evaluation = dataclasses.field(repr=False)
     stopped: StopReason
     seconds: float
-    notes: tuple[str, ...] = ()
+    prices: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases have no prices.
+        vars(self).update({"prices": {}, **state})
 
     @property
     def width(self) -> float:
@@ -57,13 +89,14 @@ class Bracket:
             ["upper_bound", f"{self.upper_bound:.6g}", f"the cost of the policy: {upper}"],
             ["width", f"{self.width:.2%}", f"the search stopped on: {self.stopped}"],
         ]
-        return html_table([["result", "value", ""], *rows], self.notes)
+        return html_table([["result", "value", ""], *rows], [*notes_on_criterion(self.problem.criterion), *self.notes])
 
     def to_json(self) -> dict[str, Any]:
         """The bounds, the method, the evaluation and the notes as plain data, without the policy."""
         own = ("lower_bound", "upper_bound", "width", "method", "stopped", "seconds")
         return {
             **{name: getattr(self, name) for name in own},
+            **({"prices": self.prices} if self.prices else {}),
             "evaluation": self.evaluation.to_json(),
             "notes": list(self.notes),
         }

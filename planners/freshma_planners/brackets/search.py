@@ -5,11 +5,12 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
-from freshma_planners.brackets.predicting import Policy
-from freshma_planners.evaluation.scoring import Evaluation
+from freshma_env.gaps import width_of
+from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.policies.policy import Policy
 
 StopReason = Literal["converged", "width", "time", "memory", "interrupted"]
 
@@ -28,14 +29,15 @@ class Incumbent(NamedTuple):
 
 
 def upper_end_of(evaluation: Evaluation) -> float:
-    return evaluation.average_cost if evaluation.intervals is None else evaluation.intervals["average_cost"][1]
+    """The criterion's cost, or the top of its interval. A policy that is over budget bounds nothing."""
+    if evaluation.over_budget:
+        return math.inf
+    intervals = evaluation.intervals
+    return evaluation.criterion_cost if intervals is None else intervals[evaluation.criterion.cost_name][1]
 
 
-def width_of(lower: float, upper: float) -> float:
-    """The distance between the ends, as a fraction of the lower one's size."""
-    if lower > 0:
-        return upper / lower - 1
-    return 0.0 if upper <= lower else (upper - lower) / -lower if lower else math.inf
+def _trust_in(evaluation: Evaluation) -> tuple[bool, bool]:
+    return not evaluation.over_budget, evaluation.converged
 
 
 class Search:
@@ -44,10 +46,14 @@ class Search:
     def __init__(self, width: float, seconds: float, gigabytes: float, seed: int, show: Callable[..., None]) -> None:
         self.width, self.seconds, self.bytes, self.seed, self._show = width, seconds, gigabytes * 1e9, seed, show
         self.lower_bound, self.method = -math.inf, ""
+        self.prices: dict[str, float] = {}
+        """The budgets' prices at which the lower bound was proven."""
         self.resolution = 0.0
         """Ends this close differ only by rounding. Around a cost of 0 no relative width could be reached."""
         self.best: Incumbent | None = None
         self.notes: list[str] = []
+        self.why_wide: list[str] = []
+        """What may keep the bracket wide, and what the user can do. They join the notes if it ends up wide."""
         self._started, self._interrupted = time.perf_counter(), False
 
     @property
@@ -62,15 +68,18 @@ class Search:
     def upper_bound(self) -> float:
         return math.inf if self.best is None else upper_end_of(self.best.evaluation)
 
-    def raise_lower(self, bound: float, method: str) -> None:
+    def raise_lower(self, bound: float, method: str, prices: Mapping[str, float] | None = None) -> None:
         if bound > self.lower_bound or not self.method:
-            self.lower_bound, self.method = bound, method
+            self.lower_bound, self.method, self.prices = float(bound), method, dict(prices or {})
         self.show()
 
     def offer(self, policy: Policy | str, evaluation: Evaluation) -> None:
-        """Keep the policy if it lowers the upper bound. Until some run has converged, the latest one is kept."""
-        converged = self.best is not None and self.best.evaluation.converged
-        if not converged or (evaluation.converged and upper_end_of(evaluation) < self.upper_bound):
+        """Keep the policy if it lowers the upper bound. Keeping the budgets counts first, and then a converged run.
+
+        Until some policy has both, the latest is kept among equals.
+        """
+        trust, earlier = _trust_in(evaluation), _trust_in(self.best.evaluation) if self.best else (False, False)
+        if trust > earlier or (trust == earlier and (not all(trust) or upper_end_of(evaluation) < self.upper_bound)):
             self.best = Incumbent(policy, evaluation)
         self.show()
 

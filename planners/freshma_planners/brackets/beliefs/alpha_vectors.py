@@ -4,9 +4,9 @@ An alpha vector has an action, a successor vector for each signal, and a cost to
 belief's value is the least of its dot products with the vectors, so it is defined off the grid too.
 
 It departs from the textbook method in three ways. The costs are advantages over the fully observed optimum, which
-differ from the true costs by a constant in the long run. Each belief's action is chosen once and then kept for several
-backups, as in modified policy iteration. And the backups are damped and slightly discounted. So the values are not
-exact, and no bound rests on them.
+differ from the true costs by a constant in the sum. Each belief's action is chosen once and then kept for several
+backups, as in modified policy iteration. And the backups are damped and at least slightly discounted. So the values
+are not exact, and no bound rests on them.
 """
 
 from typing import NamedTuple
@@ -20,8 +20,8 @@ from freshma_planners.brackets.beliefs.pomdp import POMDP, Successors
 from freshma_planners.chains.matrices import CSRArrays, row_of_entry
 
 # Without a discount, a vector that leads into a costly closed class would grow without bound.
-_DISCOUNT = 0.998
-_ACTIONS_TRIED = 4
+SLIGHT_DISCOUNT = 0.998
+_ACTIONS_TRIED, _RAREST_IN_BACKUPS, _BACKUP_STEP = 4, 1e-5, 0.9
 _FAST = {"nsz", "contract", "reassoc"}
 
 
@@ -64,9 +64,24 @@ def _ranges(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.repeat(firsts - _starts(lengths)[:-1], lengths) + np.arange(lengths.sum())
 
 
+def stacked(sets: list[AlphaVectors], following: list[int]) -> AlphaVectors:
+    """Several sets as one, in which group g of set k is group k × groups + g. Set k links into set `following[k]`."""
+    first_vector, num_groups = _starts(np.array([len(each.group) for each in sets])), len(sets[0].first_of_group) - 1
+    return AlphaVectors(
+        _starts(np.concatenate([np.diff(each.first_of_group) for each in sets])),
+        np.concatenate([each.group + number * num_groups for number, each in enumerate(sets)]),
+        np.concatenate([each.action for each in sets]),
+        np.concatenate([each.first_outcome for each in sets]),
+        _starts(np.concatenate([np.diff(each.first_link) for each in sets])),
+        np.concatenate([each.links + first_vector[target] for each, target in zip(sets, following, strict=True)]),
+        _starts(np.concatenate([np.diff(each.first_value) for each in sets])),
+        np.concatenate([each.values for each in sets]),
+    )
+
+
 def outcomes_of(pomdp: POMDP) -> Outcomes:
     rows, num_signals = row_of_entry(pomdp.transitions), len(pomdp.signal_group)
-    choice = pomdp.group_of[pomdp.row_state] * pomdp.num_actions + pomdp.space.row_action
+    choice = pomdp.group_of[pomdp.row_state] * pomdp.num_actions + pomdp.mdp.row_action
     keys, outcome = np.unique(
         choice[rows] * num_signals + pomdp.column_signal[pomdp.transitions.indices], return_inverse=True
     )
@@ -145,11 +160,13 @@ def _expect(outcomes: Outcomes, vectors: AlphaVectors, following: AlphaVectors, 
 class PointBasedSolver:
     """Holds the alpha `vectors`, and improves them.
 
-    `advantages`, of shape (states, actions), is Q − V of the fully observed optimum.
+    Attributes:
+        advantages: Shape (states, actions): Q − V of the fully observed optimum. They may be replaced.
+        discount: The discount factor of the backups.
     """
 
-    def __init__(self, pomdp: POMDP, advantages: np.ndarray) -> None:
-        self.pomdp, self.advantages, self.outcomes = pomdp, advantages, outcomes_of(pomdp)
+    def __init__(self, pomdp: POMDP, advantages: np.ndarray, discount: float = SLIGHT_DISCOUNT) -> None:
+        self.pomdp, self.advantages, self.discount, self.outcomes = pomdp, advantages, discount, outcomes_of(pomdp)
         choices = np.repeat(np.arange(pomdp.group_allows.size), np.diff(self.outcomes.first))
         self._outcome_keys = choices * len(pomdp.signal_group) + self.outcomes.signal
         # Each group keeps a vector for every action, backed up at its uniform belief. A belief far from all
@@ -158,11 +175,25 @@ class PointBasedSolver:
         self._default_beliefs = pomdp.uniform_beliefs[groups]
         self.vectors = self._unlinked(groups, self._default_actions)
 
+    def states_of(self, groups: np.ndarray) -> np.ndarray:
+        """The state of each value, in vectors of these groups."""
+        return self.pomdp.members[_ranges(self.pomdp.first_member[groups], self.pomdp.group_size[groups])]
+
+    def rows_of(self, vectors: AlphaVectors) -> np.ndarray:
+        """The POMDP's row of each of the vectors' values."""
+        return self.pomdp.row_of[self.states_of(vectors.group), np.repeat(vectors.action, np.diff(vectors.first_value))]
+
+    def link_of(self, vectors: AlphaVectors, numbers: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """Where in `links` each of the vectors with these numbers has its successor for the signal."""
+        choices = (vectors.group * self.pomdp.num_actions + vectors.action)[numbers]
+        outcomes = self._outcome_keys.searchsorted(choices * len(self.pomdp.signal_group) + signals)
+        return (vectors.first_link[:-1] - vectors.first_outcome)[numbers] + outcomes
+
     def _unlinked(self, groups: np.ndarray, actions: np.ndarray) -> AlphaVectors:
         """Vectors with the values of a single step, and no successors yet."""
         pomdp, choices = self.pomdp, groups * self.pomdp.num_actions + actions
         first_link, sizes = _starts(np.diff(self.outcomes.first)[choices]), pomdp.group_size[groups]
-        values = self.advantages[pomdp.members[_ranges(pomdp.first_member[groups], sizes)], np.repeat(actions, sizes)]
+        values = self.advantages[self.states_of(groups), np.repeat(actions, sizes)]
         return AlphaVectors(
             groups.searchsorted(np.arange(len(pomdp.group_size) + 1)),
             groups.copy(),
@@ -183,56 +214,59 @@ class PointBasedSolver:
         _best_vectors(vectors or self.vectors, self.pomdp.groups_of(beliefs), arrays, best, least)
         return best, least
 
-    def _best_actions(self, beliefs: sparse.csr_array, hints: np.ndarray) -> np.ndarray:
-        """The best of each belief's present action and the few that `hints` ranks first."""
+    def _best_actions(
+        self, beliefs: sparse.csr_array, hints: np.ndarray, following: AlphaVectors, discount: float
+    ) -> np.ndarray:
+        """The best of each belief's action under `following`, and of the few that `hints` ranks first."""
         allowed = (hints.argsort(axis=1).argsort(axis=1) < _ACTIONS_TRIED) & np.isfinite(hints)
-        allowed[np.arange(len(hints)), self.vectors.action[self.best_vector(beliefs)[0]]] = True
+        allowed[np.arange(len(hints)), following.action[self.best_vector(beliefs, following)[0]]] = True
         costs = np.where(allowed, beliefs @ self.advantages, np.inf)
         for action in range(self.pomdp.num_actions):
             asked = np.flatnonzero(allowed[:, action] & (allowed.sum(axis=1) > 1))
             if len(asked):
                 after = self.pomdp.successors(beliefs[asked], np.full(len(asked), action))
-                costs[asked, action] += np.bincount(
-                    after.parent, after.probabilities * self.best_vector(after.beliefs)[1]
-                )
+                values = self.best_vector(after.beliefs, following)[1]
+                costs[asked, action] += discount * np.bincount(after.parent, after.probabilities * values)
         return costs.argmin(axis=1)
 
     def _linked(self, vectors: AlphaVectors, after: Successors, following: AlphaVectors) -> AlphaVectors:
         """`vectors`, each linked to the best of `following` at each of its posteriors."""
         outcomes = _ranges(vectors.first_outcome, np.diff(vectors.first_link))
         links = self.best_vector(self.pomdp.uniform_beliefs, following)[0][self.outcomes.group[outcomes]]
-        choices = (vectors.group * self.pomdp.num_actions + vectors.action)[after.parent]
-        reached = self._outcome_keys.searchsorted(choices * len(self.pomdp.signal_group) + after.signal)
-        links[(vectors.first_link[:-1] - vectors.first_outcome)[after.parent] + reached] = self.best_vector(
-            after.beliefs, following
-        )[0]
+        links[self.link_of(vectors, after.parent, after.signal)] = self.best_vector(after.beliefs, following)[0]
         return vectors._replace(links=links)
 
-    def backed_up(
-        self, vectors: AlphaVectors, following: AlphaVectors | None = None, rarest: float = 0.0
-    ) -> np.ndarray:
-        """Each vector's advantages plus the expected value of its successor."""
-        values = self._unlinked(vectors.group, vectors.action).values
-        _expect(self.outcomes, vectors, following or vectors, rarest, values)
-        return values
+    def expected(self, vectors: AlphaVectors, following: AlphaVectors | None = None, rarest: float = 0.0) -> np.ndarray:
+        """For each of the vectors' values, the expected value of the successor, which by default is among them."""
+        ahead = np.zeros_like(vectors.values)
+        _expect(self.outcomes, vectors, following or vectors, rarest, ahead)
+        return ahead
 
-    def improve(self, witnesses: sparse.csr_array, hints: np.ndarray, sweeps: int) -> None:
-        """Replace the vectors by one for each of these beliefs, and back them up `sweeps` times.
+    def backup(
+        self, witnesses: sparse.csr_array, hints: np.ndarray, following: AlphaVectors, discount: float
+    ) -> tuple[AlphaVectors, Successors]:
+        """The best vector at each witness if `following` comes next; and the posteriors of those vectors.
 
         `hints`, of shape (witnesses, actions), are rough Q-values, and infinite for forbidden actions.
         """
         beliefs = sparse.vstack([self._default_beliefs, witnesses], format="csr")
-        actions = np.concatenate([self._default_actions, self._best_actions(witnesses, hints)])
+        actions = np.concatenate([self._default_actions, self._best_actions(witnesses, hints, following, discount)])
         groups = self.pomdp.groups_of(beliefs)
         order = np.argsort(groups, kind="stable")
-        beliefs, vectors = beliefs[order], self._unlinked(groups[order], actions[order])
-        after, advantages = self.pomdp.successors(beliefs, vectors.action), vectors.values
-        vectors = vectors._replace(values=self.backed_up(self._linked(vectors, after, self.vectors), self.vectors))
+        vectors = self._unlinked(groups[order], actions[order])
+        after = self.pomdp.successors(beliefs[order], vectors.action)
+        vectors = self._linked(vectors, after, following)
+        return vectors._replace(values=vectors.values + discount * self.expected(vectors, following)), after
+
+    def improve(self, witnesses: sparse.csr_array, hints: np.ndarray, sweeps: int) -> None:
+        """Replace the vectors by one for each of these beliefs, and back them up `sweeps` more times."""
+        vectors, after = self.backup(witnesses, hints, self.vectors, self.discount)
+        advantages, start = self._unlinked(vectors.group, vectors.action).values, self.pomdp.start_belief
         for _ in range(sweeps):
             # Link anew each time: fixed links could form a costly cycle, which would raise every vector before it.
-            vectors, ahead = self._linked(vectors, after, vectors), np.zeros_like(advantages)
-            _expect(self.outcomes, vectors, vectors, 1e-5, ahead)
+            vectors = self._linked(vectors, after, vectors)
+            backed_up = advantages + self.discount * self.expected(vectors, rarest=_RAREST_IN_BACKUPS)
             # Damped, since the chain may be periodic.
-            values = 0.9 * (advantages + _DISCOUNT * ahead) + 0.1 * vectors.values
-            vectors = vectors._replace(values=values - values[: vectors.first_value[1]].min())
+            vectors = vectors._replace(values=_BACKUP_STEP * backed_up + (1 - _BACKUP_STEP) * vectors.values)
+            vectors.values[:] -= self.best_vector(start, vectors)[1][0]
         self.vectors = self._linked(vectors, after, vectors)

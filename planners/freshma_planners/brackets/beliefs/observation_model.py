@@ -14,12 +14,13 @@ import numpy as np
 
 from freshma_env.compiling.specialising import is_built_in
 from freshma_env.kernel.exploring import explore
+from freshma_env.kernel.mdp import MDP
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.models.receivers.last_feedback import LastFeedback, inferred_fields, shown_as
 from freshma_env.models.receivers.receiver import MEMORY, ReceiverView
 from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
-from freshma_planners.brackets.beliefs.memoryless import ObservationIndex
+from freshma_env.stepping.observability import Observations
 
 
 class ReceiverFeatures(NamedTuple):
@@ -35,19 +36,19 @@ class ObservationModel:
 
     Attributes:
         group_of: Each state's group.
-        extended: The space of a model with the same dynamics, whose state also decides the last step's signal.
+        extended: An MDP with the same dynamics, whose state also decides the last step's signal.
         state_of, signal_of: For each of those extended states, the problem's own state and the signal.
         signal_group: The group that each signal leads to.
-        shown: How a policy recognises the groups and signals in the environment's observations.
+        shown: How a policy recognises the groups and signals in the environment's observations, if there is one.
         state_fields: Where the problem's state lies among the fields of the model that the environment steps.
     """
 
     group_of: np.ndarray
-    extended: StateSpace
+    extended: MDP
     state_of: np.ndarray
     signal_of: np.ndarray
     signal_group: np.ndarray
-    shown: ObservationIndex | ReceiverFeatures
+    shown: Observations | ReceiverFeatures | None
     state_fields: slice
 
 
@@ -58,26 +59,23 @@ def is_built_in_receiver(problem: Problem) -> bool:
     return is_view and getattr(view, "hidden", None) == problem.model
 
 
-def plain_observations(space: StateSpace, index: ObservationIndex) -> ObservationModel:
-    """The signal is the next observation."""
+def plain_observations(mdp: MDP, group_of: np.ndarray, shown: Observations | None = None) -> ObservationModel:
+    """The signal is the next state's group."""
     return ObservationModel(
-        group_of=index.group_of,
-        extended=space,
-        state_of=np.arange(space.num_states),
-        signal_of=index.group_of,
-        signal_group=np.arange(len(index.examples)),
-        shown=index,
+        group_of=group_of,
+        extended=mdp,
+        state_of=np.arange(mdp.num_states),
+        signal_of=group_of,
+        signal_group=np.arange(group_of.max() + 1),
+        shown=shown,
         state_fields=slice(None),
     )
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One example of each distinct row, and each row's number among them."""
-    numbers = np.zeros(len(rows), np.int64)
-    for column in rows.T:
-        values, codes = np.unique(column, return_inverse=True)
-        examples, numbers = np.unique(numbers * len(values) + codes, return_index=True, return_inverse=True)[1:]
-    return examples, numbers
+    found = Observations(rows)
+    return found.examples, found.group_of
 
 
 def receiver_observations(problem: Problem, space: StateSpace, most_entries: int) -> ObservationModel:

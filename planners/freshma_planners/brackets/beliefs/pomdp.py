@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from freshma_env.errors import ModelTooLargeError
-from freshma_env.kernel.state_space import StateSpace
-from freshma_env.problem import Problem
-from freshma_planners.brackets.beliefs.observation_model import ObservationModel
+from freshma_env.kernel.mdp import MDP
+from freshma_planners.brackets.beliefs.observation_model import ObservationModel, plain_observations
 from freshma_planners.brackets.result import NoBracketError
 from freshma_planners.chains.matrices import sparsified, with_columns
 
 # Rarer transitions are dropped. The lower bound stays valid, since it treats them as revealing the next state.
 _RAREST_TRANSITION = 1e-9
+_MOST_ENTRIES = 20_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +35,12 @@ class Successors:
 class POMDP:
     """All that the bounds and the policy know of a partially observed problem.
 
-    States and rows, the allowed pairs of state and action, are numbered as in `space`, the fully observed model's.
+    States and rows, the allowed pairs of state and action, are numbered as in `mdp`, the fully observed model.
     It also has the groups, signals, `shown` and `state_fields` of its `ObservationModel`.
 
     Attributes:
+        start: The state in slot 0, which the agent knows.
+        is_complete: Whether `transitions` has them all, also the rarest.
         transitions: Shape (rows, columns): P(o, s' | s, a). Each column is a pair of signal and next state.
         column_signal, column_state: That pair, for each column. The columns are sorted by signal.
         row_of: Shape (states, actions): the row, or -1 where the action is forbidden.
@@ -47,16 +49,21 @@ class POMDP:
         group_allows: Shape (groups, actions): the action mask.
     """
 
-    def __init__(self, problem: Problem, space: StateSpace, observations: ObservationModel, most_entries: int) -> None:
-        self.problem, self.space, self.most_entries = problem, space, most_entries
-        self.num_states, self.num_actions = space.num_states, space.model.num_actions
+    def __init__(self, mdp: MDP, observations: ObservationModel, most_entries: int, start: int = 0) -> None:
+        self.mdp, self.most_entries, self.start = mdp, most_entries, start
+        self.num_states, self.num_actions = mdp.num_states, int(mdp.row_action.max()) + 1
         self.row_of = np.full((self.num_states, self.num_actions), -1, np.int32)
-        self.row_state = space.row_states
-        self.row_of[self.row_state, space.row_action] = np.arange(len(self.row_state))
+        self.row_state = mdp.row_states
+        self.row_of[self.row_state, mdp.row_action] = np.arange(mdp.num_rows)
         self.group_of, self.signal_group = observations.group_of, observations.signal_group
         self.shown, self.state_fields = observations.shown, observations.state_fields
         self._index_groups()
         self._build_transitions(observations, most_entries)
+
+    @classmethod
+    def of_groups(cls, mdp: MDP, group_of: np.ndarray, start: int = 0) -> "POMDP":
+        """The agent sees each state's group, and nothing else."""
+        return cls(mdp, plain_observations(mdp, group_of), _MOST_ENTRIES, start)
 
     def _index_groups(self) -> None:
         self.group_size = np.bincount(self.group_of)
@@ -65,7 +72,12 @@ class POMDP:
         self.index_in_group = (np.argsort(self.members) - self.first_member[self.group_of]).astype(np.int32)
         self.group_allows = self.row_of[self.members[self.first_member[:-1]]] >= 0
         if (self.group_allows[self.group_of] != (self.row_of >= 0)).any():
-            raise NoBracketError(f"The mask of {self.problem.env_id} depends on what its receiver cannot see.")
+            raise NoBracketError("The model's action mask depends on what its receiver cannot see.")
+
+    def _without_rarest(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        kept = sparsified(matrix, _RAREST_TRANSITION)
+        self.is_complete &= kept.nnz == np.count_nonzero(matrix.data)
+        return kept
 
     def _build_transitions(self, observations: ObservationModel, most_entries: int) -> None:
         extended, state_of, signal_of = observations.extended, observations.state_of, observations.signal_of
@@ -74,15 +86,16 @@ class POMDP:
 
         # The last signal does not affect the next step, so each state takes the rows of any of its extended states.
         first_rows = extended.first_row[np.unique(state_of, return_index=True)[1]]
-        rows = (first_rows - self.space.first_row[:-1])[self.row_state] + np.arange(len(self.row_state))
+        rows = (first_rows - self.mdp.first_row[:-1])[self.row_state] + np.arange(len(self.row_state))
         if extended.stages[0].nnz > most_entries:
             raise ModelTooLargeError(f"It has more than {most_entries:,} transitions.")
-        transitions, *later = (sparsified(stage, _RAREST_TRANSITION) for stage in extended.stages)
+        self.is_complete = True
+        transitions, *later = map(self._without_rarest, extended.stages)
         transitions = transitions[rows]
         for stage in later:
             if np.diff(stage.indptr)[transitions.indices].sum() > 2 * most_entries:
                 raise ModelTooLargeError(f"It has more than {most_entries:,} transitions.")
-            transitions = sparsified(transitions @ stage, _RAREST_TRANSITION)
+            transitions = self._without_rarest(transitions @ stage)
         self.transitions = with_columns(transitions, np.argsort(columns)[transitions.indices], len(columns))
         self.transitions.sort_indices()
 
@@ -91,6 +104,11 @@ class POMDP:
         """Shape (groups, states)."""
         probabilities = 1 / self.group_size[self.group_of[self.members]]
         return sparse.csr_array((probabilities, self.members.astype(np.int32), self.first_member.astype(np.int32)))
+
+    @property
+    def start_belief(self) -> sparse.csr_array:
+        """Shape (1, states)."""
+        return sparse.eye_array(1, self.num_states, k=self.start, format="csr")
 
     def groups_of(self, beliefs: sparse.csr_array) -> np.ndarray:
         return self.group_of[beliefs.indices[beliefs.indptr[:-1]]]

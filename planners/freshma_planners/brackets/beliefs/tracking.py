@@ -6,13 +6,16 @@ import numpy as np
 
 from freshma_env.compiling.caching import jit
 from freshma_env.errors import FreshmaError
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.problem import Problem
+from freshma_env.stepping.observability import Observations
 from freshma_planners.brackets.beliefs.alpha_vectors import AlphaVectors, Outcomes, PointBasedSolver, best_vector
-from freshma_planners.brackets.beliefs.memoryless import GroupPolicy, ObservationIndex
+from freshma_planners.brackets.beliefs.memoryless import groups_shown
 from freshma_planners.brackets.beliefs.observation_model import ReceiverFeatures
-from freshma_planners.brackets.predicting import Policy
-from freshma_planners.brackets.upper_bound import ControlledCost
+from freshma_planners.policies.policy import Inputs, Policy
 
 # A copy's memory: its alpha vector, the previous vector's successor for the last signal (or -1), and its belief.
+# What a subclass remembers comes last.
 VECTOR, SUCCESSOR, BELIEF = range(3)
 _NEGLIGIBLE, _FLOOR = 1e-7, 1e-12
 
@@ -24,6 +27,7 @@ class _SignalTables(NamedTuple):
     group_features: np.ndarray
     start_group: int
     has_choice: np.ndarray
+    start_index: int = 0
 
 
 @jit()
@@ -102,6 +106,7 @@ def _track(
     vectors: AlphaVectors,
     tables: _SignalTables,
     groups: np.ndarray,
+    sets: np.ndarray,
     found: np.ndarray,
     starting: np.ndarray,
     old: np.ndarray,
@@ -109,10 +114,11 @@ def _track(
 ) -> None:
     for copy in range(len(groups)):
         vector, group, successor = int(old[copy, VECTOR]), groups[copy], -1
-        first = vectors.first_of_group[group]
+        stacked_group = sets[copy] * len(tables.has_choice) + group
+        first = vectors.first_of_group[stacked_group]
         belief = new[copy, BELIEF : BELIEF + vectors.first_value[first + 1] - vectors.first_value[first]]
         if starting[copy] and group == tables.start_group:
-            belief[0] = 1.0
+            belief[tables.start_index] = 1.0
         elif starting[copy] or found[copy] < 0:
             # After an observation that the model cannot explain, the belief restarts as uniform over the group.
             for index in range(len(belief)):
@@ -120,21 +126,28 @@ def _track(
         else:
             successor = vectors.links[vectors.first_link[vector] + found[copy] - vectors.first_outcome[vector]]
             _bayes_update(outcomes, found[copy], old[copy, BELIEF:], belief)
-        chooses = tables.has_choice[group] or successor < 0
-        new[copy, VECTOR] = best_vector(vectors, group, belief)[0] if chooses else successor
+        chooses = tables.has_choice[group] or successor < 0 or vectors.group[successor] != stacked_group
+        new[copy, VECTOR] = best_vector(vectors, stacked_group, belief)[0] if chooses else successor
         new[copy, SUCCESSOR] = successor
 
 
 class BeliefPolicy(Policy):
-    """It remembers: call `predict` in every step, and pass back the state that it returned."""
+    """It remembers: call `predict` in every step, and pass back the state that it returned.
 
-    def __init__(self, solver: PointBasedSolver) -> None:
-        pomdp = solver.pomdp
-        super().__init__(pomdp.problem)
-        self._outcomes, self._vectors = solver.outcomes, solver.vectors
-        none = np.zeros((0, 0), np.float32)
+    It acts on the solver's present vectors, or on the given ones.
+    """
+
+    _index: Observations | None = None
+    """The groups, where the signal is the next observation. A built-in receiver has its `_signal_tables`."""
+
+    def __init__(self, problem: Problem, solver: PointBasedSolver, vectors: AlphaVectors | None = None) -> None:
+        super().__init__(problem)
+        pomdp, none = solver.pomdp, np.zeros((0, 0), np.float32)
+        self._outcomes, self._vectors = solver.outcomes, vectors or solver.vectors
         features = pomdp.shown if isinstance(pomdp.shown, ReceiverFeatures) else ReceiverFeatures(none, none)
-        self._signal_tables = _SignalTables(*features, pomdp.group_of[0], pomdp.group_allows.sum(axis=1) > 1)
+        start_group, start_index = int(pomdp.group_of[pomdp.start]), int(pomdp.index_in_group[pomdp.start])
+        self._signal_tables = _SignalTables(*features, start_group, pomdp.group_allows.sum(axis=1) > 1, start_index)
+        self._index = pomdp.shown if isinstance(pomdp.shown, Observations) else None
         self.memory_size = BELIEF + int(pomdp.group_size.max())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -143,58 +156,68 @@ class BeliefPolicy(Policy):
             state["_signal_tables"] = _SignalTables(*state.pop("_looks"))
         self.__dict__.update(state)
 
-    def _match(self, observations: np.ndarray, starting: np.ndarray, old: np.ndarray, found: np.ndarray) -> np.ndarray:
-        """Each copy's group. Its outcome goes into `found`, which starts as -1."""
-        groups = np.empty(len(observations), np.int64)
-        _match_feedback(self._outcomes, self._vectors, self._signal_tables, observations, starting, old, groups, found)
-        return groups
+    @property
+    def vectors(self) -> AlphaVectors:
+        return self._vectors
 
-    def _act(
-        self, observations: np.ndarray, state: np.ndarray | None, starting: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        new = np.zeros((len(observations), self.memory_size), np.float32)
-        old = new if state is None else np.ascontiguousarray(state, np.float32)
+    def _match(self, inputs: Inputs, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each copy's group, and its outcome or else -1."""
+        found = np.full(len(old), -1)
+        if self._index is not None:
+            groups = groups_shown(self.problem, self._index, inputs)
+            _match_groups(self._outcomes, self._vectors, groups, old, found)
+        else:
+            groups, shown = np.empty(len(old), np.int64), (inputs.observations, inputs.episode_starts)
+            _match_feedback(self._outcomes, self._vectors, self._signal_tables, *shown, old, groups, found)
+        return groups, found
+
+    def _sets(self, starting: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """Which of the stacked sets of vectors each copy chooses from."""
+        return np.zeros(len(starting), np.int64)
+
+    def act(self, inputs: Inputs, memory: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        new, starting = np.zeros((len(inputs.observations), self.memory_size), np.float32), inputs.episode_starts
+        old = new if memory is None else np.ascontiguousarray(memory, np.float32)
         if old.shape != new.shape or not 0 <= old[:, VECTOR].min() <= old[:, VECTOR].max() < len(self._vectors.action):
             raise FreshmaError("state must be None, or what this policy's predict last returned for the same copies.")
-        found = np.full(len(observations), -1)
-        groups = self._match(observations, starting, old, found)
-        _track(self._outcomes, self._vectors, self._signal_tables, groups, found, starting, old, new)
+        (groups, found), sets = self._match(inputs, old), self._sets(starting, old, new)
+        _track(self._outcomes, self._vectors, self._signal_tables, groups, sets, found, starting, old, new)
         return self._vectors.action[new[:, VECTOR].astype(np.int64)], new
 
 
-class GroupBeliefPolicy(GroupPolicy, BeliefPolicy):
-    """The belief policy of a model whose signal is its next observation."""
+class Controller(BeliefPolicy):
+    """A finite-state controller: it follows its vectors' links, and chooses by its belief only at the start."""
 
-    def __init__(self, solver: PointBasedSolver, index: ObservationIndex) -> None:
-        super().__init__(solver)
-        self._index = index
-
-    def _match(self, observations: np.ndarray, starting: np.ndarray, old: np.ndarray, found: np.ndarray) -> np.ndarray:
-        groups = self._index(observations)
-        _match_groups(self._outcomes, self._vectors, groups, old, found)
-        return groups
+    def __init__(self, problem: Problem, solver: PointBasedSolver) -> None:
+        super().__init__(problem, solver)
+        self._signal_tables = self._signal_tables._replace(has_choice=np.zeros_like(self._signal_tables.has_choice))
 
 
-def belief_policy(solver: PointBasedSolver) -> BeliefPolicy:
-    """The policy of the solver's present vectors."""
-    shown = solver.pomdp.shown
-    return GroupBeliefPolicy(solver, shown) if isinstance(shown, ObservationIndex) else BeliefPolicy(solver)
+GroupBeliefPolicy = BeliefPolicy
+"""The name that policies pickled by earlier releases refer to."""
 
 
-def control_variate(solver: PointBasedSolver, mdp_optimum: float) -> ControlledCost:
-    """Each step's cost with a control variate, for a run of the solver's present policy.
+class ControlVariate:
+    """Each step's cost with a control variate, for a run of a belief policy with these vectors.
 
-    The cost is the fully observed optimum, plus the action's advantage, plus a change in value that sums to nothing in
-    the long run and is left out. The control variate is the expected value of the successor vector in the next step,
-    less the value that it then has. Its mean is 0 whatever the vectors are, and it cancels most of the variance.
+    Let U be a vector's value at the true state, plus the `baseline`, which is the fully observed optimum's value. The
+    control variate is the expected U of the successor vector in the next step, less the U that it then has. Its mean
+    is 0 whatever the vectors are, and it cancels most of the variance.
     """
-    pomdp, vectors = solver.pomdp, solver.vectors
-    expected = solver.backed_up(vectors).astype(float)
 
-    def controlled_cost(states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
-        indices = pomdp.index_in_group[pomdp.space.index_of(states[:, pomdp.state_fields])]
-        vector, successor = memory[:, :BELIEF].astype(np.int64).T
-        realised = vectors.values[vectors.first_value[np.where(successor < 0, vector, successor)] + indices]
-        return mdp_optimum + expected[vectors.first_value[vector] + indices] - realised
+    def __init__(
+        self, space: StateSpace, solver: PointBasedSolver, vectors: AlphaVectors, baseline: np.ndarray, discount: float
+    ) -> None:
+        self._space, self._pomdp, self._vectors, self._discount = space, solver.pomdp, vectors, discount
+        self._advantages = space.q(baseline, discount) - baseline[space.row_states]
+        self._expected, self._baseline = solver.expected(vectors), baseline
 
-    return controlled_cost
+    def __call__(self, states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        pomdp, first_value = self._pomdp, self._vectors.first_value
+        numbers = self._space.index_of(states[:, pomdp.state_fields])
+        indices, (vector, successor) = pomdp.index_in_group[numbers], memory[:, :BELIEF].astype(np.int64).T
+        costs = self._advantages[pomdp.row_of[numbers, actions]]
+        costs += self._discount * self._expected[first_value[vector] + indices].astype(float)
+        # In an episode's first step nothing was expected.
+        realised = self._vectors.values[first_value[np.where(successor < 0, vector, successor)] + indices]
+        return costs - np.where(successor < 0, -self._baseline[numbers], realised)

@@ -1,0 +1,175 @@
+"""A bracket by beliefs under budgets.
+
+At any prices, a lower bound on cost + prices · usage, less prices · limits, is a lower bound under the budgets. The
+grid is an MDP, so column generation finds its best prices. The grid is refined at those, and they are found again.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from freshma_env.errors import FreshmaError
+from freshma_env.kernel.mdp import COST, MDP
+from freshma_env.kernel.state_space import StateSpace
+from freshma_env.measures import MeasureFunction
+from freshma_env.problem import Problem
+from freshma_planners.brackets.beliefs.closed_classes import belief_mdp
+from freshma_planners.brackets.beliefs.online_prices import BudgetedBeliefPolicy, Control, usage_of_vectors
+from freshma_planners.brackets.beliefs.refinement import Refinement
+from freshma_planners.brackets.beliefs.rounds import Rounds
+from freshma_planners.brackets.beliefs.tracking import BeliefPolicy
+from freshma_planners.brackets.result import NoBracketError, infeasible
+from freshma_planners.brackets.search import LimitReached, Search
+from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.optimum.column_generation import Column, ColumnGeneration, Mixture
+from freshma_planners.optimum.solver import Solver, StoppingRule
+from freshma_planners.policies.occupancy import long_run_shares
+
+_PRICE_TOLERANCE, _MOST_SWEEPS, _PRICING_GROWTH = 1e-3, 1000, 1.25
+# At the best prices several policies tie. The rounds go a little to each side, so that all of them get refined.
+_PRICE_SPREAD = 0.02
+_ROUNDS_FOR_LEAST_USAGE = 8
+# Prices that move cost something. It is kept to this share of the width that was asked for, within these limits.
+_SHARE_LOST, _LOSS_LIMITS = 0.1, (5e-4, 3e-3)
+_MOST_RUNS, _SAFETY = 4, 1.5
+
+
+def usage_of_rows(problem: Problem, space: StateSpace) -> np.ndarray:
+    """Shape (rows, budgets)."""
+    columns = dict(zip(space.model.tallies, space.tallies.T, strict=True))
+    measure = MeasureFunction(space.model, {name: problem.measures[name] for name in problem.budgets.keys() - columns})
+    try:
+        measured = measure(space.states[space.row_states], space.row_action)
+    except FreshmaError as error:
+        if remembered := measure.fields_read & problem.stepped_model.fields().keys() - space.model.fields().keys():
+            raise NoBracketError(
+                f"No method brackets a budget on a measure that reads the receiver's memory ({min(remembered)}). "
+                "Write the measure with the model's own fields."
+            ) from error
+        raise
+    columns |= dict(zip(measure.measures, measured.T, strict=True))
+    return np.column_stack([columns[name] for name in problem.budgets])
+
+
+class RoundsUnderBudgets(Rounds):
+    def __init__(self, problem: Problem, space: StateSpace, refinement: Refinement, search: Search) -> None:
+        super().__init__(problem, space, refinement, search)
+        self._usage, self._limits = usage_of_rows(problem, space), np.array(list(problem.budgets.values()))
+        self._tallies = np.column_stack([space.costs, self._usage])
+        self._best_prices = self._prices = np.zeros(len(self._limits))
+        self._rounds, self._next_pricing, self._generator = 0, 0.0, np.random.default_rng(0)
+
+    def _raise_lower(self, bound: float, prices: np.ndarray) -> None:
+        self.search.raise_lower(bound, "beliefs", dict(zip(self.problem.budgets, prices.tolist(), strict=True)))
+
+    def _best_mixture(self, mdp: MDP, start: int, tolerance: float) -> Mixture[None]:
+        solver, values = Solver(mdp, start=start), np.zeros(mdp.num_states)
+
+        def best_column(weights: np.ndarray, accuracy: float) -> tuple[Column[None], float]:
+            nonlocal values
+            self.search.check_time()
+            # Values that leave out the cost are on another scale, and would be a bad guess.
+            guess = values if weights[COST] else None
+            found = solver.run(StoppingRule(accuracy), _MOST_SWEEPS, mdp.tallies @ weights, guess)
+            chain, values = mdp.using(found.rows), values if guess is None else found.values
+            return Column(None, long_run_shares(chain, start, found.values)[0] @ chain.tallies), found.lower
+
+        cost, limited = np.eye(1, self._tallies.shape[1])[0], range(1, self._tallies.shape[1])
+        return ColumnGeneration(best_column).minimise(cost, limited, self._limits.tolist(), tolerance)
+
+    def _least(self, weights: np.ndarray) -> float:
+        """A proven lower bound on the long-run mean of the weighted usage."""
+        self.refinement.reprice(self._usage @ weights)
+        try:
+            for _ in range(_ROUNDS_FOR_LEAST_USAGE):
+                self.refinement.step()
+        except LimitReached as limit:
+            if limit.reason == "interrupted":
+                raise
+        return max(self.refinement.lower_bound, float(self.refinement.grid.costs.min()))
+
+    def _refuse_if_infeasible(self, weights: np.ndarray) -> None:
+        """`weights` combine the budgets into one that seems out of reach."""
+        weights, alone = weights / weights.max(), dict(zip(self.problem.budgets, np.eye(len(weights)), strict=True))
+        if self._least(weights) > weights @ self._limits:
+            least = {name: self._least(unit) for name, unit in alone.items() if unit @ weights}
+            raise infeasible(self.problem.budgets, least)
+
+    def _find_prices(self) -> None:
+        grid = self.refinement.grid
+        tolerance = _PRICE_TOLERANCE * self.refinement.scale
+        mixture = self._best_mixture(grid.as_mdp(self._tallies, exact=False), grid.pomdp.start, tolerance)
+        if mixture.feasible:
+            self._best_prices = mixture.prices
+        else:
+            self._refuse_if_infeasible(mixture.prices)
+
+    def refine(self) -> None:
+        if self._rounds >= self._next_pricing:
+            self._find_prices()
+            self._next_pricing = _PRICING_GROWTH * self._rounds
+        self._rounds += 1
+        spread = _PRICE_SPREAD * self._generator.uniform(-1, 1, len(self._limits))
+        self._prices = self._best_prices * (1 + spread * (self._rounds % 2))
+        self.refinement.reprice(self.space.costs + self._usage @ self._prices)
+        self.refinement.step()
+        self._raise_lower(self.refinement.lower_bound - self._prices @ self._limits, self._prices)
+
+    def list_beliefs(self) -> None:
+        if listed := belief_mdp(self.refinement.pomdp, self._tallies):
+            mixture = self._best_mixture(listed, 0, self.search.resolution)
+            if mixture.feasible:
+                self._raise_lower(mixture.lower_bound, mixture.prices)
+
+    def _usage_range(self, result: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """Each usage's mean, and the top of its interval."""
+        assert result.intervals is not None
+        names = list(self.problem.budgets)
+        return np.array([result.metrics[name] for name in names]), np.array([result.intervals[n][1] for n in names])
+
+    def _first_control(self, free_run: Evaluation) -> Control:
+        """Moving prices cost about step size × variance / 4 in each step, by the usage's asymptotic variance."""
+        (means, tops), largest = self._usage_range(free_run), np.abs(self._usage).max(axis=0)
+        measured = (free_run.simulated_steps or 0) * ((tops - means) / 2) ** 2
+        variances = np.maximum(measured, largest * np.maximum(np.abs(means), np.abs(self._limits)) / 4)
+        size = max(abs(free_run.average_cost), self.refinement.scale / 4)
+        loss = size * np.clip(_SHARE_LOST * self.search.width, *_LOSS_LIMITS) / len(means)
+        step_sizes = 4 * loss / np.where(variances > 0, variances, np.inf)
+        least_debts = -self._prices / np.where(step_sizes > 0, step_sizes, np.inf)
+        return Control(self._limits, step_sizes, least_debts, np.zeros(len(means)))
+
+    def _controlled_run(
+        self, policy: BudgetedBeliefPolicy, steps: int, seconds: float
+    ) -> tuple[Evaluation, np.ndarray]:
+        """The results, and the mean of the last debts."""
+        variate, last = self.control_variate(policy), {}
+
+        def controlled_cost(states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
+            last["memory"] = memory
+            return variate(states, actions, memory)
+
+        result = self.run(policy, steps, seconds, controlled_cost)
+        return result, policy.debts_in(last["memory"]).mean(axis=0, dtype=float)
+
+    def try_policy(self, steps: int, seconds: float) -> None:
+        """Each run shows the next one where the debts settle, and how far under the limits to aim."""
+        self.try_controller()
+        solver, free = self.refinement.solver, BeliefPolicy(self.problem, self.refinement.solver)
+        share = seconds / (_MOST_RUNS + 1)
+        result = self.run(free, steps if not self._prices.any() else steps // 4, share, self.control_variate(free))
+        if (self._usage_range(result)[1] <= self._limits).all():
+            self.search.offer(free, result)
+            if not self._prices.any():
+                return
+        usage, control = usage_of_vectors(solver, self._usage), self._first_control(result)
+        for run in range(_MOST_RUNS):
+            policy = BudgetedBeliefPolicy(self.problem, solver, usage, control)
+            result, debts = self._controlled_run(policy, steps if run else steps // 2, share)
+            means, tops = self._usage_range(result)
+            if run and (tops <= self._limits).all():
+                break
+            # The first run's excess comes from its wrong start, so only its noise counts.
+            excess = np.maximum(tops - (self._limits if run else means), 0)
+            control = control._replace(targets=control.targets - _SAFETY * excess, first_debts=debts)
+        is_over = bool((means > self._limits).any())
+        self.search.offer(policy, dataclasses.replace(result, over_budget=is_over))
