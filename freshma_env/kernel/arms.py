@@ -1,9 +1,7 @@
 """A two-action model as an MDP: one arm of a restless bandit."""
 
-import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -22,8 +20,6 @@ from freshma_env.stepping.starts import shown_state
 
 WAIT, SERVE = range(2)
 MOST_STATES, _MOST_TRANSITIONS = 200_000, 10_000_000
-# A search takes a round for each step of depth, which for a counter without an end is slow to reach the limit.
-_MOST_DEPTH = 20_000
 # All arms together stay within about 2 GB.
 _MOST_ENTRIES_IN_ALL = 50_000_000
 
@@ -115,36 +111,25 @@ def check_node(node: object, label: str) -> None:
         )
 
 
-def arm_covering(node: Model, keys: np.ndarray, most_states: int = MOST_STATES) -> Arm:
+def arm_covering(node: Model, keys: np.ndarray) -> Arm:
     """The arm with the states of these keys, and all that they lead to."""
-    return _arm_from(explore(node, most_states, _MOST_TRANSITIONS, keys))
+    return _arm_from(explore(node, MOST_STATES, _MOST_TRANSITIONS, keys))
 
 
-def arm_of(node: Model, similar: Arm | None = None) -> Arm:
-    """A search takes one round for each step of depth, or just one if the node has the states of a `similar` arm."""
-    if similar is not None:
-        # These states may be invalid for this node, which is no mistake of the model.
-        with contextlib.suppress(FreshmaError):
-            arm = arm_covering(node, similar.keys, similar.num_states)
-            if len(arm.reachable) == arm.num_states:
-                return arm
-    surely_fits = math.prod(most + 1 for most in node.fields().values()) <= MOST_STATES
+def arm_of(node: Model) -> Arm:
     try:
-        return _arm_from(explore(node, MOST_STATES, _MOST_TRANSITIONS, None, math.inf if surely_fits else _MOST_DEPTH))
+        return _arm_from(explore(node, MOST_STATES, _MOST_TRANSITIONS))
     except ModelTooLargeError:
         raise ModelTooLargeError(
             f"This {type(node).__name__} is too large for a node, whose states are all listed: the limits are "
-            f"{MOST_STATES:,} states, {_MOST_TRANSITIONS:,} transitions, and {_MOST_DEPTH:,} steps to reach a state. "
-            f"{node.advice_on_size()}."
+            f"{MOST_STATES:,} states and {_MOST_TRANSITIONS:,} transitions. {node.advice_on_size()}."
         ) from None
 
 
 def arms_of(nodes: Iterable[Model]) -> list[Arm]:
-    latest: dict[object, Arm] = {}
     arms, entries = [], 0
     for node in nodes:
-        shape = type(node), *node.fields().items()
-        arm = latest[shape] = arm_of(node, latest.get(shape))
+        arm = arm_of(node)
         arms.append(arm)
         entries += arm.transitions().nnz + arm.tallies.size + arm.states.size
         if entries > _MOST_ENTRIES_IN_ALL:

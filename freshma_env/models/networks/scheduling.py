@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from freshma_env.compiling.specialising import Constants
+from freshma_env.compiling.specialising import Constants, functions_of
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.arms import Arm, arms_of, check_node, fewest_joint_states
 from freshma_env.kernel.state_space import field_shifts
@@ -164,6 +164,11 @@ class Scheduling(Composite):
         numbers: dict[object, int] = {}
         return [numbers.setdefault((type(node), *node.feature_names()), len(numbers)) for node in self.nodes]
 
+    @property
+    def is_plain(self) -> bool:
+        """False for a subclass with other dynamics, which its nodes' tables would not show."""
+        return type(self).constants is Scheduling.constants and functions_of(type(self)) == functions_of(Scheduling)
+
     def has_hidden_nodes(self) -> bool:
         return any(arm.hides_state for arm in self._distinct_arms)
 
@@ -263,11 +268,29 @@ class Scheduling(Composite):
         """Each rule's table, from its first use on."""
         return {}
 
-    def _by_priority(self, rule: str, states: np.ndarray) -> np.ndarray:
+    def _priority_table(self, rule: str) -> np.ndarray:
         if rule not in self._priorities:
             share = self.channels / self.num_nodes
             self._priorities[rule] = np.concatenate(indices.memoryless_priorities(rule, self._distinct_arms, share))
-        return self._act(slot.serve_highest, self._priorities[rule], states)
+        return self._priorities[rule]
+
+    def _by_priority(self, rule: str, states: np.ndarray) -> np.ndarray:
+        return self._act(slot.serve_highest, self._priority_table(rule), states)
+
+    def ranks_nodes(self, rule: str) -> bool:
+        """Whether `rule` names a rule of this class that serves the first node of the highest priority."""
+        is_own = self.is_plain and type(self).rules is Scheduling.rules
+        return is_own and rule in indices.rule_names(self._distinct_arms)
+
+    def priorities(self, rule: str) -> list[np.ndarray] | None:
+        """For each node, the priority that `rule` gives each state of its arm, where −∞ means never.
+
+        None if the rule does not rank the nodes, or does so by beliefs.
+        """
+        if not self.ranks_nodes(rule) or self.has_hidden_nodes():
+            return None
+        table, firsts = self._priority_table(rule), self._tables["layout"][:-1, slot.STATE].tolist()
+        return [table[first : first + arm.num_states] for first, arm in zip(firsts, self.arms, strict=True)]
 
     def rules(self) -> dict[str, Rule]:
         names = indices.rule_names(self._distinct_arms)

@@ -1,18 +1,18 @@
 """The priorities by which the rules of `Scheduling` rank the nodes, and Whittle's index as a table for users."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from freshma_env.criterion import Criterion
-from freshma_env.errors import FreshmaWarning, ModelTooLargeError
+from freshma_env.errors import ModelTooLargeError
 from freshma_env.kernel.arms import SERVE, WAIT, Arm, TwoActionMDP, arm_of, check_node
 from freshma_env.kernel.belief_arms import BeliefArm, belief_arm_of
 from freshma_env.modeling.model import Model
 from freshma_env.models.networks.priced_arm import PricedArm, WhittleIndices, whittle_path
 from freshma_env.stepping.starts import shown_state
+from freshma_env.warning import warn
 
 if TYPE_CHECKING:
     import pandas
@@ -57,12 +57,10 @@ def _not_indexable(arm: Arm | BeliefArm, found: WhittleIndices) -> tuple[Model, 
 def _warn_unless_indexable(arms: Sequence[Arm | BeliefArm], found: Sequence[WhittleIndices]) -> None:
     if failing := list(filter(None, map(_not_indexable, arms, found))):
         (node, place), more = failing[0], f", like {len(failing) - 1} more of the nodes" if len(failing) > 1 else ""
-        warnings.warn(
+        warn(
             f"This {type(node).__name__} is not indexable{more}: {place}, waiting is best at some "
             "price and serving at a higher one. Such a state gets the highest price at which serving is best, which is "
-            "no Whittle index. The policy from bracket needs no indexability.",
-            FreshmaWarning,
-            stacklevel=3,
+            "no Whittle index. The policy from bracket needs no indexability."
         )
 
 
@@ -72,7 +70,7 @@ def _whittle(arms: Sequence[Arm | BeliefArm]) -> list[np.ndarray]:
     return [each.indices for each in found]
 
 
-RULES: dict[str, Callable[[Sequence[Arm | BeliefArm]], list[np.ndarray]]] = {
+_RULES: dict[str, Callable[[Sequence[Arm | BeliefArm]], list[np.ndarray]]] = {
     "costliest-first": lambda arms: [arm.costs[WAIT::2] for arm in arms],
     "myopic": lambda arms: [_myopic_gain(arm) for arm in arms],
     "whittle": _whittle,
@@ -84,7 +82,7 @@ def _fit_for_whittle(arms: Sequence[Arm]) -> bool:
 
 
 def rule_names(arms: Sequence[Arm]) -> list[str]:
-    return [name for name in RULES if name != "whittle" or _fit_for_whittle(arms)]
+    return [name for name in _RULES if name != "whittle" or _fit_for_whittle(arms)]
 
 
 def _without_losses(rule: str, values: np.ndarray) -> np.ndarray:
@@ -94,13 +92,13 @@ def _without_losses(rule: str, values: np.ndarray) -> np.ndarray:
 
 def memoryless_priorities(rule: str, arms: Sequence[Arm], share: float) -> list[np.ndarray]:
     """For each arm, a priority for each state, which depends only on what the state shows. −∞ means never."""
-    found = zip(arms, RULES[rule](arms), strict=True)
+    found = zip(arms, _RULES[rule](arms), strict=True)
     return [_without_losses(rule, as_seen(arm, values, share)) for arm, values in found]
 
 
 def belief_priorities(rule: str, arms: Sequence[BeliefArm]) -> list[np.ndarray]:
     """For each arm, a priority for each belief. −∞ means never."""
-    return [_without_losses(rule, values) for values in RULES[rule](arms)]
+    return [_without_losses(rule, values) for values in _RULES[rule](arms)]
 
 
 def _table(listed: BeliefArm, found: WhittleIndices) -> "pandas.DataFrame":
@@ -171,11 +169,9 @@ def whittle_indices(
         )
     listed = belief_arm_of(arm if by_beliefs else arm.fully_observed())
     if listed.resolution:
-        warnings.warn(
+        warn(
             f"This {type(node).__name__} can reach too many beliefs to list. The table has a grid of "
-            f"{len(listed.reached):,}, so its indices and `indexable` are approximate.",
-            FreshmaWarning,
-            stacklevel=2,
+            f"{len(listed.reached):,}, so its indices and `indexable` are approximate."
         )
     found = whittle_path(listed, criterion.discount)
     _warn_unless_indexable([listed], [found])

@@ -11,8 +11,8 @@ import numpy as np
 
 from freshma_env.compiling.caching import jit
 from freshma_env.problem import Problem
-from freshma_planners.brackets.predicting import Policy
 from freshma_planners.brackets.relaxation.node import THRESHOLDS, Node
+from freshma_planners.policies.policy import Inputs, Policy
 
 # The tables have this many entries for each unit of log(1 + count).
 _RESOLUTION = 32
@@ -69,6 +69,8 @@ def _tables_of(node: Node, counts: np.ndarray) -> np.ndarray:
 class IndexPolicy(Policy):
     """It has no memory: a receiver's observation holds each node's wait."""
 
+    takes_masks = False
+
     def __init__(self, problem: Problem, nodes: list[Node]) -> None:
         super().__init__(problem if problem.as_receiver else problem.observed_as("features"))
         kinds = {node: kind for kind, node in enumerate(dict.fromkeys(nodes))}
@@ -84,7 +86,8 @@ class IndexPolicy(Policy):
         self._scale = constants["age_scale" if not problem.as_receiver else "wait_scale"]
         self._view: Any = model if "stale_0" in names and any(node.hidden for node in kinds) else None
 
-    def _act(self, observations: np.ndarray, state: None, starting: np.ndarray) -> tuple[np.ndarray, None]:
+    def act(self, inputs: Inputs, memory: None) -> tuple[np.ndarray, None]:
+        observations = inputs.observations
         busy, actions = observations[:, self._busy], np.zeros(len(observations), np.int64)
         stale_ages = np.zeros((0, 0))
         if self._view is not None:

@@ -1,48 +1,41 @@
 """The relaxation's index policy for a `Scheduling`: serve the nodes that gain most from it, if they gain at all.
 
-It reads only the observation. Each node's features are looked up by their hash, among all those that it can show.
+It reads only the observation. With hidden nodes or budgets it needs a memory, and is a `RankingPolicy`.
 """
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from freshma_env.compiling.caching import jit
-from freshma_env.compiling.specialising import OPTIONS, compiled
-from freshma_env.errors import FreshmaError
+from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.kernel.arms import SERVE, WAIT, Arm
+from freshma_env.models.networks.priced_arm import PricedArm
 from freshma_env.models.networks.scheduling import Scheduling
-from freshma_env.models.networks.scheduling_indices import as_seen
-from freshma_env.models.networks.scheduling_slot import buckets_of, find, state_numbers
 from freshma_env.problem import Problem
-from freshma_planners.brackets.predicting import Policy
+from freshma_planners.brackets.relaxation.pricing import UsageResponse, pricing_for, usage_response
+from freshma_planners.brackets.relaxation.scheduling import BUDGETS, SERVED, Cohort, SchedulingRelaxation
+from freshma_planners.optimum.solver import Certificate
+from freshma_planners.policies.node_features import (
+    FeatureIndex,
+    allowing_overflow,
+    bits_of,
+    index_features,
+    is_flagged,
+    place_of,
+    unknown_features,
+)
+from freshma_planners.policies.node_ranking import Ranking, RankingPolicy
+from freshma_planners.policies.policy import Inputs, Policy
 
-_KEY_BITS = 62
-# The columns of `nodes`: the node's own features, and its parts of the tables.
-_FEATURE, _FEATURE_END, _KEY, _BUCKET, _SHIFT = range(5)
-# The hash overflows on purpose, which NumPy warns of when it runs as plain Python.
-_allow_overflow = np.errstate(over="ignore")
-
-
-@compiled
-def _key(feature_bits: np.ndarray) -> int:
-    mixed = np.uint64(0)
-    for bits in feature_bits:
-        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ np.uint64(bits)) * np.uint64(0x9E3779B97F4A7C15)
-    return int(np.int64(mixed >> np.uint64(64 - _KEY_BITS)))
-
-
-@jit(**OPTIONS)
-def _write_keys(feature_bits: np.ndarray, keys: np.ndarray) -> None:
-    for row in range(len(keys)):
-        keys[row] = _key(feature_bits[row])
+# Bellman residuals that differ by more than this share of the costs' size show a least cost that depends on the state.
+_EVEN_RESIDUALS = 1e-4
 
 
 @jit(**OPTIONS)
 def _serve_greatest_gain(
-    nodes: np.ndarray,
-    keys: np.ndarray,
-    buckets: np.ndarray,
+    index: FeatureIndex,
     gains: np.ndarray,
     has_flags: bool,
     feature_bits: np.ndarray,
@@ -51,89 +44,109 @@ def _serve_greatest_gain(
 ) -> int:
     """Returns a node whose features are unknown, or else −1."""
     for copy in range(len(actions)):
-        best, actions[copy] = 0.0, len(nodes)
-        for node in range(len(nodes)):
-            key, first = _key(feature_bits[copy, nodes[node, _FEATURE] : nodes[node, _FEATURE_END]]), nodes[node, _KEY]
-            place = first + find(key, keys, first, buckets, nodes[node, _BUCKET] + (key >> nodes[node, _SHIFT]))
-            if keys[place] != key:
+        best, actions[copy], own_bits = 0.0, len(index.nodes), feature_bits[copy]
+        for node in range(len(index.nodes)):
+            place = place_of(index, own_bits, node)
+            if place < 0:
                 return node
-            is_scheduled = has_flags and feature_bits[copy, nodes[node, _FEATURE_END]] != 0
-            if gains[place] > best and masks[copy, node] and not is_scheduled:
+            if gains[place] > best and masks[copy, node] and not (has_flags and is_flagged(index, own_bits, node)):
                 best, actions[copy] = gains[place], node
     return -1
 
 
-def _bits(features: np.ndarray) -> np.ndarray:
-    # Adding 0 makes −0 the same bytes as 0.
-    return (features + np.float32(0)).view(np.uint32)
-
-
 class SchedulingPolicy(Policy):
-    """It has no memory. Where states of a node look alike, it goes by their mean gain."""
+    """For nodes that show their whole state. It has no memory."""
 
-    @_allow_overflow
-    def __init__(self, problem: Problem, slot_costs: dict[Arm, np.ndarray]) -> None:
+    def __init__(self, problem: Problem, gains: dict[Arm, np.ndarray]) -> None:
         super().__init__(problem.observed_as("features"))
-        model = problem.model
-        assert isinstance(model, Scheduling)
-        parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        places, first_key, first_bucket = {}, 0, 0
-        for arm, costs in slot_costs.items():
-            gains = as_seen(arm, costs[:, WAIT] - costs[:, SERVE], model.channels / model.num_nodes)
-            keys = np.empty(arm.num_states, np.int64)
-            _write_keys(_bits(arm.features), keys)
-            keys, examples = np.unique(keys, return_index=True)
-            buckets, shift = buckets_of(keys, _KEY_BITS)
-            parts.append((keys, buckets, gains[examples]))
-            places[arm] = first_key, first_bucket, shift
-            first_key, first_bucket = first_key + len(keys), first_bucket + len(buckets)
-        nodes = [
-            (columns.start, columns.start + arm.features.shape[1], *places[arm])
-            for columns, arm in zip(model.node_columns, model.arms, strict=True)
-        ]
-        self._tables = (np.array(nodes), *map(np.concatenate, zip(*parts, strict=True)), model.channels > 1)
-        self._num_actions = model.num_actions
+        assert isinstance(problem.model, Scheduling)
+        index, places = index_features(problem.model)
+        table = np.empty(len(index.keys))
+        for arm, own in gains.items():
+            table[places[arm]] = np.where(arm.can_serve, own, -np.inf)
+        self._tables = (*index, table, problem.model.channels > 1)
 
-    @_allow_overflow
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-        action_masks: Any = None,
-    ) -> tuple[np.ndarray, None]:
-        """As `Policy.predict`. `action_masks` matters only where a node's mask shows more than its observation."""
-        batch = self._checked(observation, state, episode_start)[0]
-        shape, actions = (len(batch), self._num_actions), np.empty(len(batch), np.int64)
-        masks = np.ones(shape, bool) if action_masks is None else np.array(action_masks, bool, order="C")
-        if masks.size != shape[0] * shape[1]:
-            raise FreshmaError(
-                f"action_masks has the shape {masks.shape}. Give {shape[1]} entries for each observation."
-            )
-        if (node := _serve_greatest_gain(*self._tables, _bits(batch), masks.reshape(shape), actions)) >= 0:
-            raise FreshmaError(f"Node {node} never shows these features. Pass this policy the unchanged observation.")
-        return actions.reshape(np.shape(observation)[:-1]), None
+    def act(self, inputs: Inputs, memory: None) -> tuple[np.ndarray, None]:
+        nodes, keys, buckets, gains, has_flags = self._tables
+        actions = np.empty(len(inputs.observations), np.int64)
+        masks = np.ones((len(actions), len(nodes)), bool) if inputs.masks is None else inputs.masks
+        shown = bits_of(inputs.observations), np.ascontiguousarray(masks, bool)
+        with allowing_overflow():
+            node = _serve_greatest_gain(FeatureIndex(nodes, keys, buckets), gains, has_flags, *shown, actions)
+        if node >= 0:
+            raise unknown_features(node)
+        return actions, None
 
 
 class ControlVariate:
     """A slot's cost plus the expected rise in the nodes' relative values.
 
-    That rise has a long-run mean of 0, and it cancels most of the cost's noise.
+    That rise has a long-run mean of 0, and it cancels most of the cost's noise. A hidden node goes by its true state.
     """
 
-    def __init__(self, model: Scheduling, slot_costs: dict[Arm, np.ndarray]) -> None:
-        self._constants = model.record()
-        self._slot_costs, self._latest = np.concatenate(list(slot_costs.values())), np.zeros(1)
+    def __init__(self, model: Scheduling, values: dict[Cohort, np.ndarray]) -> None:
+        self._model, self._first_rows, self._latest = model, np.empty(model.num_nodes, np.int64), np.zeros(1)
+        tables, first_row = [], 0
+        for cohort, own in values.items():
+            arm = cohort.mdp.arm
+            own = own[: arm.num_states]
+            tables.append(arm.costs / model.num_nodes + arm.expected(own) - np.repeat(own, 2))
+            self._first_rows[cohort.nodes], first_row = first_row, first_row + arm.num_rows
+        self._row_costs = np.concatenate(tables)
 
-    def __call__(self, states: np.ndarray, actions: np.ndarray, memory: None) -> np.ndarray:
+    def __call__(self, states: np.ndarray, actions: np.ndarray, memory: Any) -> np.ndarray:
         """That of the latest slot whose nodes have all been picked. The copies keep in step."""
-        p = self._constants
-        if p.channels == 1 or states[0, p.turn_field + 1] == p.channels - 1:
-            places = np.empty((len(states), p.num_nodes), np.int64)
-            state_numbers(p, states, places)
-            served = np.arange(p.num_nodes) == np.reshape(actions, (-1, 1))
-            if p.channels > 1:
-                served |= states[:, -p.num_nodes :] > 0
-            self._latest = self._slot_costs[places, served.view(np.int8)].mean(axis=1)
+        count, channels = self._model.num_nodes, self._model.channels
+        if channels == 1 or states[0, -count - 1] == channels - 1:
+            served = np.arange(count) == np.reshape(actions, (-1, 1))
+            if channels > 1:
+                served |= states[:, -count:] > 0
+            self._latest = self._row_costs[self._first_rows + 2 * self._model.arm_states(states) + served].sum(axis=1)
         return np.resize(self._latest, len(states))
+
+
+class _Values(NamedTuple):
+    values: np.ndarray
+    rows: np.ndarray
+    multichain: bool
+
+
+def _relative_values(cohort: Cohort, optimum: Certificate, weights: np.ndarray, discount: float | None) -> _Values:
+    """If the least cost depends on the state, they are those of a discount near 1, which rank by that cost first."""
+    arm, costs = cohort.mdp, cohort.row_costs(weights)
+    residuals = (costs + arm.expected(optimum.values)).reshape(-1, 2).min(axis=1) - optimum.values
+    if discount or np.ptp(residuals) <= _EVEN_RESIDUALS * np.abs(costs[optimum.rows]).mean():
+        return _Values(optimum.values, optimum.rows, multichain=False)
+    priced = PricedArm(dataclasses.replace(arm, tallies=costs[:, None]))
+    best = priced.best_policy(0.0, priced.evaluate((optimum.rows % 2 == SERVE) & arm.can_serve))
+    return _Values(best.values[:, 0], arm.rows_of(best.served.astype(np.int32)), multichain=True)
+
+
+def _savings(q_values: np.ndarray) -> np.ndarray:
+    return q_values[WAIT::2] - q_values[SERVE::2]
+
+
+def _ranking(cohort: Cohort, found: _Values, usage: UsageResponse, relaxation: SchedulingRelaxation) -> Ranking:
+    """A node gains Q(s, wait) − Q(s, serve), without this slot's price of the channel."""
+    arm, weights, discount = cohort.mdp, relaxation.relaxed.weights, relaxation.problem.criterion.discount or 1.0
+    q_values = cohort.row_costs(weights) - weights[SERVED] * arm.served + discount * arm.expected(found.values)
+    budgets, amounts = cohort.quantities[BUDGETS:] - BUDGETS, cohort.amounts[:, BUDGETS:]
+    return Ranking(arm, cohort.nodes, _savings(q_values), budgets, _savings(usage.q_values), amounts)
+
+
+def policy_from(relaxation: SchedulingRelaxation) -> tuple[Policy, ControlVariate | None]:
+    problem, weights, optima = relaxation.problem, relaxation.relaxed.weights, relaxation.relaxed.optima
+    model, discount = problem.model, problem.criterion.discount
+    assert isinstance(model, Scheduling)
+    found = {
+        cohort: _relative_values(cohort, optimum, weights, discount)
+        for cohort, optimum in zip(relaxation.cohorts, optima, strict=True)
+    }
+    responses = {cohort: usage_response(cohort, own.rows) for cohort, own in found.items()}
+    rankings = [_ranking(cohort, found[cohort], responses[cohort], relaxation) for cohort in found]
+    variate = None
+    if not discount and not any(own.multichain for own in found.values()):
+        variate = ControlVariate(model, {cohort: own.values for cohort, own in found.items()})
+    if not problem.budgets and not model.has_hidden_nodes():
+        return SchedulingPolicy(problem, {ranking.arm.arm: ranking.priorities for ranking in rankings}), variate
+    return RankingPolicy(problem, rankings, 0.0, pricing_for(relaxation, responses)), variate

@@ -1,0 +1,88 @@
+"""Bracket a problem of many nodes: the relaxation gives the lower bound, and its index policy the upper one."""
+
+from freshma_env.models.networks.scheduling import Scheduling
+from freshma_env.models.protocols.polling import Polling
+from freshma_env.problem import Problem
+from freshma_planners.brackets.relaxation.index_policy import IndexPolicy
+from freshma_planners.brackets.relaxation.lagrangian import relax
+from freshma_planners.brackets.relaxation.node_usage import usage_by_node
+from freshma_planners.brackets.relaxation.runs import FIRST_STEPS, run_until_precise
+from freshma_planners.brackets.relaxation.scheduling import (
+    is_plain_scheduling,
+    least_usage,
+    relax_scheduling,
+)
+from freshma_planners.brackets.relaxation.scheduling_policy import policy_from
+from freshma_planners.brackets.search import Search
+from freshma_planners.evaluation.scoring import evaluate_quietly
+
+__all__ = ["by_relaxation", "least_usage", "why_no_relaxation"]
+
+# Polling's work is limited by this cautious rate and not by the clock, so that its bound is reproducible.
+_HORIZON_SLOTS_PER_SECOND = 2e6
+# A poor price gives neither a useful bound nor a policy, so even a short limit leaves this long for it.
+_SECONDS_FOR_A_PRICE = 30
+_NODE_STEPS_PER_RULE, _WIDTH_TO_TRY_RULES = 30_000_000, 0.03
+
+
+def why_no_relaxation(problem: Problem) -> str | None:
+    """None if `by_relaxation` takes the problem."""
+    criterion = problem.criterion
+    # A subclass may have other dynamics, which its nodes here would not follow.
+    if type(problem.model) is Polling:
+        unsupported = [*["budgets"] * bool(problem.budgets), *criterion.to_json()]
+        if unsupported:
+            return f"Polling's relaxation takes no {' and no '.join(unsupported)}. Leave that out, or use Scheduling."
+    elif not is_plain_scheduling(problem):
+        return "The relaxation is for Scheduling and for Polling itself."
+    if criterion.horizon is not None:
+        return "The relaxation of many nodes takes no horizon. Leave it out, or give a discount in its place."
+    for name in problem.budgets:
+        if usage_by_node(problem, name) is None:
+            return (
+                f"The relaxation needs budgets that are sums over the nodes, and the measure {name!r} depends on more "
+                "than one node's fields. Make it a tally of the nodes, or give a measure for each node."
+            )
+    return None
+
+
+def _by_polling(problem: Problem, search: Search, time_fraction: float) -> bool:
+    relaxation = relax(problem, max(search.seconds, 1) * _HORIZON_SLOTS_PER_SECOND)
+    search.raise_lower(relaxation.lower_bound, "relaxation")
+    if not relaxation.complete:
+        search.notes.append("The relaxation had to cut some nodes' waits short, which loosens it. Raise seconds.")
+    until = search.elapsed + time_fraction * search.seconds_left
+    return run_until_precise(IndexPolicy(problem, relaxation.nodes), None, search, until)
+
+
+def _try_rules(problem: Problem, search: Search) -> None:
+    """With few nodes a rule can beat the relaxation's policy. None of them reads hidden state."""
+    run_seconds = 0.0
+    for name in reversed(problem.model.rules()):
+        search.check_interrupt()
+        if search.seconds_left <= run_seconds:
+            return
+        started, steps = search.elapsed, min(FIRST_STEPS, _NODE_STEPS_PER_RULE // problem.model.num_actions)
+        search.offer(name, evaluate_quietly(problem, name, steps=steps, seed=search.seed))
+        run_seconds = search.elapsed - started
+
+
+def _by_scheduling(problem: Problem, search: Search, time_fraction: float) -> bool:
+    relaxation = relax_scheduling(problem, lambda: search.elapsed > max(search.seconds, _SECONDS_FOR_A_PRICE))
+    search.raise_lower(relaxation.lower_bound, "relaxation", prices=relaxation.prices)
+    if not relaxation.relaxed.complete:
+        search.notes.append("The relaxation ran out of time before its best prices, which loosens it. Raise seconds.")
+    if not relaxation.tight:
+        search.notes.append("Some node's least cost was proven only in part, which loosens the relaxation.")
+    is_precise = run_until_precise(
+        *policy_from(relaxation), search, search.elapsed + time_fraction * search.seconds_left
+    )
+    if time_fraction == 1 and not search.is_narrow(max(search.width, _WIDTH_TO_TRY_RULES)):
+        _try_rules(problem, search)
+    return is_precise and relaxation.relaxed.complete
+
+
+def by_relaxation(problem: Problem, search: Search, time_fraction: float = 1.0) -> bool:
+    """True if it can do no better with more time. With less than all of the time, another method follows it."""
+    method = _by_scheduling if isinstance(problem.model, Scheduling) else _by_polling
+    return method(problem, search, time_fraction)
