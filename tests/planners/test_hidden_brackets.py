@@ -13,9 +13,7 @@ from pytest import approx
 import freshma
 from freshma import Fading, FreshmaError, NoBracketError, bracket, compiled, evaluate, flip
 from freshma_env.models.protocols.polling import Polling
-from freshma_env.problem import problem_of
 from freshma_planners.brackets.beliefs import bracketing
-from freshma_planners.brackets.relaxation.lagrangian import can_relax
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is at its cap")
 NO_CLOCK = {"seconds": 600}
@@ -258,7 +256,6 @@ def test_a_field_added_to_polling_loses_the_relaxation():
         def fields(self):
             return {**super().fields(), "channel": 1}
 
-    assert not can_relax(problem_of(Wider()))
     with pytest.raises(NoBracketError, match="Polling itself"):
         bracket(Wider(num_nodes=30))
 

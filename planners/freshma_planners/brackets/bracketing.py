@@ -13,7 +13,7 @@ from freshma_env.tasks import BRACKETED_TASKS
 from freshma_env.warning import warn
 from freshma_planners.brackets.beliefs.bracketing import by_beliefs, why_no_beliefs
 from freshma_planners.brackets.concluding import concluded, exact_bracket
-from freshma_planners.brackets.methods import by_relaxation, why_no_relaxation
+from freshma_planners.brackets.relaxation.bracketing import by_relaxation, why_no_relaxation
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.brackets.search import LimitReached, Search, StopReason
 from freshma_planners.evaluation.scoring import caveats_of, warn_of_caveats, why_too_large

@@ -1,11 +1,12 @@
 """What `bracket` returns."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from freshma_env.errors import FreshmaError
-from freshma_env.gaps import width_of
+from freshma_env.gaps import gap_of, width_of
 from freshma_env.problem import Problem
 from freshma_planners.brackets.search import StopReason
 from freshma_planners.evaluation.result import Evaluation, notes_on_criterion
@@ -79,7 +80,14 @@ class Bracket(Optimum):
 
     @property
     def width(self) -> float:
-        """The distance between the ends, over the size of the lower one. It means little if that is near 0."""
+        """The distance between the ends, over the size of the lower one. It means little if that is near 0.
+
+        It is 0 if the optimum was solved to the solver's tolerance, and negative if the ends have crossed.
+        """
+        if self.method == "exact" and self.stopped == "converged":
+            return 0.0
+        if self.upper_bound < self.lower_bound:
+            return gap_of(self.upper_bound, self.lower_bound) or -math.inf
         return width_of(self.lower_bound, self.upper_bound)
 
     def _repr_html_(self) -> str:

@@ -11,10 +11,10 @@ from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.policies.policy import Policy
 
-ControlledCost = Callable[[np.ndarray, np.ndarray, Any], np.ndarray]
+ControlledCost = Callable[[np.ndarray, np.ndarray, Any], np.ndarray | None]
 """From the states, the actions and the policy's memory: numbers that stand for the step's costs, with less variance.
 
-Under the problem's criterion they must add up to the same mean.
+Under the problem's criterion they must add up to the same mean. None leaves the costs as they are.
 """
 
 FIRST_STEPS, MOST_STEPS = 300_000, 50_000_000
