@@ -9,6 +9,7 @@ import time
 import warnings
 
 import freshma
+from freshma_agents.learners.preparation import Preparation
 from freshma_agents.learners.settings import default_steps, settings_for
 from freshma_agents.learners.training import make_learner
 from freshma_env.problem import problem_of
@@ -27,7 +28,10 @@ def race(algorithm, seed, optimum):
     """(steps, CPU seconds) at the first score within the target, or None."""
     problem, started, scoring = problem_of(XD), time.process_time(), []
     settings = settings_for(algorithm, {}, problem)
-    learner = make_learner(problem, algorithm, settings, seed, None)
+    steps = default_steps(algorithm, problem)
+    learner = make_learner(
+        problem, algorithm, settings, seed, Preparation(problem, seed, steps, settings.exploring_starts > 0), None
+    )
 
     def callback(done):
         if done % STEPS_BETWEEN_SCORES:
@@ -39,7 +43,7 @@ def race(algorithm, seed, optimum):
         scoring.append(time.process_time() - paused)
 
     try:
-        learner.learn(default_steps(algorithm, problem), callback)
+        learner.learn(steps, callback)
     except ReachedError as reached:
         return reached.args
     return None

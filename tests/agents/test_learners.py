@@ -15,8 +15,8 @@ from sb3_contrib import MaskablePPO
 from freshma_agents import load_agent, make_vec_env, train
 from freshma_agents.learners.actor_critic import ActorCritic
 from freshma_agents.learners.critic import Critic
-from freshma_agents.learners.exploring_starts import states_to_start_from
 from freshma_agents.learners.layers import NodeScores
+from freshma_agents.learners.preparation import Preparation
 from freshma_agents.learners.rollout_buffer import TRANSITION, RolloutBuffer, average_reward, sum_td_errors
 from freshma_agents.learners.sb3_trainer import SB3Trainer
 from freshma_agents.learners.scaling import RankScaling
@@ -82,16 +82,15 @@ def test_an_agent_keeps_to_the_masks_that_it_is_given(algorithm):
     assert np.array_equal(single, batch[0])
 
 
-def test_a_q_learners_deterministic_actions_repeat_and_say_that_they_are_not_what_is_scored():
+def test_a_q_learner_predicts_what_is_scored():
     agent = load_agent(ROOT / "tests" / "samples" / "format-1" / "q-learning.npz")
     kernel = build_kernel(agent.problem)
-    with pytest.warns(FreshmaWarning, match="deterministic=False"):
-        first, again = (agent.predict(kernel.features, action_masks=kernel.masks)[0] for _ in range(2))
-    assert np.array_equal(first, again) and kernel.masks[np.arange(len(first)), first].all()
+    actions = agent.predict(kernel.features, action_masks=kernel.masks)[0]
+    assert agent.randomised and kernel.masks[np.arange(len(actions)), actions].all()
     probabilities = agent.action_probabilities(kernel.features, kernel.masks)
     assert evaluate(agent.problem, probabilities).average_cost == approx(evaluate(agent.problem, agent).average_cost)
     rarest = probabilities.max(axis=1).argmin()
-    drawn = agent.predict(np.tile(kernel.features[rarest], (20_000, 1)), deterministic=False)[0]
+    drawn = agent.predict(np.tile(kernel.features[rarest], (20_000, 1)))[0]
     assert probabilities[rarest].max() < 0.9
     assert np.bincount(drawn, minlength=kernel.num_actions) / 20_000 == approx(probabilities[rarest], abs=0.025)
 
@@ -147,7 +146,7 @@ def test_the_first_rollouts_are_short_and_grow_to_the_full_length():
 
 @pytest.mark.parametrize("tangent", [True, False])
 def test_only_tangent_targets_rest_at_the_mean_of_long_tailed_returns(tangent):
-    critic = Critic(problem_of(XD).model, settings_for("actor-critic", {"tangent_targets": tangent, "value_unit": 1}))
+    critic = Critic(problem_of(XD), settings_for("actor-critic", {"tangent_targets": tangent, "value_unit": 1}), None)
     critic.typical_cost = 1.0
     # The first row is the median. The others are one view, whose returns have the mean −10 that it is valued at.
     returns, values = np.array([0.0, -22, -6, -6, -6]), np.array([0.0, -10, -10, -10, -10])
@@ -172,11 +171,11 @@ def test_summed_errors_are_sums_of_lambda_returns():
     # (source, target, action, steps, reward, copy, follows): copy 0 is moved before its third transition.
     listed = [(0, 1, 1, 2, -3, 0, 0), (1, 1, 0, 1, -1, 1, 0), (1, 0, 0, 1, -2, 0, 1), (0, 0, 1, 1, -6, 0, 0)]
     transitions, values = np.array(listed, TRANSITION), np.array([0.0, -4.0])
-    assert average_reward(transitions, values, 0) == approx(-12 / 5) and average_reward(
-        transitions, values, 1
+    assert average_reward(transitions, values, 1.0, 0) == approx(-12 / 5) and average_reward(
+        transitions, values, 1.0, 1
     ) == approx(-1)
     # With ρ = −2 the single errors are −3, 1, 4 and −4.
-    visits, advantages, errors, sizes = sum_td_errors(transitions, values, -2.0, (0.5, 1.0), (2, 2, 2))
+    visits, advantages, errors, sizes = sum_td_errors(transitions, values, 1.0, -2.0, (0.5, 1.0), (2, 2, 2))
     assert visits.tolist() == [[0, 2], [2, 0]] and advantages.tolist() == [[0, -3 + 0.5 * 4 - 4], [5, 0]]
     assert errors.tolist() == [-3 + 4 - 4, 5] and sizes.tolist() == [7, 5]
 
@@ -194,7 +193,8 @@ def test_a_long_wait_without_a_choice_is_split_into_single_steps():
 
 
 def test_a_rare_success_weighs_as_much_as_its_common_failures():
-    learner = ActorCritic(problem_of(ARQ()), settings_for("actor-critic", {"sweeps": 1}), 0)
+    problem, settings = problem_of(ARQ()), settings_for("actor-critic", {"sweeps": 1, "num_envs": 4})
+    learner = ActorCritic(problem, settings, 0, Preparation(problem, 0, 0))
     learner.critic.typical_cost = 1.0
     # Four observations wait 30 times for nothing, and send once. One of them gains 300, and the others lose 100.
     waits = [(seen, seen, 0, 1, 0, 0, 0) for seen in range(4)] * 30
@@ -231,12 +231,12 @@ def test_the_actor_critic_finds_a_threshold_far_below_a_wide_cap():
 
 
 def test_no_learner_reads_a_hidden_field_in_silence():
-    problem, generator = problem_of(Fading(channel_seen=False, max_age=8)), np.random.default_rng(0)
+    problem = problem_of(Fading(channel_seen=False, max_age=8))
     with pytest.warns(FreshmaWarning, match="sees the whole state"):
         table = train(problem, "q-learning", steps=2048, checkpoints=0)
     assert "reads more of the state" in evaluate(problem, table).notes[0]
     # A list of all states would tell that the channel is as often bad as good, whatever the age.
-    ages, bad = states_to_start_from(problem, generator).T
+    ages, bad = Preparation(problem, 0, 200_000).states_to_start_from.T
     assert bad[ages == 1].mean() < 0.35
     agent = train(problem.observed_as("index"), "actor-critic", steps=4096, checkpoints=0)
     assert agent.exploring_starts == 0 and agent.action_probabilities([0.5]).shape == (2,)
@@ -250,10 +250,10 @@ def test_the_actor_critic_beats_the_best_rule_and_knows_the_way_out_of_a_trap():
 
 
 def test_start_states_are_reachable_also_where_they_cannot_be_listed():
-    problem, generator = problem_of(TD, SMALL[TD]), np.random.default_rng(0)
+    problem = problem_of(TD, SMALL[TD])
     space = space_of(problem)
-    assert np.array_equal(states_to_start_from(problem, generator), space.states)
-    sampled = states_to_start_from(dataclasses.replace(problem, max_states=10), generator)
+    assert np.array_equal(Preparation(problem, 0, 0).states_to_start_from, space.states)
+    sampled = Preparation(dataclasses.replace(problem, max_states=10), 0, 10**6).states_to_start_from
     numbers = space.index_of(sampled)
     assert (numbers >= 0).all() and len(set(numbers)) < len(numbers)
     assert sampled.max(axis=0).tolist() == space.states.max(axis=0).tolist()
@@ -262,7 +262,7 @@ def test_start_states_are_reachable_also_where_they_cannot_be_listed():
 def test_explorers_are_moved_with_a_truncation_and_left_out_of_the_mean_cost():
     problem = problem_of(XD, {**SMALL[XD], "arrival_rate": 1e-9})
     settings = settings_for("ppo", {"num_envs": 64, "exploring_starts": 0.25, "exploring_steps": 3})
-    envs, ended = SB3Trainer(problem, "ppo", settings, 0, None).env, collections.Counter()
+    envs, ended = SB3Trainer(problem, "ppo", settings, 0, Preparation(problem, 0, 0), None).env, collections.Counter()
     empty = envs.reset()
     for step in range(1, 7):
         observations, _, dones, infos = envs.step(np.zeros(64, int))

@@ -1,23 +1,31 @@
 """A trained agent, and its file."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from freshma_agents.learners.interfaces import DrawnActions, NetworkPolicy, checked_masks, choose_actions
-from freshma_agents.learners.settings import ActorCriticSettings, NetworkSettings, Settings, settings_for
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_agents.learners.interfaces import LearnedPolicy, NetworkPolicy
+from freshma_agents.learners.observation_table import ObservationTable
+from freshma_agents.learners.settings import (
+    ActorCriticSettings,
+    ModelBasedSettings,
+    NetworkSettings,
+    Settings,
+    settings_for,
+)
+from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, write_atomically
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_planners.policies import storage
+from freshma_planners.policies.policy import Inputs, Policy
 from freshma_planners.policies.table_policy import TablePolicy, policy_from
 
 
 @dataclasses.dataclass(eq=False)
-class Agent:
+class Agent(Policy):
     """A trained policy with the record of its training, as `train` and `load_agent` return it.
 
     Attributes:
@@ -25,10 +33,12 @@ class Agent:
         algorithm: The learner's name.
         seed: The training's random seed.
         settings: All of the learner's settings, as they were used.
-        policy: A `TablePolicy` for Q-learning. Otherwise `policy.network` is the torch module.
-        steps: The environment steps that it trained for.
+        policy: A `TablePolicy` for Q-learning, and a table of the observations that it met for model-based.
+            Otherwise `policy.network` is the torch module.
+        steps: The environment steps that it took, with those of its preparation.
         seconds: The time that this took, with the checkpoints.
-        curve: (steps, average cost) at each checkpoint: exact where `evaluate` is, and else from a short simulation.
+        curve: (steps, cost) at each checkpoint: exact where `evaluate` is, and else from a short simulation. The cost
+            is the long-run average, or that of the problem's horizon or discount.
         interrupted: Whether Ctrl-C ended the training.
         prices: For each budget, the price that the learner had reached at the end.
         usage_curve: Under budgets, (steps, each budget's usage) at each checkpoint. A checkpoint that overspends can
@@ -48,7 +58,7 @@ class Agent:
     algorithm: str
     seed: int
     settings: dict[str, Any] = dataclasses.field(repr=False)
-    policy: TablePolicy | NetworkPolicy = dataclasses.field(repr=False)
+    policy: LearnedPolicy = dataclasses.field(repr=False)
     steps: int = 0
     seconds: float = 0.0
     curve: list[tuple[int, float]] = dataclasses.field(default_factory=list, repr=False)
@@ -57,13 +67,18 @@ class Agent:
     usage_curve: list[tuple[int, dict[str, float]]] = dataclasses.field(default_factory=list, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of earlier releases have neither.
+        # Pickles of earlier releases lack these.
         vars(self).update({"prices": {}, "usage_curve": [], **state})
+        vars(self.policy).setdefault("problem", self.problem)
 
     @property
     def randomised(self) -> bool:
-        """Whether it was trained under budgets. Its policy then keeps to them by drawing its actions."""
-        return bool(self.prices)
+        """Whether it always draws its actions: under budgets, in random access, or as a table that is partly random."""
+        return (
+            bool(self.prices)
+            or isinstance(self.problem.model, Decentralised)
+            or not isinstance(self.policy, NetworkPolicy)
+        )
 
     @property
     def exploring_starts(self) -> float:
@@ -73,38 +88,42 @@ class Agent:
     @property
     def has_memory(self) -> bool:
         """Whether `predict` needs its last `state` back."""
-        return self.algorithm == "recurrent-ppo"
+        return self.policy.has_memory
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-        action_masks: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, Any]:
-        """Choose actions as in Stable-Baselines3, but deterministically unless asked otherwise.
+    @property
+    def depends_on_slot(self) -> bool:  # type: ignore[override]
+        """Whether it was trained under a horizon, and reads the slot."""
+        return self.policy.depends_on_slot
 
-        Args:
-            observation: One observation, or a batch of them.
-            state: For recurrent-ppo, the state that the last call returned.
-            episode_start: For recurrent-ppo, true for each observation that starts an episode.
-            deterministic: Whether to take the likeliest action, or else to draw one. A `randomised` agent always
-                draws, since its likeliest actions would not keep to the budgets.
-            action_masks: True for each allowed action. ppo, recurrent-ppo, a2c and dqn do not read them.
+    @property
+    def takes_indices(self) -> bool:  # type: ignore[override]
+        """Whether an observation of integers is a state's index, as it is for a Q-learner."""
+        return self.policy.takes_indices
 
-        Returns:
-            The actions, and the `state` for the next call, which is None but for recurrent-ppo.
-        """
-        if self.randomised and not self.has_memory:
-            return DrawnActions.draw(self.action_probabilities(observation, action_masks)), None
-        if isinstance(self.policy, NetworkPolicy):
-            deterministic = deterministic and not self.randomised
-            return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
-        probabilities = _table_probabilities(self.policy, observation, action_masks)
-        if deterministic and self.policy[:1].ndim == 2:
-            warnings.warn(_RANDOM_TABLE, FreshmaWarning, stacklevel=2)
-        return choose_actions(probabilities, deterministic), None
+    def _padded(self, observations: Any) -> Any:
+        """In random access, a node with fewer features than another has zeros after its own, as in training."""
+        if not isinstance(self.problem.model, Decentralised) or not (shape := np.shape(observations)):
+            return observations
+        is_a_nodes = shape[-1] < self._num_features and any(
+            shape[-1] == len(local.feature_names) for local in self.problem.model.local_states
+        )
+        return (
+            np.pad(observations, [*[(0, 0)] * (len(shape) - 1), (0, self._num_features - shape[-1])])
+            if is_a_nodes
+            else observations
+        )
+
+    def _as_batch(self, observation: Any) -> tuple[np.ndarray, np.ndarray | None, tuple[int, ...]]:
+        return super()._as_batch(self._padded(observation))
+
+    def act(self, inputs: Inputs, memory: Any) -> tuple[np.ndarray, Any]:
+        """As `Policy.act`."""
+        if self.randomised:
+            inputs = dataclasses.replace(inputs, observations=self._padded(inputs.observations), deterministic=False)
+        answers, memory = self.policy.act(inputs, memory)
+        if isinstance(self.policy, TablePolicy) and inputs.masks is not None:
+            answers = _within_masks(answers, inputs.masks)
+        return answers, memory
 
     def action_probabilities(self, observations: Any, action_masks: np.ndarray | None = None) -> np.ndarray:
         """Give the distribution that `predict(deterministic=False)` draws from. recurrent-ppo has none.
@@ -118,9 +137,8 @@ class Agent:
         """
         if self.has_memory:
             raise FreshmaError("recurrent-ppo's probabilities depend on its memory. Use predict, and pass its state.")
-        if isinstance(self.policy, NetworkPolicy):
-            return self.policy.checked_probabilities(observations, action_masks)
-        return _table_probabilities(self.policy, observations, action_masks)
+        drawn: Any = self.predict(observations, deterministic=False, action_masks=action_masks)[0]
+        return drawn.probs
 
     def summary(self) -> dict[str, Any]:
         """Tell how it was trained.
@@ -129,7 +147,7 @@ class Agent:
             JSON data: `algorithm`, `seed`, `settings`, `steps`, `seconds`, `curve`, `interrupted`, `exploring_starts`,
             and under budgets `prices` and `usage_curve`.
         """
-        under_budgets = ("prices", "usage_curve") if self.randomised else ()
+        under_budgets = ("prices", "usage_curve") if self.prices else ()
         return {name: getattr(self, name) for name in (*_DETAILS, "exploring_starts", *under_budgets)}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -150,35 +168,27 @@ class Agent:
 
 
 _DETAILS = ("algorithm", "seed", "settings", "steps", "seconds", "curve", "interrupted")
-_RANDOM_TABLE = (
-    "This Q-learner's table is random in seldom seen states, and `evaluate` scores that table. Its likeliest "
-    "actions can cost more: pass deterministic=False to run the policy that is scored."
-)
 
 
-def _table_probabilities(table: TablePolicy, observations: Any, masks: np.ndarray | None) -> np.ndarray:
-    probabilities, actions = np.asarray(table(observations)), np.arange(table.problem.model.num_actions)
-    if table[:1].ndim == 1:
-        probabilities = (probabilities[..., None] == actions).astype(float)
-    if masks is None:
-        return probabilities
-    # A forbidden action acts as the lowest allowed one, as in the environment and in `evaluate`.
-    masks = checked_masks(masks, probabilities.shape)
-    lowest = masks.argmax(axis=-1, keepdims=True) == actions
-    return probabilities * masks + lowest * (probabilities * ~masks).sum(axis=-1, keepdims=True)
+def _within_masks(probabilities: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """A forbidden action acts as the lowest allowed one, as in the environment and in `evaluate`."""
+    lowest = masks.argmax(axis=1, keepdims=True) == np.arange(masks.shape[1])
+    return np.where(masks, probabilities, 0) + lowest * np.where(masks, 0, probabilities).sum(axis=1, keepdims=True)
 
 
-def _restored_network(saved: storage.Saved, algorithm: str, settings: Settings) -> NetworkPolicy:
+def _restored_policy(saved: storage.Saved, algorithm: str, settings: Settings) -> LearnedPolicy:
+    if isinstance(settings, ModelBasedSettings):
+        return ObservationTable.restore(saved.problem, saved.arrays)
     # Imported here, since torch and Stable-Baselines3 each take seconds.
     if isinstance(settings, ActorCriticSettings):
         from freshma_agents.learners.actor import Actor
 
-        return Actor(saved.problem.stepped_model, settings, saved.arrays)
+        return Actor.restore(saved.problem, settings, saved.arrays)
 
     from freshma_agents.learners.sb3_policies import SB3Policy
 
     assert isinstance(settings, NetworkSettings)
-    return SB3Policy.restore(saved.problem.stepped_model, algorithm, settings, saved.arrays)
+    return SB3Policy.restore(saved.problem, algorithm, settings, saved.arrays)
 
 
 def agent_from(saved: storage.Saved) -> Agent:
@@ -199,10 +209,10 @@ def agent_from(saved: storage.Saved) -> Agent:
         return Agent(saved.problem, policy=policy_from(saved), **details)
 
     try:
-        network = _restored_network(saved, details["algorithm"], settings)
+        policy = _restored_policy(saved, details["algorithm"], settings)
     except FreshmaError as error:
         raise storage.damaged(saved.path, error) from None
-    return Agent(problem, policy=network, **details)
+    return Agent(problem, policy=policy, **details)
 
 
 def load_agent(path: PathLike, env: Source | None = None) -> Agent:

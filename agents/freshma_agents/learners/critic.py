@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from freshma_agents.learners.actor import make_network
-from freshma_agents.learners.scaling import centred
+from freshma_agents.learners.scaling import KnownValues, centred
 from freshma_agents.learners.settings import ActorCriticSettings
-from freshma_env.modeling.model import Model
+from freshma_env.problem import Problem
 
 # In multiples of one step's typical cost: the unit of a node's output, and that of the reward as an input.
 _NODE_OUTPUT_UNIT, _REWARD_UNIT = 0.3, 3.0
@@ -23,8 +23,8 @@ def _quantile(values: np.ndarray, visits: np.ndarray, share: float) -> float:
 class Critic:
     """It learns asinh(V / unit), since an overloaded state's value is thousands of times a step's cost."""
 
-    def __init__(self, model: Model, settings: ActorCriticSettings) -> None:
-        self.network, self._settings = make_network(model, settings, 1, settings.critic_sees_reward), settings
+    def __init__(self, problem: Problem, settings: ActorCriticSettings, known: KnownValues | None) -> None:
+        self.network, self._settings = make_network(problem, settings, known, 1, settings.critic_sees_reward), settings
         self.typical_cost = self._spread = 0.0
 
     @property

@@ -1,73 +1,31 @@
-"""Exploring starts: some copies begin again and again in random states, so that training meets rare traps.
+"""Two ways to make training meet rare traps. In both, the first `count` copies of a batch explore.
 
-Unlike the textbook's, they draw only the state and not the first action, and apply to only a share of the copies.
+Exploring starts put those copies into random states. Unlike the textbook's, they draw only the state and not the first
+action. Detours need no such resets: a copy gets to an unusual state by repeating one action.
 """
 
-import functools
 import math
-from typing import Any
 
 import numpy as np
 
-from freshma_agents.learners.settings import Settings
-from freshma_env.errors import ModelTooLargeError
-from freshma_env.kernel.exploring import explore
-from freshma_env.modeling.model import Model
-from freshma_env.problem import Problem
-from freshma_env.stepping.batch import Batch, look_at
+from freshma_agents.learners.preparation import Preparation
+from freshma_agents.learners.settings import ActorCriticSettings, ModelBasedSettings, Settings
 from freshma_env.vector import AccessVectorEnv
 
-_MOST_LISTED, _MOST_TRANSITIONS = 500_000, 20_000_000
-_WALKERS, _WALK_STEPS, _KEPT_EVERY, _LONGEST_HOLD = 128, 1024, 16, 256
 
-
-def random_walk_states(model: Model, generator: np.random.Generator) -> np.ndarray:
-    """States met under random actions. Each action is repeated for a while, since that is what fills a queue."""
-    batch, kept = Batch(model, _WALKERS), []
-    batch.seed(generator)
-    actions = np.zeros(_WALKERS, np.int64)
-    holds = np.geomspace(1, _LONGEST_HOLD, _WALKERS)
-    for step in range(_WALK_STEPS):
-        changing = (generator.random(_WALKERS) * holds < 1) | (step == 0)
-        actions[changing] = generator.integers(model.num_actions, size=changing.sum())
-        batch.step(actions)
-        # Each copy is sampled at random steps, so that no phase of a periodic model is left out.
-        kept.append(batch.states[generator.random(_WALKERS) * _KEPT_EVERY < 1])
-    return np.concatenate(kept)
-
-
-def states_to_start_from(problem: Problem, generator: np.random.Generator) -> np.ndarray:
-    """Every reachable state if they can be listed quickly, or else a sample of them.
-
-    With hidden state it is always a sample, in which the hidden part goes with the observation as it does in a run.
-    """
-    if problem.fully_observed:
-        try:
-            return explore(problem.model, min(problem.max_states, _MOST_LISTED), _MOST_TRANSITIONS).states
-        except ModelTooLargeError:
-            pass
-    return random_walk_states(problem.stepped_model, generator)
-
-
-class ExploringStarts:
-    """The first `count` copies of a batch explore. A learner leaves them out of its mean reward."""
-
-    def __init__(self, env: AccessVectorEnv, settings: Settings, seed: int) -> None:
-        self.count = min(math.ceil(settings.exploring_starts * env.num_envs), max(env.num_envs - 1, 1))
-        self.ordinary = slice(self.count if self.count < env.num_envs else 0, None)
+class _Explorers:
+    def __init__(self, share: float, copies: int, seed: int) -> None:
+        self.count = min(math.ceil(share * copies), max(copies - 1, 1))
+        self.ordinary = slice(self.count if self.count < copies else 0, None)
         """The copies whose rewards show the policy's own cost."""
-        self._env, self._interval, self._steps = env, settings.exploring_steps, 0
         self._generator = np.random.default_rng([seed, 2])
-        self._states: Any = env.batch.reachable if self.count and env.problem.fully_observed else None
-        if self.count and self._states is None:
-            self._states = states_to_start_from(env.problem, self._generator)
 
-    @functools.cached_property
-    def observations(self) -> np.ndarray:
-        """A sample of what the learner will see, to fit its scaling to. The first row is that of the empty state."""
-        model = self._env.batch.model
-        states = self._states if self.count else random_walk_states(model, self._generator)
-        return look_at(model, np.concatenate([np.zeros_like(states[:1]), states]))[0]
+
+class ExploringStarts(_Explorers):
+    def __init__(self, env: AccessVectorEnv, settings: Settings, seed: int, preparation: Preparation) -> None:
+        super().__init__(settings.exploring_starts, env.num_envs, seed)
+        self._env, self._interval, self._steps = env, settings.exploring_steps, 0
+        self._states = preparation.states_to_start_from if self.count else np.empty(0)
 
     def after_step(self) -> tuple[np.ndarray, dict] | None:
         """The batch's observations and info if the explorers have just been moved, or else None."""
@@ -75,3 +33,31 @@ class ExploringStarts:
         if not self.count or self._steps % self._interval:
             return None
         return self._env.place(np.arange(self.count), self._generator.choice(self._states, self.count))
+
+
+class Detours(_Explorers):
+    """An explorer repeats a random action, follows the policy for a while, and begins again.
+
+    Both lengths are uniform on a logarithmic scale, since nothing tells how long a queue takes to fill. So one detour
+    often follows close on another, which can fill a second queue.
+    """
+
+    def __init__(self, num_actions: int, settings: ActorCriticSettings | ModelBasedSettings, seed: int) -> None:
+        share = 0.0 if settings.exploring_starts or settings.num_envs == 1 else settings.detours
+        super().__init__(share, settings.num_envs, seed)
+        self._num_actions, self._settings = num_actions, settings
+        self._actions = np.zeros(self.count, np.int64)
+        self._steps_left = np.zeros(self.count, np.int64)
+        self._steps_to_next = self._generator.integers(settings.exploring_steps, size=self.count)
+
+    def divert(self, actions: np.ndarray) -> np.ndarray:
+        """Replace the actions of the copies that are on a detour, and return those copies."""
+        self._steps_left -= 1
+        self._steps_to_next -= 1
+        if len(due := np.flatnonzero(self._steps_to_next <= 0)):
+            detour, following = self._settings.longest_detour ** self._generator.random((2, len(due)))
+            self._steps_left[due], self._steps_to_next[due] = detour, detour + following
+            self._actions[due] = self._generator.integers(self._num_actions, size=len(due))
+        away = np.flatnonzero(self._steps_left > 0)
+        actions[away] = self._actions[away]
+        return away

@@ -1,17 +1,17 @@
-"""What `train` needs of a learner, and what an `Agent` needs of a network. Neither imports torch."""
+"""What `train` needs of a learner, and what an `Agent` needs of its policy. Neither imports torch."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from freshma_agents.learners.observation_table import ObservationTable
 from freshma_agents.learners.prices import Prices
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.model import Model
 from freshma_env.problem import Problem
-from freshma_planners.foreign.adapters import sample_actions
+from freshma_env.stepping.observations import Observer
+from freshma_planners.policies.policy import Inputs, Policy
 from freshma_planners.policies.table_policy import TablePolicy
 
 if TYPE_CHECKING:
@@ -21,62 +21,55 @@ Callback = Callable[[int], None]
 """Called after each step of the batch, with the number of environment steps so far."""
 
 
-def checked_masks(masks: Any, shape: tuple[int, ...]) -> np.ndarray:
-    masks = np.asarray(masks, bool)
-    if masks.size != math.prod(shape) or masks.shape[-1] != shape[-1] or not masks.any(axis=-1).all():
-        raise FreshmaError(f"action_masks must have shape {shape}, and allow an action for each observation.")
-    return masks.reshape(shape)
+def on_features(problem: Problem) -> Problem:
+    """A state's index tells a learner nothing of which states are alike, and may show what is hidden."""
+    return problem if problem.as_receiver else problem.observed_as("features")
 
 
-def choose_actions(probabilities: np.ndarray, deterministic: bool) -> np.ndarray:
-    if deterministic:
-        return np.asarray(probabilities.argmax(axis=-1))
-    return sample_actions(np.atleast_2d(probabilities), np.random.default_rng()).reshape(probabilities.shape[:-1])
+def num_inputs(problem: Problem) -> int:
+    """The length of an observation: the features and, under a horizon, the slot."""
+    return len(problem.stepped_model.feature_names()) + (problem.criterion.horizon is not None)
 
 
-class DrawnActions(np.ndarray):
-    """Actions that carry the probabilities which they were drawn from.
+class NetworkPolicy(Policy, abc.ABC):
+    """A policy whose `network` is a torch module on the observations."""
 
-    `evaluate` reads `probs` from any policy's answer, as from a distribution of torch, and then scores it exactly.
-    """
+    send_cap = 1.0
+    """With random access, the factor on the network's probability of sending."""
 
-    probs: np.ndarray
-
-    @classmethod
-    def draw(cls, probabilities: np.ndarray) -> "DrawnActions":
-        actions = choose_actions(probabilities, deterministic=False).view(cls)
-        actions.probs = probabilities
-        return actions
-
-
-class NetworkPolicy(abc.ABC):
-    """A policy whose `network` is a torch module on a model's features."""
-
-    def __init__(self, model: Model, network: "nn.Module") -> None:
-        self.network, self._num_features, self._num_actions = network, len(model.feature_names()), model.num_actions
+    def __init__(self, problem: Problem, network: "nn.Module", send_cap: float) -> None:
+        super().__init__(problem)
+        self.network, self.send_cap = network, send_cap
+        self.depends_on_slot = problem.criterion.horizon is not None
 
     @abc.abstractmethod
     def probabilities(self, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
-        """From float32 features of shape (n, features), and boolean masks, to shape (n, actions)."""
+        """From float32 observations of shape (n, inputs), and boolean masks, to shape (n, actions)."""
 
-    def checked_probabilities(self, observations: Any, masks: np.ndarray | None) -> np.ndarray:
-        """`probabilities` for a user's input: one observation or a batch."""
-        features, width = np.asarray(observations, np.float32), self._num_features
-        if features.ndim not in (1, 2) or features.shape[-1] != width:
-            raise FreshmaError(f"The observation has shape {features.shape}: it must be ({width},) or (n, {width}).")
-        shape = (*features.shape[:-1], self._num_actions)
-        masks = None if masks is None else np.atleast_2d(checked_masks(masks, shape))
-        return self.probabilities(np.atleast_2d(features), masks).reshape(shape)
+    def _observations(self, inputs: Inputs) -> np.ndarray:
+        features = np.asarray(inputs.observations, np.float32)
+        if not self.depends_on_slot:
+            return features
+        if inputs.slots is None:
+            raise FreshmaError(
+                f"This agent was trained for a horizon of {self.problem.criterion.horizon:,} slots, and needs to know "
+                "the slot. Use it on an environment with that horizon."
+            )
+        return Observer(self.problem).with_slot(features, inputs.slots)
 
-    def predict(
-        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, masks: np.ndarray | None
-    ) -> tuple[np.ndarray, Any]:
-        """The actions, and the next state of a recurrent network."""
-        return choose_actions(self.checked_probabilities(observation, masks), deterministic), None
+    def act(self, inputs: Inputs, memory: Any) -> tuple[np.ndarray, Any]:
+        probabilities = self.probabilities(self._observations(inputs), inputs.masks)
+        if self.send_cap < 1:
+            sending = self.send_cap * probabilities[:, 1]
+            probabilities = np.column_stack([1 - sending, sending])
+        return probabilities.argmax(axis=1) if inputs.deterministic else probabilities, None
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The weights, as an agent's file holds them."""
         return {name: weights.numpy() for name, weights in self.network.state_dict().items()}
+
+
+LearnedPolicy = TablePolicy | ObservationTable | NetworkPolicy
 
 
 class Learner(Protocol):
@@ -86,5 +79,5 @@ class Learner(Protocol):
 
     def learn(self, steps: int, callback: Callback) -> None: ...
 
-    def policy(self) -> TablePolicy | NetworkPolicy:
+    def policy(self) -> LearnedPolicy:
         """The policy so far."""

@@ -8,12 +8,10 @@ import numpy as np
 import torch
 from torch import nn
 
+from freshma_agents.learners.preparation import Preparation
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.model import Model
 from freshma_env.models.networks.scheduling import Scheduling
-from freshma_env.stepping.batch import Batch
-
-_SAMPLED_COPIES, _SAMPLED_ROUNDS = 16, 16
 
 
 @contextlib.contextmanager
@@ -60,21 +58,21 @@ def node_columns(model: Model) -> list[dict[str, int]]:
     return [{kind: columns[node] for kind, columns in own.items()} for node in nodes]
 
 
-def random_rollout(model: Model, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Features and rewards under random actions, after a warm-up in which every action is taken many times.
+class LayersAndTable(nn.Module):
+    """The sum of plain layers and of a learned row of outputs for each feature's value.
 
-    The rewards are measured from that of the first step.
+    Layers are smooth in their inputs. The table learns what is not, as when a feature only numbers the states.
+    The first `num_features` inputs are the rows of the table, where 0 stands for a value that has none.
     """
-    batch, generator = Batch(model, _SAMPLED_COPIES), np.random.default_rng([seed, 3])
-    batch.seed(generator)
-    kept, first_reward = [], None
-    for _ in range(_SAMPLED_ROUNDS):
-        for actions in generator.integers(model.num_actions, size=(model.num_actions, _SAMPLED_COPIES)):
-            features, rewards, _ = batch.step(actions)
-            first_reward = rewards.mean() if first_reward is None else first_reward
-        kept.append((features, rewards - first_reward))
-    features, rewards = map(np.concatenate, zip(*kept[_SAMPLED_ROUNDS // 2 :], strict=True))
-    return features, rewards
+
+    def __init__(self, layers: nn.Module, num_features: int, rows: int, outputs: int, gain: float) -> None:
+        super().__init__()
+        self.layers, self._num_features, self._gain = layers, num_features, gain
+        self.table = nn.Parameter(torch.zeros(rows, outputs))
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        rows, scaled = inputs[:, : self._num_features].long(), inputs[:, self._num_features :]
+        return self.layers(scaled) + self._gain * nn.functional.embedding(rows, self.table, padding_idx=0).sum(dim=1)
 
 
 class NodeScores(nn.Module):
@@ -134,9 +132,9 @@ class NodeScores(nn.Module):
         return self.rest(hidden.relu_().flatten(0, 1)).view(len(features), len(self.columns))
 
 
-def standardise_nodes(networks: list[nn.Module], model: Model, scaling: nn.Module, seed: int) -> float:
-    """Standardise every `NodeScores` in `networks` on a random rollout, and return its mean absolute reward."""
-    features, rewards = random_rollout(model, seed)
+def standardise_nodes(networks: list[nn.Module], scaling: nn.Module, preparation: Preparation) -> float:
+    """Standardise every `NodeScores` in `networks` on random play, and return its mean absolute reward."""
+    features, rewards = preparation.random_play
     for layers in nn.ModuleList(networks).modules():
         if isinstance(layers, NodeScores):
             layers.standardise(scaling(torch.from_numpy(features)))

@@ -10,20 +10,23 @@ from collections.abc import Mapping
 import numpy as np
 
 _UPDATES, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 160, 0.25, 1.0
-# The aim is this share under a budget, so that the noise of learning seldom leaves the last policy above it.
-_MARGIN, _SMALL_EXCESS = 0.005, 0.03
+_SMALL_EXCESS = 0.03
 # The range of a price's logarithm, around the ratio of the spreads of cost and usage.
 _LOWEST, _HIGHEST = -8.0, 16.0
 
 
 class Prices:
-    def __init__(self, budgets: Mapping[str, float], counted: slice) -> None:
-        """`counted` are the copies that do not explore."""
+    def __init__(self, budgets: Mapping[str, float], counted: slice, margin: float = 0.0) -> None:
+        """`counted` are the copies that do not explore. The aim is the share `margin` under each budget."""
         self._names, self._limits = list(budgets), np.array(list(budgets.values()), float)
-        self._updates, self._counted = 0, counted
+        self._updates, self._counted, self._margin = 0, counted, margin
         self.values, self._units, self._integrals = np.zeros((3, len(budgets)))
         self._rewards: list[np.ndarray] = []
         self._usage: list[np.ndarray] = []
+
+    def __bool__(self) -> bool:
+        """Whether anything has a price."""
+        return bool(self._names)
 
     def by_name(self) -> dict[str, float]:
         return dict(zip(self._names, self.values.tolist(), strict=True))
@@ -44,7 +47,7 @@ class Prices:
         is_new = (self._units == 0) & (spreads > 0)
         self._units[is_new] = (rewards.std() or 1.0) / spreads[is_new]
         sizes = np.where(self._limits != 0, np.abs(self._limits), np.maximum(np.abs(means), 1e-300))
-        excess = np.clip((means - self._limits) / sizes + _MARGIN, -1, 1)
+        excess = np.clip((means - self._limits) / sizes + self._margin, -1, 1)
         # The usage is a staircase in the price. The root speeds the price along a step that is just over the budget.
         change = _INTEGRAL_GAIN * excess / np.sqrt(np.abs(excess) + _SMALL_EXCESS)
         # The learner slows down towards the end. A price that did not would run ahead of it, and oscillate.

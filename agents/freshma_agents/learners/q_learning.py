@@ -1,25 +1,26 @@
 """Tabular differential Q-learning, for the average reward, with ε-greedy exploration.
 
 From one state with a choice to the next, over τ steps with total reward R, Q(s, a) moves towards
-R − τρ + max Q(s', ·). The estimate ρ of the average reward follows the same TD errors.
+R − τρ + max Q(s', ·). The estimate ρ of the average reward follows the same TD errors. Under a discount, R, τ
+and the next value are discounted, and ρ only centres the rewards.
 
 It departs from the plain method in three ways. A state's values start below its predecessor's, and not at zero.
 The result is greedy in a running average of Q. And it stays partly random in states that were seldom visited.
 The learner sees state numbers, masks and rewards, never the kernel.
 """
 
-import warnings
-
 import numpy as np
 
 from freshma_agents.learners.exploring_starts import ExploringStarts
-from freshma_agents.learners.interfaces import Callback
+from freshma_agents.learners.interfaces import Callback, on_features
+from freshma_agents.learners.preparation import Preparation
 from freshma_agents.learners.prices import Prices
 from freshma_agents.learners.settings import QLearningSettings
 from freshma_env.compiling.caching import jit
-from freshma_env.errors import FreshmaError, FreshmaWarning
+from freshma_env.errors import FreshmaError
 from freshma_env.problem import Problem
 from freshma_env.vector import AccessVectorEnv
+from freshma_env.warning import warn
 from freshma_planners.kernel import space_of
 from freshma_planners.policies.table_policy import TablePolicy
 
@@ -27,8 +28,8 @@ from freshma_planners.policies.table_policy import TablePolicy
 _DECAY = 0.6
 # Q is averaged at 200 moments, with weights that cover about the last fifth of the training.
 _SNAPSHOTS, _AVERAGING_RATE = 200, 5
-# Each copy's last choice, and what has followed it.
-_PENDING = np.dtype([("state", np.int64), ("action", np.int64), ("reward", float), ("steps", np.int64)])
+# Each copy's last choice, and what has followed it: discounted sums, and the discount of the next step.
+_PENDING = np.dtype([("state", np.int64), ("action", np.int64), ("reward", float), ("steps", float), ("weight", float)])
 
 
 @jit()
@@ -57,12 +58,14 @@ def _update_and_act(
     exploration: float,
     pessimism: float,
     explorers: int,
+    discount: float,
 ) -> float:
     """Take in one step of every copy, write their next actions, and return the new ρ."""
     for copy in range(len(states)):
         last, state, mask = pending[copy], states[copy], masks[copy]
-        last.reward += rewards[copy]
-        last.steps += 1
+        last.reward += last.weight * rewards[copy]
+        last.steps += last.weight
+        last.weight *= discount
         options = seen = 0
         for action in range(len(mask)):
             options += mask[action]
@@ -75,7 +78,8 @@ def _update_and_act(
         if options == 1:
             continue
         if last.state >= 0:
-            error = last.reward - last.steps * average + values[state, best] - values[last.state, last.action]
+            target = last.reward - last.steps * average + last.weight * values[state, best]
+            error = target - values[last.state, last.action]
             weight = rate * (patience / (patience + visits[last.state, last.action])) ** _DECAY
             values[last.state, last.action] += weight * error
             visits[last.state, last.action] += 1
@@ -85,26 +89,25 @@ def _update_and_act(
             for action in range(len(mask)):
                 if mask[action] and skipped >= 0:
                     actions[copy], skipped = action, skipped - 1
-        last.state, last.action, last.reward, last.steps = state, actions[copy], 0.0, 0
+        last.state, last.action, last.reward, last.steps, last.weight = state, actions[copy], 0.0, 0.0, 1.0
     return average
 
 
 class QLearner:
-    def __init__(self, problem: Problem, settings: QLearningSettings, seed: int) -> None:
-        if problem.as_receiver:
+    def __init__(self, problem: Problem, settings: QLearningSettings, seed: int, preparation: Preparation) -> None:
+        problem.criterion.refuse_in("q-learning", "start", "discount")
+        if problem.as_receiver or not (settings.reads_hidden_state or on_features(problem).fully_observed):
             raise FreshmaError(
-                "q-learning needs the whole state. With observation='receiver', use actor-critic or ppo."
+                "q-learning needs the whole state. With hidden state, use actor-critic, ppo or model-based."
             )
         if not problem.fully_observed:
-            warnings.warn(
+            warn(
                 "q-learning sees the whole state, which is more than this observation shows. For an agent that sees "
-                "only the observation, use actor-critic or ppo.",
-                FreshmaWarning,
-                stacklevel=4,
+                "only the observation, use actor-critic or ppo."
             )
         self.problem, self.settings, self.seed = problem, settings, seed
         self.env = AccessVectorEnv(problem.observed_as("index"), settings.num_envs, settings.episode_steps)
-        self.starts = ExploringStarts(self.env, settings, seed)
+        self.starts = ExploringStarts(self.env, settings, seed, preparation)
         self.prices = Prices({}, self.starts.ordinary)
         self._states = space_of(problem).states
         self.values = np.zeros((len(self._states), problem.model.num_actions))
@@ -135,6 +138,7 @@ class QLearner:
                 settings.exploration,
                 settings.pessimism,
                 self.starts.ordinary.start,
+                self.problem.criterion.discount or 1.0,
             )
             average = _update_and_act(self.values, self.visits, pending, *seen, actions, average, *rates)
             states, rewards, _, truncated, info = self.env.step(actions)

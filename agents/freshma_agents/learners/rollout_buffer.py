@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from freshma_agents.learners.numbering import ObservationNumbers
 from freshma_env.compiling.caching import jit
 
 _MAX_ENTRIES, _LONGEST_TRANSITION = 1 << 24, 16
@@ -27,55 +28,6 @@ TRANSITION = np.dtype(
     ],
     align=True,
 )
-
-
-@jit()
-def _find_or_add(
-    features: np.ndarray,
-    masks: np.ndarray,
-    fewest_actions: int,
-    known: np.ndarray,
-    known_masks: np.ndarray,
-    slots: np.ndarray,
-    count: int,
-    indices: np.ndarray,
-) -> int:
-    """Write each row's index, or -1 if it allows too few actions; add the new rows, and return the new count.
-
-    Features are passed as uint32, to compare their bits. `slots` is a hash table of the indices, with linear probing.
-    """
-    last_slot = np.uint64(len(slots) - 1)
-    for row in range(len(features)):
-        options = 0
-        for action in range(masks.shape[1]):
-            options += masks[row, action]
-        if options < fewest_actions:
-            indices[row] = -1
-            continue
-        key = np.uint64(0)
-        for column in range(features.shape[1]):
-            key = (key + np.uint64(features[row, column])) * np.uint64(0x9E3779B97F4A7C15)
-        slot = (key >> np.uint64(40)) & last_slot
-        while True:
-            index = slots[slot]
-            if index < 0:
-                index = slots[slot] = count
-                for column in range(features.shape[1]):
-                    known[count, column] = features[row, column]
-                for action in range(masks.shape[1]):
-                    known_masks[count, action] = masks[row, action]
-                count += 1
-                break
-            differences = 0
-            for column in range(features.shape[1]):
-                differences |= known[index, column] ^ features[row, column]
-            for action in range(masks.shape[1]):
-                differences |= known_masks[index, action] ^ masks[row, action]
-            if differences == 0:
-                break
-            slot = (slot + np.uint64(1)) & last_slot
-        indices[row] = index
-    return count
 
 
 @jit()
@@ -112,12 +64,12 @@ def _store_and_sample(
 
 
 @jit()
-def average_reward(transitions: np.ndarray, values: np.ndarray, explorers: int) -> float:
+def average_reward(transitions: np.ndarray, values: np.ndarray, discount: float, explorers: int) -> float:
     """The ρ at which the TD errors sum to zero, over the ordinary copies if they made a transition."""
     totals, steps = np.zeros(2), np.zeros(2)
     for transition in transitions:
         ordinary = int(transition.copy >= explorers)
-        totals[ordinary] += transition.reward + values[transition.target] - values[transition.source]
+        totals[ordinary] += transition.reward + discount * values[transition.target] - values[transition.source]
         steps[ordinary] += transition.steps
     return totals[1] / steps[1] if steps[1] else totals[0] / steps[0]
 
@@ -126,23 +78,25 @@ def average_reward(transitions: np.ndarray, values: np.ndarray, explorers: int) 
 def sum_td_errors(
     transitions: np.ndarray,
     values: np.ndarray,
+    discount: float,
     average: float,
     lambdas: tuple[float, float],
     shape: tuple[int, int, int],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Sum over the transitions. `shape` is (copies, observations, actions), and `lambdas` the actor's and critic's λ.
 
-    Returns, for each observation and action, the visits and the summed advantages (generalised advantage estimation,
-    with no discount). Then, for each observation, the sums of λ-return minus value, and of the absolute TD errors.
+    Returns, for each observation and action, the visits and the summed advantages (generalised advantage estimation).
+    Then, for each observation, the sums of λ-return minus value, and of the absolute TD errors.
     """
     visits, advantages = np.zeros(shape[1:], np.float32), np.zeros(shape[1:], np.float32)
     errors, traces, sizes = np.zeros(shape[1]), np.zeros((shape[0], 2)), np.zeros(shape[1])
     for place in range(len(transitions) - 1, -1, -1):
         transition = transitions[place]
-        error = transition.reward - transition.steps * average + values[transition.target] - values[transition.source]
+        change = discount * values[transition.target] - values[transition.source]
+        error = transition.reward - transition.steps * average + change
         for_actor, for_critic = error + traces[transition.copy, 0], error + traces[transition.copy, 1]
-        traces[transition.copy, 0] = for_actor * lambdas[0] * transition.follows
-        traces[transition.copy, 1] = for_critic * lambdas[1] * transition.follows
+        traces[transition.copy, 0] = for_actor * discount * lambdas[0] * transition.follows
+        traces[transition.copy, 1] = for_critic * discount * lambdas[1] * transition.follows
         visits[transition.source, transition.action] += 1
         advantages[transition.source, transition.action] += for_actor
         errors[transition.source] += for_critic
@@ -153,42 +107,37 @@ def sum_td_errors(
 class RolloutBuffer:
     """The transitions of a batch's copies, until `steps` steps are taken or `max_observations` observations are met.
 
-    The first rollouts are shorter, since a poor policy's faults show in few steps.
+    The first rollouts are shorter, since a poor policy's faults show in few steps. Without `skips`, every transition
+    is one step, as a discount needs.
     """
 
-    def __init__(self, copies: int, num_features: int, num_actions: int, steps: int, max_observations: int) -> None:
+    def __init__(
+        self, copies: int, num_features: int, num_actions: int, steps: int, max_observations: int, skips: bool = True
+    ) -> None:
         max_observations = min(max_observations, _MAX_ENTRIES // (num_features + num_actions) + 1)
         self._steps, self._max_observations, capacity = steps, max_observations, max_observations + 2 * copies
-        self._features = np.empty((capacity, num_features), np.float32)
-        self._masks = np.empty((capacity, num_actions), np.int8)
+        self._met = ObservationNumbers(capacity, num_features, num_actions)
         self._probabilities = np.empty((capacity, num_actions), np.float32)
-        self._slots = np.full(1 << (2 * capacity).bit_length(), -1, np.int32)
         self._transitions, self._pending = np.empty(copies * steps, TRANSITION), np.zeros(copies, TRANSITION)
         self._pending["copy"], self._pending["source"] = np.arange(copies), -1
-        self._indices, self._actions = np.empty(copies, np.int32), np.empty(copies, np.int64)
-        self._count = self._evaluated = self._num_transitions = self._taken = self._taken_before = 0
-        self._fewest_actions = 2
+        self._actions = np.empty(copies, np.int64)
+        self._evaluated = self._num_transitions = self._taken = self._taken_before = 0
+        self._fewest_actions = 2 if skips else 1
 
     @property
     def full(self) -> bool:
         length = min(max(self._steps, self._taken_before) / FIRST_ROLLOUTS, self._steps)
-        return self._taken >= length or self._count >= self._max_observations + len(self._pending)
+        return self._taken >= length or self._met.count >= self._max_observations + len(self._pending)
 
     def contents(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The distinct observations, their masks and action probabilities, and the transitions in the order of time."""
-        met = slice(self._count)
+        met = slice(self._met.count)
         return (
-            self._features[met],
-            self._masks[met].view(bool),
+            self._met.features[met],
+            self._met.masks[met].view(bool),
             self._probabilities[met],
             self._transitions[: self._num_transitions],
         )
-
-    def _indices_of(self, features: np.ndarray, masks: np.ndarray) -> np.ndarray:
-        indices = self._indices[: len(features)]
-        known = (self._features.view(np.uint32), self._masks, self._slots)
-        self._count = _find_or_add(features.view(np.uint32), masks, self._fewest_actions, *known, self._count, indices)
-        return indices
 
     def choose(
         self,
@@ -199,11 +148,11 @@ class RolloutBuffer:
         policy: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> np.ndarray:
         """Take in one step of every copy, and return their next actions."""
-        indices = self._indices_of(features, masks)
-        if self._count > self._evaluated:
-            new = slice(self._evaluated, self._count)
-            self._probabilities[new] = policy(self._features[new], self._masks[new].view(bool))
-            self._evaluated = self._count
+        indices = self._met.of(features, masks, self._fewest_actions)
+        if self._met.count > self._evaluated:
+            new = slice(self._evaluated, self._met.count)
+            self._probabilities[new] = policy(self._met.features[new], self._met.masks[new].view(bool))
+            self._evaluated = self._met.count
         self._num_transitions = _store_and_sample(
             indices,
             rewards,
@@ -217,8 +166,8 @@ class RolloutBuffer:
         self._taken += 1
         return self._actions
 
-    def truncate(self, copies: slice) -> None:
-        """Drop the unfinished transitions of copies that were put into another state."""
+    def truncate(self, copies: slice | np.ndarray) -> None:
+        """Drop the unfinished transitions of copies that were put into another state, or given another action."""
         self._pending["source"][copies], self._pending["steps"][copies] = -1, 0
 
     def reset(self) -> None:
@@ -227,7 +176,7 @@ class RolloutBuffer:
         sources = self._pending["source"][unfinished]
         if self._pending["steps"].max() > _LONGEST_TRANSITION:
             self._fewest_actions = 1
-        self._slots[:] = -1
+        self._met.clear()
         self._taken_before += self._taken
-        self._count = self._evaluated = self._num_transitions = self._taken = 0
-        self._pending["source"][unfinished] = self._indices_of(self._features[sources], self._masks[sources])
+        self._evaluated = self._num_transitions = self._taken = 0
+        self._pending["source"][unfinished] = self._met.of(self._met.features[sources], self._met.masks[sources])

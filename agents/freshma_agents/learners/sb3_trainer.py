@@ -10,15 +10,16 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from freshma_agents.learners.exploring_starts import ExploringStarts
-from freshma_agents.learners.interfaces import Callback
+from freshma_agents.learners.interfaces import Callback, on_features
 from freshma_agents.learners.layers import small_network_mode, standardise_nodes
+from freshma_agents.learners.preparation import Preparation
 from freshma_agents.learners.prices import Prices
 from freshma_agents.learners.sb3_policies import ALGORITHMS, SB3Policy, policy_class_and_options
 from freshma_agents.learners.scaling import RankScaling
 from freshma_agents.learners.settings import A2CSettings, NetworkSettings
+from freshma_agents.learners.shared_policy import training_env, training_prices
 from freshma_agents.learners.vec_env import BatchVecEnv
 from freshma_env.problem import Problem
-from freshma_env.vector import AccessVectorEnv
 
 
 class ExploringStartsWrapper(VecEnvWrapper):
@@ -113,15 +114,20 @@ class _RescaleExplorerAdvantages(BaseCallback):
 
 class SB3Trainer:
     def __init__(
-        self, problem: Problem, algorithm: str, settings: NetworkSettings, seed: int, tensorboard: str | None
+        self,
+        problem: Problem,
+        algorithm: str,
+        settings: NetworkSettings,
+        seed: int,
+        preparation: Preparation,
+        tensorboard: str | None,
     ) -> None:
-        # A network on a state index would need an input for every state.
-        self.problem = problem if problem.as_receiver else problem.observed_as("features")
-        batch = AccessVectorEnv(self.problem, settings.num_envs, settings.episode_steps)
-        self._starts = starts = ExploringStarts(batch, settings, seed)
-        self.prices = Prices(problem.budgets, starts.ordinary)
+        self.problem = on_features(problem)
+        batch = training_env(self.problem, settings)
+        self._starts = starts = ExploringStarts(batch, settings, seed, preparation)
+        self.prices = training_prices(batch, settings, starts.ordinary)
         self._priced = PricedRewards(BatchVecEnv(batch), self.prices)
-        envs = ExploringStartsWrapper(self._priced if problem.budgets else self._priced.venv, starts)
+        envs = ExploringStartsWrapper(self._priced if self.prices else self._priced.venv, starts)
         self.env = CentredRewards(envs, settings, starts.ordinary)
         accepted = inspect.signature(ALGORITHMS[algorithm]).parameters
         options = {name: value for name, value in dataclasses.asdict(settings).items() if name in accepted}
@@ -130,28 +136,30 @@ class SB3Trainer:
             options |= {"normalize_advantage": True, "use_rms_prop": False}
         if algorithm == "dqn":
             options |= {"train_freq": 1, "learning_starts": 4 * settings.num_envs}
-        policy_type, options["policy_kwargs"] = policy_class_and_options(problem.stepped_model, algorithm, settings)
+        policy_type, options["policy_kwargs"] = policy_class_and_options(problem, algorithm, settings)
         with small_network_mode():
             self.model = ALGORITHMS[algorithm](policy_type, self.env, seed=seed, device="cpu", **options)
             # DQN has one in each of its two networks.
             for module in self.model.policy.modules():
                 if isinstance(module, RankScaling):
-                    module.fit(starts.observations)
+                    module.fit(preparation.observations)
             if isinstance(settings, A2CSettings) and settings.network == "nodes":
                 policy = self.model.policy
-                standardise_nodes([policy], problem.stepped_model, policy.features_extractor, seed)
+                standardise_nodes([policy], policy.features_extractor, preparation)
         # Its default logger would leave a folder in the temporary directory for every run.
         self.model.set_logger(Logger(tensorboard, [TensorBoardOutputFormat(tensorboard)] if tensorboard else []))
         self._settings = settings
-        self._policy = SB3Policy(problem.stepped_model, self.model.policy, algorithm)
+        self._policy = SB3Policy(self.problem, self.model.policy, algorithm, settings)
 
     def policy(self) -> SB3Policy:
         return self._policy
 
     def learn(self, steps: int, callback: Callback) -> None:
-        settings = self._settings
+        # With random access, Stable-Baselines3 counts each node's step.
+        settings, nodes = self._settings, self.env.num_envs // self._settings.num_envs
 
-        def after_step(done: int) -> None:
+        def after_step(counted: int) -> None:
+            done = counted // nodes
             if isinstance(settings, A2CSettings):
                 self.model.ent_coef = settings.ent_coef * (1 - settings.ent_fall * done / steps)
             self._priced.progress = done / steps
@@ -162,6 +170,6 @@ class SB3Trainer:
         try:
             with small_network_mode():
                 # Stable-Baselines3 always finishes a rollout, so round down to keep within the budget.
-                self.model.learn(steps - steps % settings.rollout_steps, callback=callbacks)
+                self.model.learn(nodes * (steps - steps % settings.rollout_steps), callback=callbacks)
         finally:
             self.model.logger.close()

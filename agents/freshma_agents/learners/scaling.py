@@ -5,14 +5,17 @@ that matter. The rank of a value among the feature's distinct values is the same
 from the feature's value in the empty state, and the network gets both its logarithm and the rank itself.
 """
 
+import dataclasses
 import math
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
 from torch import nn
 
 from freshma_env.compiling.caching import jit
+from freshma_env.errors import FreshmaError
 
 Numbers = TypeVar("Numbers", np.ndarray, torch.Tensor)
 _KNOTS = 48
@@ -92,6 +95,44 @@ class RankScaling(FixedScaling):
         tables = (table.numpy() for table in self._buffers.values() if table is not None)
         scaled = _scaled_ranks(np.ascontiguousarray(features.numpy(force=True), np.float32), *tables)
         return torch.from_numpy(centred(scaled, self.gain))
+
+
+@jit()
+def _table_rows(features: np.ndarray, values: np.ndarray, first: np.ndarray) -> np.ndarray:
+    rows = np.zeros(features.shape, np.float32)
+    for column in range(features.shape[1]):
+        own = values[first[column] : first[column + 1]]
+        for row in range(len(features)):
+            place = np.searchsorted(own, features[row, column])
+            if place < len(own) and own[place] == features[row, column]:
+                rows[row, column] = 1 + first[column] + place
+    return rows
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KnownValues:
+    """The distinct values of each feature in a sample. Feature i has `values[first[i]:first[i + 1]]`, in order."""
+
+    values: np.ndarray
+    first: np.ndarray
+
+    @classmethod
+    def of(cls, observations: np.ndarray) -> Self:
+        distinct = [np.unique(seen) for seen in observations.T]
+        return cls(np.concatenate(distinct), np.cumsum([0, *map(len, distinct)], dtype=np.int64))
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, np.ndarray], num_features: int) -> Self:
+        """Compiled code trusts the arrays, so they are checked."""
+        values, first = (arrays.get(name, np.empty(0)) for name in ("values", "first"))
+        kinds = (values.dtype, values.ndim, first.dtype, first.shape)
+        if kinds != (np.float32, 1, np.int64, (num_features + 1,)) or first.min() < 0 or first.max() > len(values):
+            raise FreshmaError("its weights do not match its environment and settings")
+        return cls(values, first)
+
+    def rows(self, features: torch.Tensor) -> torch.Tensor:
+        """For each feature, the number of its value from 1 up, or 0 if it is not known."""
+        return torch.from_numpy(_table_rows(np.ascontiguousarray(features.numpy(force=True)), self.values, self.first))
 
 
 SCALINGS = {"fixed": FixedScaling, "ranks": RankScaling}

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 from freshma_agents.learners.rollout_buffer import FIRST_ROLLOUTS
-from freshma_agents.learners.tuned import tuned_for
+from freshma_agents.learners.tuned import PRESETS, tuned_for
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import Parameters, boolean, check_choice, choice, integer, real
 from freshma_env.problem import Problem
@@ -17,6 +17,14 @@ from freshma_env.problem import Problem
 
 def _exploring_share(default: float) -> Any:
     return real(default, "share of the copies that start from drawn states", least=0, most=1)
+
+
+def _detour_share(default: float) -> Any:
+    return real(default, "without exploring starts, the share of the copies that take detours", least=0, most=1)
+
+
+def _longest_detour(default: int) -> Any:
+    return integer(default, "most steps for which a detour repeats its action", most=10**9)
 
 
 def _network() -> Any:
@@ -62,6 +70,16 @@ class Settings(Parameters):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class PolicyGradientSettings(Settings):
+    """Of the learners whose policy can stay random, as budgets and random access need."""
+
+    budget_margin: float = real(0.005, "share by which it aims under a budget", least=0, below=1)
+    small_team: int = integer(6, "with random access, the most nodes for which each is charged the team's cost")
+    target_load: float = real(0.9, "with more nodes, the senders in a slot that it aims at, over the best", above=0)
+    most_load: float = real(3.0, "the senders in a slot if all nodes send all that they may, over the best", above=0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class NetworkSettings(Settings):
     num_envs: int = integer(512, "copies of the environment")
     width: int = integer(48, "units in each of the two hidden layers", most=4096)
@@ -75,7 +93,7 @@ class NetworkSettings(Settings):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class A2CSettings(NetworkSettings):
+class A2CSettings(NetworkSettings, PolicyGradientSettings):
     network: str = _network()
     n_steps: int = integer(16, "steps of each copy in a rollout", least=2)
     gae_lambda: float = real(0.5, "GAE's λ", least=0, most=1)
@@ -97,13 +115,19 @@ class RecurrentSettings(PPOSettings):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ActorCriticSettings(Settings):
+class ActorCriticSettings(PolicyGradientSettings):
     fewest_updates = 48
 
     num_envs: int = integer(2048, "copies of the environment")
     exploring_starts: float = _exploring_share(0.08)
     exploring_steps: int = integer(64, "steps after which those start again", most=10**9)
     exploring_hold: float = real(0.97, "probability that such a copy reuses its last random number", least=0, below=1)
+    hold: float = real(0.0, "the same for the other copies", least=0, below=1)
+    value_prior: float = real(2.0, "x", least=0)
+    averaging: float = real(5.0, "x", least=0)
+    detours: float = _detour_share(0.0)
+    longest_detour: int = _longest_detour(512)
+    table_gain: float = real(0.0, "factor on a learned table of the features' values; 0 for none", least=0)
     n_steps: int = integer(64, "steps of each copy in a rollout", least=2)
     most_observations: int = integer(16384, "new observations at which a rollout ends early")
     network: str = _network()
@@ -132,6 +156,8 @@ class ActorCriticSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.table_gain and self.network == "nodes":
+            raise FreshmaError("table_gain needs network='plain', since the nodes share all their weights.")
         if self.critic_sees_reward and self.network == "nodes":
             raise FreshmaError("critic_sees_reward needs network='plain', since a reward belongs to no one node.")
 
@@ -152,7 +178,21 @@ class QLearningSettings(Settings):
     exploration: float = real(0.2, "probability of a random allowed action", above=0, most=1)
     patience: float = real(10.0, "updates of a state and action before their step size falls", least=1)
     pessimism: float = real(1.5, "a new state starts this many steps' cost below the one before it", least=0)
+    reads_hidden_state: bool = boolean(True, "on a model with hidden fields, read them with a warning, or else refuse")
     trusted_visits: int = integer(5, "visits at which the result is half greedy and half random in a state")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelBasedSettings(Settings):
+    fewest_updates = 1024
+
+    detours: float = _detour_share(0.1)
+    longest_detour: int = _longest_detour(256)
+    exploration: float = real(1.0, "size of the noise on a Q-value, in standard errors", above=0)
+    pessimism: float = real(1.0, "standard errors that the last plan adds to each cost", least=0)
+    trusted_visits: float = real(0.3, "visits at which the result is half greedy and half random in a state", above=0)
+    replanning: float = real(1.3, "factor by which the steps grow from one plan to the next", above=1)
+    budget_errors: float = real(2.5, "standard errors of the usage by which it aims under a budget", least=0)
 
 
 SETTINGS: dict[str, type[Settings]] = {
@@ -163,6 +203,7 @@ SETTINGS: dict[str, type[Settings]] = {
     "recurrent-ppo": RecurrentSettings,
     "actor-critic": ActorCriticSettings,
     "q-learning": QLearningSettings,
+    "model-based": ModelBasedSettings,
 }
 
 
@@ -181,10 +222,12 @@ def default_steps(algorithm: str, problem: Problem) -> int:
 
 
 def settings_for(algorithm: str, changes: Mapping[str, Any] | None, problem: Problem | None = None) -> Settings:
-    changes = changes or {}
-    tuned = tuned_for(algorithm, problem, changes.get("network")) if problem else {}
-    tuned.pop("steps", None)
+    """`changes` may name a "preset", on which the other changes are then made."""
+    changes = dict(changes or {})
     try:
+        preset = check_choice("preset", changes.pop("preset", "tuned"), PRESETS)
+        tuned = tuned_for(algorithm, problem, changes.get("network"), preset) if problem else {}
+        tuned.pop("steps", None)
         return SETTINGS[algorithm].from_values({**tuned, **changes})
     except FreshmaError as error:
         raise FreshmaError(f"In the settings of {algorithm}: {error}") from None

@@ -1,12 +1,16 @@
 """The step budgets, and the settings that differ from their defaults. docs/training.md says how they were chosen."""
 
+import math
 from typing import Any
 
+from freshma_env.criterion import Criterion
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem
 
 _XD, _TD, _FD = "freshma/XD-v0", "freshma/TD-v0", "freshma/FD-v0"
 _POLLING, _ALOHA, _TREE = "freshma/Polling-v0", "freshma/Aloha-v0", "freshma/TreeSplitting-v0"
 _SCHEDULING = "freshma/Scheduling-v0"
+_OUR_OWN = ("actor-critic", "q-learning", "model-based")
 _ANY = ""
 Table = dict[str, dict[str, Any]]
 
@@ -139,16 +143,22 @@ _ON_BURSTY_XD: Table = {
     "a2c": _A2C_ON_BURSTY_XD,
     "dqn": _DQN_ON_BURSTY_XD,
 }
+_ACTOR_CRITIC = {
+    "feature_scaling": "ranks",
+    "barrier_coef": 0.002,
+    "value_quantile": 0.9,
+    "detours": 0.2,
+    "table_gain": 1.0,
+}
 _BY_PROTOCOL: dict[str, Table] = {
     "ppo": _PPO,
     "maskable-ppo": _PPO,
     "recurrent-ppo": {_ANY: {**_POLICY_GRADIENT, "steps": 500_000}},
     "a2c": _A2C,
     "dqn": _DQN,
-    "actor-critic": {
-        _ANY: {"steps": 20_000_000, "feature_scaling": "ranks", "barrier_coef": 0.002, "value_quantile": 0.9}
-    },
+    "actor-critic": {_ANY: {"steps": 20_000_000, **_ACTOR_CRITIC}},
     "q-learning": {_ANY: {"steps": 5_000_000}},
+    "model-based": {_ANY: {"steps": 5_000_000}},
 }
 
 # The tables above were tuned on the features and costs of the paper's protocols. Nothing is known of another model's.
@@ -166,7 +176,15 @@ _WITH_HIDDEN_STATE: dict[str, Table] = {
     "maskable-ppo": _PPO_AS_RECEIVER,
     "recurrent-ppo": _PPO_AS_RECEIVER,
     "actor-critic": {
-        _ANY: {"steps": 8_000_000, "exploring_starts": 0.0, "tangent_targets": True, "sweeps": 1, "gae_lambda": 0.95},
+        _ANY: {
+            "steps": 8_000_000,
+            "exploring_starts": 0.0,
+            "detours": 0.0,
+            "table_gain": 0.0,
+            "tangent_targets": True,
+            "sweeps": 1,
+            "gae_lambda": 0.95,
+        },
         _XD: {
             "steps": 32_000_000,
             "num_envs": 1024,
@@ -212,6 +230,8 @@ _ON_NODES: Table = {
         "n_steps": 128,
         "value_unit": 50.0,
         "value_quantile": 0.0,
+        "detours": 0.0,
+        "table_gain": 0.0,
         "sweeps": 1,
         "gae_lambda": 0.985,
         "critic_lambda": 0.985,
@@ -240,6 +260,38 @@ _ON_UNOBSERVED_NODES: Table = {
     },
 }
 
+PRESETS = ("tuned", "general")
+# One setting for each learner on every problem, for runs of up to a few million steps without exploring starts.
+_GENERAL_NETWORK = {**_ON_OTHER_MODELS, "activation": "relu", "num_envs": 256}
+_GENERAL_PPO = {**_GENERAL_NETWORK, "ent_fall": 0.9, "n_steps": 16, "budget_margin": 0.04}
+_GENERAL: Table = {
+    "actor-critic": {**_ACTOR_CRITIC, "exploring_starts": 0.0, "budget_margin": 0.04},
+    "ppo": _GENERAL_PPO,
+    "maskable-ppo": _GENERAL_PPO,
+    "recurrent-ppo": _GENERAL_PPO,
+    "a2c": {**_A2C[_ANY], **_GENERAL_NETWORK, "budget_margin": 0.04},
+    "dqn": {**_DQN[_ANY], **_GENERAL_NETWORK},
+    "q-learning": {"reads_hidden_state": False},
+    "model-based": {},
+}
+# A node sees little of what decides its cost, so λ is near 1.
+_PPO_ON_RANDOM_ACCESS = {
+    "steps": 2_000_000,
+    "num_envs": 512,
+    "n_steps": 64,
+    "batch_size": 4096,
+    "gae_lambda": 0.9,
+    "ent_coef": 0.01,
+}
+_ON_RANDOM_ACCESS: Table = {
+    "ppo": _PPO_ON_RANDOM_ACCESS,
+    "maskable-ppo": _PPO_ON_RANDOM_ACCESS,
+    "actor-critic": {"steps": 20_000_000, "num_envs": 2048, "gae_lambda": 0.9, "tangent_targets": True, "sweeps": 1},
+}
+_LEAST_PER_NETWORK = {"steps": 20_000, "num_envs": 1}
+# Under a discount γ an episode has this many times 1 / (1 − γ) steps. Later ones hardly count.
+_DISCOUNT_HORIZONS = 5
+
 
 def _on_nodes(algorithm: str, problem: Problem, is_hidden: bool) -> dict[str, Any]:
     if is_hidden:
@@ -249,15 +301,25 @@ def _on_nodes(algorithm: str, problem: Problem, is_hidden: bool) -> dict[str, An
     return {**_ON_NODES[algorithm], "episode_steps": max(16 * problem.model.num_actions, 512)}
 
 
-def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str, Any]:
-    """The default "steps", and the settings to change. `network` is the user's choice of that setting, if any."""
+def _on_random_access(algorithm: str, num_nodes: int) -> dict[str, Any]:
+    tuned = _BY_PROTOCOL[algorithm][_ANY] | _GENERAL[algorithm] | _ON_RANDOM_ACCESS.get(algorithm, {})
+    # The table counts each node's steps and copies, and the settings count whole networks.
+    per_network = {
+        name: max(tuned[name] // num_nodes, least) for name, least in _LEAST_PER_NETWORK.items() if name in tuned
+    }
+    return tuned | per_network
+
+
+def _for_problem(algorithm: str, problem: Problem, network: Any) -> dict[str, Any]:
+    if isinstance(problem.model, Decentralised):
+        return _on_random_access(algorithm, problem.model.num_nodes)
     # A network takes the features, also where the environment shows the index.
     is_hidden = problem.as_receiver or not problem.observed_as("features").fully_observed
     tables = [_BY_PROTOCOL[algorithm], _WITH_HIDDEN_STATE.get(algorithm, {}) if is_hidden else {}]
     tuned = {}
     for table in tables:
         tuned.update(table.get(_ANY, {}) | table.get(problem.protocol, {}))
-    if algorithm not in ("actor-critic", "q-learning") and problem.protocol not in _TUNED_PROTOCOLS:
+    if algorithm not in _OUR_OWN and problem.protocol not in _TUNED_PROTOCOLS:
         tuned |= _ON_OTHER_MODELS
         if is_hidden and algorithm != "dqn":
             tuned |= _ON_OTHER_HIDDEN_MODELS
@@ -268,9 +330,32 @@ def tuned_for(algorithm: str, problem: Problem, network: Any = None) -> dict[str
         if parameters["burst_factor"] > 1:
             tuned |= _ON_BURSTY_XD.get(algorithm, {})
     many = problem.protocol in (_POLLING, _SCHEDULING) and problem.model.num_actions >= _MANY_NODES
-    if algorithm in _ON_NODES and (network == "nodes" or (many and network is None)):
+    if algorithm in _ON_NODES and (network == "nodes" or (many and network is None and not problem.criterion.horizon)):
         tuned |= _on_nodes(algorithm, problem, is_hidden)
     if problem.budgets:
         # After a restart the usage is not that of the long run.
         tuned["episode_steps"] = _NO_RESTARTS
     return tuned
+
+
+def _for_criterion(algorithm: str, criterion: Criterion) -> dict[str, Any]:
+    """What makes a learner minimise this cost, and meet the states that count in it."""
+    if criterion.horizon:
+        changes = {"episode_steps": criterion.horizon, "exploring_starts": 0.0, "gamma": 1.0}
+    elif criterion.discount:
+        changes = {
+            "episode_steps": math.ceil(_DISCOUNT_HORIZONS / (1 - criterion.discount)),
+            "gamma": criterion.discount,
+        }
+    else:
+        return {}
+    return {name: value for name, value in changes.items() if name != "gamma" or algorithm not in _OUR_OWN}
+
+
+def tuned_for(algorithm: str, problem: Problem, network: Any = None, preset: str = "tuned") -> dict[str, Any]:
+    """The default "steps", and the settings to change. `network` is the user's choice of that setting, if any."""
+    chosen = _GENERAL[algorithm] if preset == "general" else _for_problem(algorithm, problem, network)
+    if algorithm == "actor-critic" and isinstance(problem.model, Decentralised):
+        # One node's detour would jam the channel for the others.
+        chosen = chosen | {"detours": 0.0}
+    return chosen | _for_criterion(algorithm, problem.criterion)

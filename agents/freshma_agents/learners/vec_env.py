@@ -1,7 +1,9 @@
 """The native batch as a Stable-Baselines3 `VecEnv`."""
 
 import io
+import time
 import types
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -10,27 +12,69 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from freshma_env.environment import AccessEnv
 from freshma_env.errors import FreshmaError
+from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.tasks import BracketedTask, Task
 from freshma_env.vector import AccessVectorEnv
-from freshma_env.wrapping import WrapperCopier, is_factory, layers_of, library_name, wrappers_of_copy
+from freshma_env.wrapping import is_factory, layers_of
+from freshma_planners.foreign.copying import WrapperCopier, library_name, wrappers_of_copy
 
 _ANSWERED_BY_COPY = ("action_masks", "render")
 _FROM_GYM_MAKE = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker")
 
 
+class _Episodes:
+    """The record that Stable-Baselines3's `Monitor` adds to an episode's last info, for all copies at once."""
+
+    def __init__(self, copies: int) -> None:
+        self._returns, self._lengths, self._started = np.zeros(copies), np.zeros(copies, np.int64), time.time()
+
+    def clear(self) -> None:
+        self._returns[:], self._lengths[:] = 0.0, 0
+
+    def record(self, rewards: np.ndarray, dones: np.ndarray, infos: list[dict[str, Any]]) -> None:
+        self._returns += rewards
+        self._lengths += 1
+        for copy in np.flatnonzero(dones):
+            seconds = time.time() - self._started
+            # A user's own Monitor knows better.
+            infos[copy].setdefault(
+                "episode", {"r": float(self._returns[copy]), "l": int(self._lengths[copy]), "t": seconds}
+            )
+        self._returns[dones], self._lengths[dones] = 0.0, 0
+
+
+class WrappedCopies(DummyVecEnv):
+    """Copies that are stepped one by one, with the records of their episodes."""
+
+    def __init__(self, make_copy: Callable[[], gymnasium.Env], num_envs: int) -> None:
+        super().__init__([make_copy] * num_envs)
+        self._episodes = _Episodes(num_envs)
+
+    def reset(self) -> Any:
+        self._episodes.clear()
+        return super().reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, dones, infos = super().step_wait()
+        self._episodes.record(rewards, dones, infos)
+        return observations, rewards, dones, infos
+
+
 class BatchVecEnv(VecEnv):
-    """Resets in the step that truncates, as Stable-Baselines3 expects. Masks come from `env_method`."""
+    """Resets in the step that ends an episode, as Stable-Baselines3 expects. Masks come from `env_method`."""
 
     def __init__(self, batch: AccessVectorEnv) -> None:
         self.batch, self.problem = batch, batch.problem
-        self._actions = np.zeros(batch.num_envs, np.int64)
+        self._actions, self._episodes = np.zeros(batch.num_envs, np.int64), _Episodes(batch.num_envs)
         super().__init__(batch.num_envs, batch.single_observation_space, batch.single_action_space)
 
     def reset(self) -> np.ndarray:
         # The first seed seeds all copies: seed + i for copy i would let runs 0 and 1 share most streams.
         observations, _ = self.batch.reset(seed=self._seeds[0], options=self._merged_options())
+        self._episodes.clear()
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -43,9 +87,10 @@ class BatchVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observations, rewards, _, truncated, info = self.batch.step(self._actions)
-        if truncated[0]:
-            infos = [{"terminal_observation": last, "TimeLimit.truncated": True} for last in observations]
+        observations, rewards, terminated, truncated, info = self.batch.step(self._actions)
+        dones = terminated | truncated
+        if dones[0]:
+            infos = [{"terminal_observation": last, "TimeLimit.truncated": not terminated[0]} for last in observations]
             observations, _ = self.batch.restart()
         else:
             infos = [{} for _ in range(self.num_envs)]
@@ -54,7 +99,8 @@ class BatchVecEnv(VecEnv):
                 infos, info["cost"].tolist() if info["cost"].ndim == 1 else info["cost"], strict=True
             ):
                 own["cost"] = usage
-        return observations, rewards.astype(np.float32), truncated, infos
+        self._episodes.record(rewards, dones, infos)
+        return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
         self.batch.close()
@@ -83,6 +129,7 @@ class BatchVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
+@takes_parameters
 def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
     """Make a batch of copies of an environment for Stable-Baselines3.
 
@@ -96,14 +143,15 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
         **parameters: The parameters of an ID, and `max_episode_steps` or `render_mode`.
 
     Returns:
-        A `VecEnv`, whose `env_method("action_masks")` gives the allowed actions. Under budgets, each copy's info has
-        the step's usage under "cost".
+        A `VecEnv`, whose `env_method("action_masks")` gives the allowed actions. An episode's last info has its return
+        and length under "episode". Under budgets, each info has the step's usage under "cost". A horizon terminates
+        the episodes. A discount changes nothing here: give it to your algorithm as `gamma`.
 
     Example:
         >>> freshma.make_vec_env("freshma/Polling-v0", 4).reset().shape
         (4, 8)
     """
-    if isinstance(env, str | Model | Problem):
+    if isinstance(env, str | Model | Problem | Task | BracketedTask):
         return BatchVecEnv(AccessVectorEnv(env, num_envs, **parameters))
     factory: Any = env if is_factory(env) else None
     env = factory() if factory else env
@@ -126,11 +174,11 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
     if factory and layers.batch is None and layers_of(factory()).core is not layers.core:
         if has_options:
             raise FreshmaError("The function makes each copy, so set their options inside it.")
-        return DummyVecEnv([factory] * num_envs)
+        return WrappedCopies(factory, num_envs)
     copier = WrapperCopier(wrappers, added, shared_types=(io.IOBase, types.FunctionType))
 
     def copy() -> gymnasium.Env:
         core = AccessEnv(problem, render_mode)
         return copier.wrap(core if limit in (None, -1) else gymnasium.wrappers.TimeLimit(core, limit))
 
-    return DummyVecEnv([copy] * num_envs)
+    return WrappedCopies(copy, num_envs)
