@@ -275,15 +275,19 @@ class RankingPolicy(Policy):
         return actions, new
 
 
-def rule_with_memory(problem: Problem, name: str) -> Policy | None:
-    """The rule of this name, if it ranks hidden nodes by their beliefs."""
+def ranks_by_beliefs(problem: Problem, name: str) -> bool:
+    """Whether the rule of this name has a memory, and so is no function of the state."""
     model = problem.model
     if not isinstance(model, Scheduling) or problem.observation != "features":
+        return False
+    return model.has_hidden_nodes() and model.ranks_nodes(name)
+
+
+def rule_with_memory(problem: Problem, name: str) -> Policy | None:
+    """The rule of this name, if it ranks hidden nodes by their beliefs."""
+    if not ranks_by_beliefs(problem, name):
         return None
-    if not model.has_hidden_nodes() or not model.ranks_nodes(name):
-        return None
-    arms = node_beliefs(problem)
-    return RankingPolicy(problem, _rule_rankings(tuple(arms), name), -np.inf)
+    return RankingPolicy(problem, _rule_rankings(tuple(node_beliefs(problem)), name), -np.inf)
 
 
 @functools.lru_cache(maxsize=3)

@@ -14,7 +14,6 @@ import numpy as np
 from freshma_env.models.protocols.polling import Polling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.relaxation.node import LONGEST_HORIZON, Node
-from freshma_planners.brackets.relaxation.scheduling import is_plain_scheduling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +22,6 @@ class Relaxation:
     nodes: list[Node]
     complete: bool
     """False if `most_work` kept some horizon too short, which loosens the bound."""
-
-
-def can_relax(problem: Problem) -> bool:
-    """A subclass may have other dynamics, which the nodes here would not follow."""
-    return type(problem.model) is Polling or is_plain_scheduling(problem)
 
 
 def _nodes_of(model: Polling, hidden: bool, longest: int) -> list[Node]:
