@@ -33,6 +33,7 @@ __all__ = [
     "FreshmaError",
     "FreshmaWarning",
     "Harvesting",
+    "HorizonPolicy",
     "Kernel",
     "MarkovSource",
     "MatrixResolver",

@@ -4,6 +4,7 @@ import contextvars
 import dataclasses
 import gc
 import operator
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import gymnasium
@@ -22,7 +23,6 @@ from freshma_env.stepping.observations import Observer
 from freshma_env.stepping.starts import start_states
 from freshma_env.stepping.usage import UsageMeter
 from freshma_env.warning import warn
-from freshma_env.wrapping import pack_wrappers
 
 
 class AccessGuard(Protocol):
@@ -193,8 +193,9 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
         return rendering.render(self.batch.model, self.batch.states[0], self.render_mode)
 
     def packed_problem(self) -> dict[str, Any]:
-        """For the parent of a subprocess, like `packed_wrappers`."""
+        """For the parent of a subprocess."""
         return self.problem.pack()
 
-    def packed_wrappers(self) -> bytes:
-        return pack_wrappers(self)
+    def pass_core_to(self, function: Callable[["AccessEnv"], Any]) -> Any:
+        """The result of `function` on this environment. So a parent reaches it past the wrappers of a subprocess."""
+        return function(self)

@@ -51,7 +51,16 @@ class Problem:
     budgets: Mapping[str, float] = dataclasses.field(default_factory=dict, hash=False)
     criterion: Criterion = dataclasses.field(default_factory=Criterion)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A measure is often a lambda, which plain pickle cannot name.
+        return {**vars(self), "measures": cloudpickle.dumps(dict(self.measures)) if self.measures else {}}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state.get("measures"), bytes):
+            state = {**state, "measures": pickle.loads(state["measures"])}
         # Pickles of earlier releases lack these.
         vars(self).update({"measures": {}, "budgets": {}, "criterion": Criterion(), **state})
 
@@ -136,6 +145,9 @@ class ProblemData(dict[str, Any]):
         data = cls(problem.to_json(), max_states=problem.max_states, measures=dict(problem.measures))
         data.problem = problem
         return data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ProblemData.of, (self.problem,)
 
     def __deepcopy__(self, memo: Any) -> "ProblemData":
         # Every wrapper copies the spec, and a model's arrays may be large.

@@ -10,12 +10,13 @@ from freshma_planners.evaluation.simulation import Simulation, simulate, simulat
 from freshma_planners.kernel import Kernel, build_kernel
 from freshma_planners.optimum.solving import Solution, solve
 from freshma_planners.optimum.tradeoff import tradeoff
-from freshma_planners.policies.table_policy import TablePolicy, load_policy
+from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, load_policy
 
 __all__ = [
     "Bracket",
     "Evaluation",
     "Explanation",
+    "HorizonPolicy",
     "Kernel",
     "NoBracketError",
     "Simulation",

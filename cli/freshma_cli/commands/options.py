@@ -68,7 +68,7 @@ Policy = Annotated[str, typer.Option(help="A rule's name, optimal, bracket, rand
 Workers = Annotated[int | None, whole("Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Bracketing = Annotated[bool, typer.Option("--bracket/--no-bracket", help="Bracket an optimum that is out of reach.")]
-ALGORITHMS = "actor-critic, ppo, maskable-ppo, recurrent-ppo, dqn, a2c or q-learning"
+ALGORITHMS = "actor-critic, ppo, maskable-ppo, recurrent-ppo, dqn, a2c, q-learning or model-based"
 
 
 def _pairs(assignments: list[str] | None, option: str) -> list[tuple[str, str]]:
