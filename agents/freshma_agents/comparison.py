@@ -64,7 +64,8 @@ class Comparison:
         own_notes: The part of `notes` that is about no single row.
         steps: The steps of each simulation, or None for the default.
         seed: The seed of each simulation.
-        optima_at_usage: Under budgets, for each row, the least cost at the usage that its policy has.
+        optima_at_usage: Under budgets, for each row, the least cost at the usage that its policy has. With no
+            `solution` it is the bracket's lower bound on that.
     """
 
     problem: Problem = dataclasses.field(repr=False)
@@ -94,8 +95,8 @@ class Comparison:
         gaps: dict[str, Any] = {"gap": None, "gap_range": None}
         if optimum is not None and not result.over_budget:
             gaps["gap"] = gap_of(cost, optimum)
-        if ends is not None and not result.over_budget and (optimum != 0 or ends.method != "exact"):
-            gaps["gap_range"] = gap_range_of(cost, ends.lower_bound, ends.upper_bound)
+        if ends is not None and (optimum != 0 or ends.method != "exact"):
+            gaps["gap_range"] = ends.gap_range_of(result)
         if self.problem.budgets:
             at_usage = optimum if name == OPTIMAL else self.optima_at_usage.get(name)
             gaps["gap_at_usage"] = None if at_usage is None else gap_of(cost, at_usage)
@@ -105,7 +106,9 @@ class Comparison:
         notes = notes_on_gaps(self.problem.criterion)
         if self.problem.budgets:
             limits = ", ".join(f"{name} at most {limit:g}" for name, limit in self.problem.budgets.items())
-            meaning = " The gap at usage is to the optimum at what the policy really used." if self.solution else ""
+            reference = "the optimum" if self.solution else "the bracket's lower bound"
+            has_gaps = bool(self.solution or self.optima_at_usage)
+            meaning = f" The gap at usage is to {reference} at what the policy really used." if has_gaps else ""
             notes.append(f"The budgets are: {limits}.{meaning}")
         known = [optimum_of(self.solution)] if self.solution and self.problem.fully_observed else []
         known = known or ([self.bracket.lower_bound, self.bracket.upper_bound] if self.bracket else [])
@@ -159,6 +162,11 @@ class Comparison:
         optima = dict(self.optima_at_usage)
         if self._solver is not None:
             optima[name] = self._solver.optimum_at({key: result.metrics[key] for key in self.problem.budgets})
+        elif self.bracket and self.bracket.prices:
+            # The bound was proven at these prices, so it holds for any limits if it moves by them.
+            unused = {key: limit - result.metrics[key] for key, limit in self.problem.budgets.items()}
+            rise = sum(price * unused[key] for key, price in self.bracket.prices.items())
+            optima[name] = self.bracket.lower_bound + rise
         return dataclasses.replace(self, evaluations=evaluations, entrants=entrants, optima_at_usage=optima)
 
     def with_entrant(self, name: str, policy: Any, *, progress: bool = False, **how: Any) -> "Comparison":
@@ -173,7 +181,7 @@ class Comparison:
         result = evaluate_quietly(self.problem, wrapped, steps=self.steps, seed=self.seed, progress=progress)
         result = with_trap(self.problem, result)
         warn_of_result(self.problem, result, name)
-        return self._with_row(name, wrapped.policy, result)
+        return self._with_row(name, wrapped.given, result)
 
     def to_json(self) -> dict[str, Any]:
         """The environment, the rows, the best rule, the bracket and the notes, as JSON data."""
@@ -238,8 +246,8 @@ def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, se
     evaluation = found.evaluation
     if problem.measures and found.problem.measures != problem.measures:
         evaluation = evaluate_quietly(problem, found.policy, steps=steps, seed=seed, progress=progress)
-    comparison = comparison._with_row(BRACKET, found.policy, evaluation)
-    return dataclasses.replace(comparison, bracket=found, own_notes=(note, *found.notes))
+    comparison = dataclasses.replace(comparison, bracket=found, own_notes=(note, *found.notes))
+    return comparison._with_row(BRACKET, found.policy, evaluation)
 
 
 def _with_rules(comparison: Comparison, progress: bool) -> Comparison:
@@ -324,7 +332,7 @@ def compare(
         raise FreshmaError("deterministic=False is for trained agents, and there is none among the policies.")
     comparison = _with_rules(_with_bracket(problem, bracket, steps, seed, progress), progress)
     for name, wrapped in wrapped_policies:
-        is_listed = isinstance(wrapped.policy, str) and wrapped.policy == name in comparison.baseline_names
+        is_listed = isinstance(wrapped.given, str) and wrapped.given == name in comparison.baseline_names
         if not is_listed or wrapped.wrappers.acting:
             comparison = comparison.with_entrant(name, wrapped, progress=progress)
     return comparison

@@ -145,7 +145,7 @@ def test_results_that_hold_lambdas_can_be_pickled():
         assert pickle.loads(pickle.dumps(result)).to_json() == result.to_json()
 
 
-@pytest.mark.parametrize("name", ["gap", "name", "steps", "average_cost", "total_cost", "age_gap"])
+@pytest.mark.parametrize("name", ["gap", "name", "steps", "discounted_cost", "age_gap"])
 @pytest.mark.parametrize("horizon", [None, 5])
 def test_a_measure_and_a_result_of_the_same_name_are_both_kept(name, horizon):
     class Remembering(SendsWith):

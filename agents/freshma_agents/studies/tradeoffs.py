@@ -18,7 +18,7 @@ from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_env.result_keys import metric_key
 from freshma_planners.evaluation.scoring import Evaluation, caveats_of, evaluate_quietly, why_too_large
-from freshma_planners.foreign.shortcuts import tabulate
+from freshma_planners.foreign.shortcuts import as_table
 from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.tradeoff import tradeoff
@@ -57,8 +57,10 @@ def _distinct_variants(problem: Problem) -> Iterator[str]:
     """One name for each policy among the tunable rules that is not a standard rule. None if they must be simulated."""
     model, seen = problem.stepped_model, set()
     standard = model.rules()
-    for name in () if problem.as_receiver else {**standard, **model.rule_variants()}:
-        digest = hashlib.blake2b(tabulate(problem, name).tobytes()).digest()
+    for name in () if problem.as_receiver or why_too_large(problem) else {**standard, **model.rule_variants()}:
+        if (table := as_table(adapt(problem, name))) is None:
+            continue
+        digest = hashlib.blake2b(table.tobytes()).digest()
         if digest not in seen and name not in standard:
             yield name
         seen.add(digest)

@@ -28,6 +28,8 @@ from freshma_planners.evaluation.scoring import warn_of_result
 from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.solving import Solution, solve_without_budgets
+from freshma_planners.policies.given import named_rule
+from freshma_planners.policies.node_ranking import ranks_by_beliefs
 from freshma_planners.policies.table_policy import TablePolicy, policy_of_tables
 
 _SLOTS_LEFT = "slots left"
@@ -240,6 +242,9 @@ def _explained(problem: Problem, policy: Any, env: Source, best: Solution) -> Ev
     """The exact result of the policy that is to be explained, with its table."""
     if isinstance(policy, str) and policy == "optimal":
         return dataclasses.replace(best, table=best.policy)
+    if isinstance(policy, str) and ranks_by_beliefs(problem, policy):
+        warn(f"The rule {policy} tracks beliefs here. The lines describe its form that has no memory.")
+        policy = named_rule(problem, policy)(space_of(problem).states)
     tables = tables_by_slot(problem, adapt(problem, policy, env=env))
     return _evaluated(problem, policy_of_tables(problem, space_of(problem).states, tables))
 

@@ -15,7 +15,7 @@ from freshma_env.measures import is_over_budget
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation import sampling
-from freshma_planners.evaluation.result import Evaluation, key_beside_costs
+from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.evaluation.sampling import ChainBatch, Watcher
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy
 
@@ -125,29 +125,23 @@ def _in_long_run(policy: WrappedPolicy, effort: _Effort) -> Estimate:
     return sampling.run(policy, new_batch, effort.copies, effort.steps, effort.seed, **limits)  # type: ignore[arg-type]
 
 
-def evaluation_of(run: Estimate, problem: Problem | None = None) -> Evaluation:
-    """The results of a long run or, if the `problem` has a horizon, of its episodes."""
-    metrics, intervals = dict(run.metrics), dict(run.intervals)
-    cost, own = metrics.pop("average_cost"), dict[str, Any]()
-    if problem is not None:
-        own["criterion"] = problem.criterion
-        keys = {name: key_beside_costs(name, problem.criterion) for name in (*problem.model.tallies, *problem.measures)}
-        if problem.budgets:
-            limits = {keys[name]: limit for name, limit in problem.budgets.items()}
-            own["over_budget"] = is_over_budget(limits, metrics, intervals)
-        names = {key: name for name, key in keys.items()}
-        metrics = {names.get(key, key): value for key, value in metrics.items()}
-        if horizon := problem.criterion.horizon:
-            low, high = intervals["average_cost"]
-            own["total_cost"], intervals["total_cost"] = horizon * cost, (horizon * low, horizon * high)
+def evaluation_of(run: Estimate, problem: Problem) -> Evaluation:
+    """The results of a long run or, under a horizon, of its episodes."""
+    metrics, intervals, total_cost = dict(run.metrics), dict(run.intervals), None
+    cost = metrics.pop("average_cost")
+    if horizon := problem.criterion.horizon:
+        low, high = intervals["average_cost"]
+        total_cost, intervals["total_cost"] = horizon * cost, (horizon * low, horizon * high)
     return Evaluation(
         average_cost=cost,
         metrics=metrics,
         converged=run.converged,
         intervals=intervals,
         simulated_steps=run.steps * run.copies,
+        total_cost=total_cost,
+        over_budget=is_over_budget(problem.budgets, metrics, intervals) if problem.budgets else None,
         hidden_by_caps=run.hidden_by_caps,
-        **own,
+        criterion=problem.criterion,
     )
 
 

@@ -9,7 +9,7 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import MeasureFunction, is_over_budget
 from freshma_env.problem import Problem, problem_of
 from freshma_planners.evaluation.caps import hidden_by_caps
-from freshma_planners.evaluation.result import Evaluation, named_metrics
+from freshma_planners.evaluation.result import Evaluation, metrics_of
 from freshma_planners.policies.occupancy import discounted_shares, horizon_shares, long_run_shares, row_visits_by_slot
 from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy
 
@@ -27,7 +27,8 @@ def _evaluation(
         hidden = hidden_by_caps(space.model, measure, *pairs, shares)
         sizes = np.einsum("r,rm->m", shares, np.abs(np.column_stack([space.tallies[rows], measured])))
         magnitudes = dict(zip((*space.model.tallies, *problem.measures), sizes.tolist(), strict=True))
-    (cost, metrics), horizon = named_metrics(problem, space.model, means), problem.criterion.horizon
+    metrics, horizon = metrics_of(problem, space.model, means), problem.criterion.horizon
+    cost = metrics.pop("average_cost")
     return Evaluation(
         average_cost=cost,
         metrics=metrics,
@@ -39,13 +40,17 @@ def _evaluation(
     )
 
 
+def evaluate_row_shares(problem: Problem, space: StateSpace, row_shares: np.ndarray, **own: Any) -> Evaluation:
+    """From each row's share of the steps of the long run, or of the horizon. `own` are further fields."""
+    return _evaluation(problem, space, np.einsum("r,rt->t", row_shares, space.tallies), row_shares, **own)
+
+
 def _evaluate_by_slot(problem: Problem, space: StateSpace, policy: HorizonPolicy) -> Evaluation:
     tables, row_shares = policy.table_on(space)[: problem.criterion.horizon], np.zeros(space.num_rows)
     for visits in row_visits_by_slot(space, tables, problem.start_in(space)):
         row_shares += visits
     row_shares /= len(tables)
-    means, shares = np.einsum("r,rt->t", row_shares, space.tallies), np.add.reduceat(row_shares, space.first_row[:-1])
-    return _evaluation(problem, space, means, row_shares, occupancy=shares)
+    return evaluate_row_shares(problem, space, row_shares, occupancy=np.add.reduceat(row_shares, space.first_row[:-1]))
 
 
 def evaluate_table(

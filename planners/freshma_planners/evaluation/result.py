@@ -17,30 +17,19 @@ from freshma_planners.policies.table_policy import TablePolicy
 _LONG_RUN = Criterion()
 
 
-def key_beside_costs(name: str, criterion: Criterion) -> str:
-    """A metric's key in `intervals` and in `metrics_of`. It is the metric's name, unless a cost has that."""
-    return metric_key(name) if name in ("average_cost", criterion.cost_name) else name
-
-
-def named_metrics(problem: Problem, model: Model, means: np.ndarray) -> tuple[float, Metrics]:
-    """The average cost; and the model's metrics, the measures and each budget's usage.
+def metrics_of(problem: Problem, model: Model, means: np.ndarray) -> Metrics:
+    """The average cost, the model's metrics, the measures and each budget's usage.
 
     `means` has the mean per step of each tally, and then of each measure. `model` may be a receiver's view.
     """
-    count = len(model.tallies)
+    count, cost = len(model.tallies), float(means[COST])
     tallies = dict(zip(model.tallies, means[:count].tolist(), strict=True))
-    own = model.metrics(tallies if "cost" in tallies else {"cost": float(means[COST]), **tallies})
+    own = model.metrics({"cost": cost, **tallies})
     measured = dict(zip(problem.measures, means[count:].tolist(), strict=True))
-    for name in own.keys() & measured.keys():
+    for name in (own.keys() & measured.keys()) | ({"average_cost", problem.criterion.cost_name} & {*own, *measured}):
         raise name_taken(name)
     usage = {name: tallies[name] for name in problem.budgets if name in tallies}
-    return float(means[COST]), {**own, **usage, **measured}
-
-
-def metrics_of(problem: Problem, model: Model, means: np.ndarray) -> Metrics:
-    """As `named_metrics`, in one dict that starts with the `average_cost`."""
-    cost, metrics = named_metrics(problem, model, means)
-    return {"average_cost": cost, **{key_beside_costs(name, problem.criterion): each for name, each in metrics.items()}}
+    return {"average_cost": cost, **own, **usage, **measured}
 
 
 def metric_named(metrics: dict[str, float], name: str) -> float:
@@ -124,8 +113,8 @@ class Evaluation:
 
     def _flat_intervals(self) -> dict[str, tuple[float, float]]:
         """Under the keys of `_shown`."""
-        keys = {key_beside_costs(name, self.criterion): metric_key(name) for name in self.metrics}
-        return {keys.get(name, name): interval for name, interval in (self.intervals or {}).items()}
+        intervals = (self.intervals or {}).items()
+        return {metric_key(name) if name in self.metrics else name: interval for name, interval in intervals}
 
     def _repr_html_(self) -> str:
         def how(name: str) -> str:

@@ -27,6 +27,7 @@ from freshma_planners.evaluation.scoring import (
 from freshma_planners.foreign.shortcuts import tabulate
 from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.kernel import space_of
+from freshma_planners.policies.node_ranking import ranks_by_beliefs
 
 _TUNING_SEED = 100
 _STEPS_PER_ROUND = 4_000_000
@@ -76,7 +77,8 @@ def _search_rules(problem: Problem) -> str | None:
     names = list({**model.rules(), **model.rule_variants()})
     if not names or (len(names) == 1 and not problem.budgets and problem.fully_observed):
         return next(iter(names), None)
-    is_exact = not problem.as_receiver and not why_too_large(problem)
+    has_memory = any(ranks_by_beliefs(problem, name) for name in names)
+    is_exact = not problem.as_receiver and not has_memory and not why_too_large(problem)
     return (_cheapest_exactly if is_exact else _cheapest_by_race)(problem, names)
 
 

@@ -10,7 +10,6 @@ from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.warning import warn
 from freshma_planners.evaluation.caps import cap_caveats
-from freshma_planners.evaluation.estimating import evaluation_of as evaluation_of
 from freshma_planners.evaluation.estimating import simulated
 from freshma_planners.evaluation.exact import evaluate_table as evaluate_table
 from freshma_planners.evaluation.result import Evaluation as Evaluation

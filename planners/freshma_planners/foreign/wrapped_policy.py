@@ -4,9 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-import math
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -14,9 +12,8 @@ import numpy as np
 from gymnasium import spaces
 
 from freshma_env.criterion import Criterion
-from freshma_env.errors import FreshmaError, unknown
-from freshma_env.modeling.model import Model, Rule
-from freshma_env.problem import Problem, problem_of
+from freshma_env.errors import FreshmaError
+from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observations import Observer
 from freshma_env.warning import warn
@@ -26,84 +23,23 @@ from freshma_planners.foreign.adapters import (
     Convention,
     DistributionAdapter,
     RuleAdapter,
-    StateFunction,
     is_module,
 )
 from freshma_planners.foreign.isolation import EnvGuard, PolicyCopier, seeded_global_generators
 from freshma_planners.foreign.loop import Loop, RecordingBatch, Step, record_step
+from freshma_planners.foreign.slots import check_horizon, horizons_to_show, warn_if_ambiguous
 from freshma_planners.foreign.wrapped_envs import BareEnvs, WrappedEnvs
 from freshma_planners.foreign.wrappers import Wrappers, warn_of_skipped, wrappers_for
-from freshma_planners.kernel import space_of
+from freshma_planners.policies.given import given_table, named_rule
+from freshma_planners.policies.node_ranking import rule_with_memory
 from freshma_planners.policies.policy import Inputs, Policy, is_own
 from freshma_planners.policies.storage import check_fit
-from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table, checked_tables
+from freshma_planners.policies.table_policy import TablePolicy
 
 CHECKED_STEPS = 3000
 # A wrapper that is built for thousands of copies steps them all, however few are watched.
 _MOST_CHECKED_COPY_STEPS = 256 * CHECKED_STEPS
 _UNRECORDED_STEPS = 64
-
-
-@functools.lru_cache(maxsize=1)
-def _variants(model: Model) -> dict[str, Rule]:
-    return model.rule_variants()
-
-
-def _named_rule(problem: Problem, name: str) -> StateFunction:
-    model = problem.stepped_model
-
-    def uniform(states: np.ndarray) -> np.ndarray:
-        masks = look_at(model, states)[1]
-        return masks / masks.sum(axis=1, keepdims=True)
-
-    rules = {**model.rules(), "random": uniform}
-    rule = rules.get(name) or _variants(model).get(name)
-    if rule is None:
-        raise unknown(f"rule for {problem.env_id}:", name, rules)
-    return rule
-
-
-def _has_slot_axis(problem: Problem, table: Any, num_states: int) -> bool:
-    """Whether an array has a table for each slot."""
-    try:
-        table = np.asarray(table)
-    except ValueError:
-        return False
-    horizon, as_probabilities = problem.criterion.horizon, (num_states, problem.model.num_actions)
-    if table.shape == as_probabilities:
-        if table.shape != (horizon, num_states) or table.dtype.kind == "f":
-            return False
-        if (table.sum(axis=1) == 1).all():
-            raise FreshmaError(
-                f"A table of shape {table.shape} may hold an action for each slot and state, or probabilities for each "
-                "state. Give probabilities as floats, and actions by slot as np.eye(num_actions)[table]."
-            )
-    elif table.shape[1:2] != (num_states,):
-        return False
-    if len(table) != horizon:
-        raise FreshmaError(
-            f"The policy has shape {table.shape}. As a table for each slot it needs horizon={len(table)}. Otherwise it "
-            f"must give {num_states:,} integer actions, or a {as_probabilities} array of probabilities."
-        )
-    return True
-
-
-def _given_table(problem: Problem, policy: Any) -> TablePolicy | None:
-    """The policy as a table in this problem's numbering, if it is a table at all."""
-    if is_own(policy) and isinstance(getattr(policy, "policy", None), TablePolicy):
-        policy = policy.policy
-    if not isinstance(policy, TablePolicy | np.ndarray | list | tuple):
-        return None
-    if problem.as_receiver:
-        raise FreshmaError("A table needs the whole state, so it does not fit observation='receiver'.")
-    space, num_actions = space_of(problem), problem.model.num_actions
-    if isinstance(policy, HorizonPolicy):
-        return HorizonPolicy(problem, space.states, policy.table_on(space)[: problem.criterion.horizon])
-    if isinstance(policy, TablePolicy):
-        return TablePolicy(problem, space.states, policy.table_on(space))
-    if _has_slot_axis(problem, policy, space.num_states):
-        return HorizonPolicy(problem, space.states, checked_tables(np.asarray(policy), space.num_states, num_actions))
-    return TablePolicy(problem, space.states, checked_table(policy, space.num_states, num_actions))
 
 
 def _outline(space: spaces.Space) -> Any:
@@ -148,7 +84,8 @@ class WrappedPolicy:
     """It makes a `Policy` of the user's object, and loops that run copies of it and of its wrappers.
 
     Attributes:
-        policy: The object as it was given.
+        given: The object as it was given.
+        policy: What that stands for: itself, the policy of a result, or that of a rule with a memory.
         shown: The problem of the environments that it acts in. They show the slot if this one has a horizon.
         table: The policy itself, if it is a table.
         rule: The policy itself, if it reads the state.
@@ -157,6 +94,7 @@ class WrappedPolicy:
         audited: For each shortcut that has been checked, the way to call the policy, or None if it disagreed.
     """
 
+    given: Any
     plain: PlainRun
 
     def __init__(
@@ -180,8 +118,8 @@ class WrappedPolicy:
     def refresh(self) -> None:
         """Take the user's object as it is now, such as after more training. The audits so far still count."""
         problem, policy = self.problem, self.policy
-        self.table = _given_table(problem, policy)
-        self.rule = _named_rule(problem, policy) if isinstance(policy, str) else self.table
+        self.table = given_table(problem, policy)
+        self.rule = named_rule(problem, policy) if isinstance(policy, str) else self.table
         self.own: Policy | None = policy if is_own(policy) and not self.rule else None
         if not (self.rule or callable(policy) or hasattr(policy, "predict")):
             kinds = "a rule's name, a table, a callable or a trained agent"
@@ -298,14 +236,6 @@ def _check_options(policy: Any, through_wrappers: bool | None, deterministic: bo
         raise FreshmaError(f"through_wrappers={through_wrappers!r} is not allowed: it must be True, False or None.")
 
 
-def _check_horizon(problem: Problem, longest: int | None, subject: str) -> None:
-    if longest is not None and (problem.criterion.horizon or math.inf) > longest:
-        raise FreshmaError(
-            f"{subject} on the slot within a horizon of {longest:,}, and cannot give the "
-            f"{problem.criterion.describe()}. Pass horizon={longest}."
-        )
-
-
 def _chosen_wrappers(policy: Any, env: Any, through_wrappers: bool | None) -> tuple[Wrappers, list[str]]:
     knows_its_problem = isinstance(getattr(policy, "problem", None), Problem)
     by_default = not knows_its_problem and (is_agent(policy) or (callable(policy) and is_factory(env)))
@@ -318,49 +248,6 @@ def _chosen_wrappers(policy: Any, env: Any, through_wrappers: bool | None) -> tu
             "Pass through_wrappers=True to apply them, or False if that is meant.",
         )
     return Wrappers(), []
-
-
-def _horizons_to_show(problem: Problem, policy: Any, env: Any, wrappers: Wrappers) -> list[int | None]:
-    """The horizons of the environments that the policy may be written for, the likeliest first.
-
-    One with a horizon shows the slot. An ID or a model does not tell whether the user's own does.
-    """
-    horizon = problem.criterion.horizon
-    if wrappers.acting:
-        own = problem_of(env).criterion.horizon if _is_environment(env) else horizon
-        _check_horizon(problem, own, "The wrappers get an observation that depends")
-        return [own]
-    if horizon is None or is_own(policy) or not (callable(policy) or is_agent(policy)):
-        return [None]
-    if not _is_environment(env):
-        return [None, horizon] if isinstance(env, str | Model) else [horizon, None]
-    own = problem_of(env).criterion.horizon
-    return [own, None] if own is not None and own >= horizon else [None]
-
-
-def _is_environment(env: Any) -> bool:
-    return not (env is None or isinstance(env, str | Model | Problem))
-
-
-def _plain_actions(wrapped: WrappedPolicy) -> np.ndarray:
-    return np.concatenate([step.answers for step in wrapped.plain.steps])
-
-
-def _warn_if_ambiguous(plain: WrappedPolicy, run: Callable[[int | None], WrappedPolicy]) -> None:
-    """Warn of a policy that runs with and without the slot in its observation, and acts differently."""
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            with_slot = run(plain.problem.criterion.horizon)
-        except Exception:
-            return
-        is_same = functools.partial(np.array_equal, _plain_actions(plain))
-        # A policy with its own random numbers differs from itself too.
-        if is_same(_plain_actions(with_slot)) or not is_same(_plain_actions(run(None))):
-            return
-    warn(
-        "This policy is shown the observation without the slot, and would act differently with it. To choose, pass an "
-        "environment: one that was made with the horizon shows the slot, and one that was made without it does not."
-    )
 
 
 def adapt(
@@ -378,24 +265,27 @@ def adapt(
     """
     if isinstance(policy, WrappedPolicy):
         return policy
+    given = policy
+    if isinstance(policy, str):
+        policy = rule_with_memory(problem, policy) or policy
     if not (callable(policy) or is_agent(policy)) and isinstance(getattr(policy, "policy", None), Policy):
         policy = policy.policy  # Of a solution, a bracket or an explanation.
     if isinstance(getattr(policy, "problem", None), Problem):
         check_fit(policy.problem, problem)
         problem = problem.observed_as(policy.problem.observation)
     if isinstance(policy, Policy) and policy.depends_on_slot:
-        _check_horizon(problem, policy.problem.criterion.horizon, "This policy depends")
+        check_horizon(problem, policy.problem.criterion.horizon, "This policy depends")
     _check_options(policy, through_wrappers, deterministic)
     wrappers, notes = _chosen_wrappers(policy, env, through_wrappers)
 
     def run(shown_horizon: int | None) -> WrappedPolicy:
         wrapped = WrappedPolicy(problem, policy, env, wrappers, vectorized, deterministic, shown_horizon)
-        wrapped.notes += notes
+        wrapped.given, wrapped.notes = given, list(notes)
         if not wrapped.is_built_in:
             wrapped.run_plain_loop()
         return wrapped
 
-    likeliest, *others = _horizons_to_show(problem, policy, env, wrappers)
+    likeliest, *others = horizons_to_show(problem, policy, env, wrappers)
     try:
         wrapped = run(likeliest)
     except Exception as error:
@@ -405,7 +295,7 @@ def adapt(
             return run(others[0])
         raise
     if others and likeliest is None:
-        _warn_if_ambiguous(wrapped, run)
+        warn_if_ambiguous(wrapped.plain.steps, others[0], lambda horizon: run(horizon).plain.steps)
     return wrapped
 
 
