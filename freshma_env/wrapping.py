@@ -193,7 +193,6 @@ def wrappers_of_copy(layers: Layers) -> list[Any]:
     if not in_other_processes(layers.batch):
         return layers.around_copy
     answers = ask_copies(layers.batch, "pass_core_to", pack_wrappers, only_first=True)
-    answers = answers or ask_copies(layers.batch, "packed_wrappers", only_first=True)
     wrappers = cloudpickle.loads(answers[0]) if answers else []
     if isinstance(wrappers, str):
         raise FreshmaError(f"The wrappers in the subprocesses cannot be fetched: {wrappers}")

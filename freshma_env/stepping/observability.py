@@ -20,16 +20,12 @@ _PROBES, _MOST_PROBED_FIELDS = 16, 4096
 _PROBABILITY_ROUNDING = 1e-5
 
 
-def rows_as_bytes(rows: np.ndarray) -> np.ndarray:
-    """Each row as one sortable item."""
-    return np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-
-
 def _keys_of(shown: np.ndarray) -> np.ndarray:
+    """Each row as one sortable item."""
     # Adding to 0 makes −0 the same bytes as 0. The extra column serves a model with no features.
     keys = np.zeros((len(shown), shown.shape[1] + 1), shown.dtype)
     keys[:, 1:] += shown
-    return rows_as_bytes(keys)
+    return keys.view(f"V{keys.shape[1] * keys.itemsize}").ravel()
 
 
 class Observations:

@@ -16,7 +16,6 @@ from freshma_env.warning import warn
 from freshma_planners.foreign.isolation import EnvGuard
 from freshma_planners.foreign.wrapped_envs import as_batch, map_arrays, row_of
 from freshma_planners.policies.policy import Inputs, Policy
-from freshma_planners.policies.policy import sample_actions as sample_actions
 from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table
 
 StateFunction = Callable[[np.ndarray], np.ndarray]

@@ -309,7 +309,7 @@ def table_policy_of(policy: WrappedPolicy) -> TablePolicy | None:
     if policy.is_built_in and policy.table is not None:
         return policy.table
     # A belief policy would first be asked about thousands of states at once, with a belief for each.
-    if policy.is_built_in and (getattr(policy.policy, "has_memory", False) or getattr(policy.policy, "memory_size", 0)):
+    if policy.is_built_in and policy.own and policy.own.has_memory:
         _add_note(policy, "It is simulated, since it has a memory.")
         return None
     space = space_of(policy.problem)

@@ -17,7 +17,7 @@ from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observations import Observer
 from freshma_env.warning import warn
-from freshma_env.wrapping import is_factory, is_library_object
+from freshma_env.wrapping import is_factory
 from freshma_planners.foreign.adapters import (
     CallAdapter,
     Convention,
@@ -129,7 +129,7 @@ class WrappedPolicy:
     @property
     def is_built_in(self) -> bool:
         """Whether it is a rule, a table or another of freshma's policies, and meets no wrapper. Those need no audit."""
-        return not self.wrappers.acting and bool(self.rule or self.own or is_library_object(self.policy))
+        return not self.wrappers.acting and bool(self.rule or self.own)
 
     @property
     def sees_slot(self) -> bool:
