@@ -28,7 +28,8 @@ _KEPT_STEPS = 64
 Watcher = Callable[[np.ndarray, np.ndarray, Any], np.ndarray | None]
 """Gets the states, the actions and the policy's memory before each step, and may raise to end the run.
 
-It may return the step's costs with a control variate, which then take the place of the criterion's own.
+It may return the step's costs with a control variate, which then take the place of the criterion's own. With the shape
+(n, 1 + budgets), the further columns do the same for each budget's usage.
 """
 
 
@@ -49,10 +50,14 @@ class ChainBatch(ContinuingBatch):
         self._origins = generator.integers(2**64, size=self.streams.shape, dtype=np.uint64)
         self._costs, self._steps = np.zeros(size), 0
         self._controlled_costs: np.ndarray | None = None
+        self._controlled_usage: np.ndarray | None = None
         self.clock = 0
 
     def add_controlled_costs(self, costs: np.ndarray) -> None:
         """This step's costs with a control variate. If they are given, the average cost is theirs."""
+        if costs.ndim == 2:
+            costs, usage = costs[:, 0], costs[:, 1:]
+            self._controlled_usage = usage if self._controlled_usage is None else self._controlled_usage + usage
         self._controlled_costs = costs if self._controlled_costs is None else self._controlled_costs + costs
 
     @property
@@ -87,6 +92,9 @@ class ChainBatch(ContinuingBatch):
         """For each copy: the sum of each tally and measure, the sum that gives the average cost, and the steps."""
         totals = np.column_stack([self.tallies, self._measured, self.cost_sums, np.full(len(self._costs), self._steps)])
         totals[:, COST] = self._costs
+        if self._controlled_usage is not None:
+            names = [*self.model.tallies, *self._problem.measures]
+            totals[:, [names.index(name) for name in self._problem.budgets]] = self._controlled_usage
         return totals
 
     def metrics(self, totals: np.ndarray) -> Metrics:
