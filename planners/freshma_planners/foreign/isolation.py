@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.copying import Snapshot, has_base
 from freshma_env.environment import ACCESS_GUARD, BatchBackedEnv
 from freshma_env.errors import FreshmaError
 from freshma_env.warning import warn
-from freshma_env.wrapping import is_library_object, layers_of
+from freshma_env.wrapping import has_base, layers_of
+from freshma_planners.foreign.copying import Snapshot, is_library_object
 from freshma_planners.foreign.wrapped_envs import ContinuingBatch
 from freshma_planners.foreign.wrappers import Wrappers
 from freshma_planners.policies.policy import is_own

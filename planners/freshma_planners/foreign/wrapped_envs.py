@@ -16,7 +16,8 @@ from freshma_env.problem import Problem
 from freshma_env.stepping.batch import Batch
 from freshma_env.stepping.observations import Observer
 from freshma_env.vector import AccessVectorEnv
-from freshma_env.wrapping import WrapperCopier, is_vec_env, layers_of, link
+from freshma_env.wrapping import is_vec_env, layers_of
+from freshma_planners.foreign.copying import WrapperCopier, link
 from freshma_planners.foreign.wrappers import Wrappers, WrapperStack, freeze_statistics
 
 Observed = Any

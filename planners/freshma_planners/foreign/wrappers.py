@@ -11,15 +11,8 @@ import gymnasium
 from gymnasium import vector
 
 from freshma_env.warning import warn
-from freshma_env.wrapping import (
-    Layers,
-    in_other_processes,
-    is_factory,
-    layers_of,
-    library_name,
-    only_watches,
-    wrappers_of_copy,
-)
+from freshma_env.wrapping import Layers, in_other_processes, is_factory, layers_of
+from freshma_planners.foreign.copying import library_name, only_watches, wrappers_of_copy
 
 # None stands for a user's own wrapper, which may read anything.
 _READING_THE_CLOCK = (None, "TimeAwareObservation", "TimeFeatureWrapper")
