@@ -1,27 +1,34 @@
-"""The tables of docs/benchmark.md: each learner's cost, steps and CPU seconds at its default settings.
+"""The published runs: each learner on the core tasks, on equal terms. It prints the tables of docs/benchmark.md.
 
-    python benchmarks/learning.py actor-critic ppo --tasks exact --seeds 5 --out runs/learning.csv
-    python benchmarks/learning.py --out benchmarks/learning.csv      # only print the published tables
+    python benchmarks/learning.py                # make the runs that are missing, and ship them in the package
+    python benchmarks/learning.py ppo dqn        # only these learners
+    python benchmarks/learning.py --print        # only print the tables
 
-The costs are those that `freshma benchmark` finds. This trains in one process and without checkpoints, so that
-the seconds are the learner's alone. A second call resumes.
+The runs go to runs/published, so a second call resumes. Shipped runs count as made if their settings are today's.
+`--tuned` makes the short comparison with chosen resets instead, which is kept in benchmarks/learning.csv.
 """
 
 import argparse
-import time
+import contextlib
 import warnings
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import freshma
+from freshma_agents.studies import published
+from freshma_agents.studies.identity import run_key
+from freshma_agents.studies.ranking import rank
+from freshma_agents.studies.records import read_baselines, read_runs
+from freshma_cli.display.tables import ranking_tables
 from freshma_env.files import write_atomically
-from freshma_env.tasks import ALL_TASKS, TASK_GROUPS, Task
-from freshma_planners.evaluation.scoring import why_too_large
+from freshma_env.tasks import CORE_TASKS, Task
 
-COLUMNS = ["algorithm", "task", "seed", "steps", "exploring_starts", "cpu_seconds", "cost", "margin", "converged"]
-BY_ID = {task.id: task for task in ALL_TASKS}
+# The cheapest first.
+SEEDS = {"q-learning": 5, "model-based": 5, "actor-critic": 5, "ppo": 3, "dqn": 3}
+SIMULATION_STEPS = 1_000_000
+TUNED_FILE = Path(__file__).with_suffix(".csv")
+TUNED_TASKS = [task.id for task in CORE_TASKS if isinstance(task, Task) and "budgets" not in task.parameters]
 
 
 def stored_runs(path, columns):
@@ -33,73 +40,115 @@ def append(runs, row, path):
     write_atomically(path, runs.to_csv(index=False).encode(), overwrite=True)
 
 
-def warm_up(task, algorithm):
-    """Load the compiled code, so that no run is charged for it."""
-    freshma.train(task, algorithm, steps=1024, checkpoints=0, settings={"exploring_steps": 8})
+def warm_up(task, learner):
+    """Load the libraries and the compiled code, so that no run is charged for that."""
+    with contextlib.suppress(freshma.FreshmaError):
+        freshma.train(task.id, learner, steps=8192, checkpoints=0, settings={"preset": "general"})
 
 
-def measure(task, algorithm, seed, simulated_steps):
-    started = time.process_time()
-    agent = freshma.train(task, algorithm, seed=seed, checkpoints=0)
-    seconds = time.process_time() - started
-    if agent.interrupted:
-        raise KeyboardInterrupt
-    is_simulated = agent.problem.as_receiver or agent.has_memory or why_too_large(agent.problem)
-    result = freshma.evaluate(task, agent, steps=simulated_steps if is_simulated else None)
-    margin = 0.0 if result.exact else result.intervals["average_cost"][1] - result.average_cost
-    results = (round(seconds, 2), round(result.average_cost, 7), round(margin, 7), result.converged)
-    return [algorithm, task, seed, agent.steps, agent.exploring_starts, *results]
+def is_current(record):
+    return record["edition"] is None and record["algorithm"] in SEEDS
 
 
-def table(runs):
-    """One learner's rows. A gap is to the optimum, or to the top of the task's bracket."""
-    lines = ["| task | seeds | median cost | median gap | best | worst | steps | seconds |", "|---" + "|---:" * 7 + "|"]
-    for task in ALL_TASKS:
-        own = runs[runs.task == task.id]
-        if own.empty:
-            continue
-        gaps = 100 * (own.cost / (task.optimum if isinstance(task, Task) else task.upper_bound) - 1)
-        name = task.id.removeprefix("freshma/").removesuffix("-v0") + " †" * bool(own.exploring_starts.any())
-        cost = f"{own.cost.median():.4f}" + (f" ± {own.margin.median():.4f}" if own.margin.any() else "")
-        cells = [
-            name + " (not converged)" * (not own.converged.all()),
-            str(len(own)),
-            cost,
-            *(f"{round(gap, 2) + 0.0:.2f}" for gap in np.quantile(gaps, [0.5, 0, 1])),
-            f"{own.steps.median() / 1e6:.1f}M",
-            f"{own.cpu_seconds.median():.1f}",
-        ]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
+def request_of(record):
+    return record["algorithm"], record["env_id"], record["budget"]["steps"]
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("algorithms", nargs="*")
-    parser.add_argument("--tasks", nargs="+", default=["exact"], choices=[*TASK_GROUPS, *BY_ID], metavar="GROUP_OR_ID")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=60, help="the published runs start at 60")
-    parser.add_argument("--simulated-steps", type=int, help="for a task without an exact cost")
-    parser.add_argument("--out", type=Path, default=Path("runs/learning.csv"))
-    options = parser.parse_args(arguments)
-    tasks = [task.id for name in options.tasks for task in TASK_GROUPS.get(name) or [BY_ID[name]]]
-    if budgeted := [task for task in tasks if "budgets" in BY_ID[task].parameters]:
-        print(f"Left out: {', '.join(budgeted)}. learning_budgets.py measures the cost together with the usage.")
-        tasks = [task for task in tasks if task not in budgeted]
-    runs = stored_runs(options.out, COLUMNS)
-    # A bad policy's losses are in its gap already.
-    warnings.simplefilter("ignore", freshma.FreshmaWarning)
-    for algorithm in options.algorithms:
+def make_missing(out, learners, tasks, budgets):
+    shipped = [run for run in published.published_records() if is_current(run)]
+    for learner in learners:
         for task in tasks:
-            done = runs.seed[(runs.algorithm == algorithm) & (runs.task == task)]
-            missing = sorted(set(range(options.first_seed, options.first_seed + options.seeds)) - set(done))
-            if missing:
-                warm_up(task, algorithm)
-            for seed in missing:
-                append(runs, measure(task, algorithm, seed, options.simulated_steps), options.out)
-    for algorithm, own in runs.groupby("algorithm", sort=False):
-        if algorithm in options.algorithms or not options.algorithms:
-            print(f"{algorithm} (gaps in percent; † trained with exploring starts)\n\n{table(own)}\n")
+            warm_up(task, learner)
+            for steps in budgets:
+                asked = (learner, task.id, steps)
+                made = {run["seed"] for run in shipped if request_of(run) == asked}
+                if seeds := sorted(set(range(SEEDS[learner])) - made):
+                    how = {"seeds": seeds, "steps": steps, "equal_terms": True, "simulation_steps": SIMULATION_STEPS}
+                    study = freshma.benchmark(out / short_name(task.id), learner, task.id, **how)
+                    print(*asked, f"{study.ran} new, {study.failed} failed", flush=True)
+
+
+def ship(out):
+    """Add the folders' runs to the package, and drop those whose settings are no longer today's."""
+    records, baselines = published.published_records(), published.published_baselines()
+    for folder in sorted(out.glob("*")):
+        records += read_runs(folder).values()
+        baselines |= read_baselines(folder)
+    kept = {run_key(record): record for record in records if is_current(record)}
+    order = {name: place for place, name in enumerate([*SEEDS, *(task.id for task in CORE_TASKS)])}
+    runs = sorted(kept.values(), key=lambda run: (order[run["algorithm"]], order[run["env_id"]], run["seed"]))
+    published.write_published(runs, baselines)
+
+
+def make_tuned(out):
+    freshma.benchmark(out, "actor-critic", TUNED_TASKS, seeds=3, equal_terms=False)
+    columns = ["algorithm", "env_id", "seed", "steps", "chosen_resets", "cpu_seconds", "gap"]
+    write_atomically(TUNED_FILE, freshma.load_results(out)[columns].round(6).to_csv(index=False), overwrite=True)
+
+
+def markdown(rows):
+    headings, *body = rows
+    return "\n".join(f"| {' | '.join(row)} |" for row in (headings, ["---", *["---:"] * (len(headings) - 1)], *body))
+
+
+def gap_cell(runs):
+    """The median gap to the yardstick in per cent, and the worst."""
+    if runs.empty:
+        return "not run"
+    if (runs["status"] == "failed").all():
+        return "–"
+    scores = runs["score"].median(), runs["score"].min()
+    return "{} ({})".format(*(f"{100 / score - 100:,.{int(score > 0.5)}f}" if score else "failed" for score in scores))
+
+
+def short_name(task_id):
+    return task_id.removeprefix("freshma/").removesuffix("-v0")
+
+
+def print_tables():
+    runs = published.published_results()
+    for table in ranking_tables(rank().astype(object).where(pd.notna, None).to_dict("records")):
+        print(markdown(table), end="\n\n")
+    for steps, alike in runs.groupby("budget"):
+        rows = [[f"{steps:,} steps", *SEEDS]]
+        for task in CORE_TASKS:
+            own = alike[alike["env_id"] == task.id]
+            rows.append([short_name(task.id), *(gap_cell(own[own["algorithm"] == name]) for name in SEEDS)])
+        print(markdown(rows), end="\n\n")
+    tuned = pd.read_csv(TUNED_FILE).assign(status="done", score=lambda runs: 1 / (1 + runs["gap"]))
+    rows = [["task", "gap †", "steps", "CPU (s)"]]
+    for task, own in tuned.groupby("env_id", sort=False):
+        rows.append(
+            [
+                short_name(task),
+                gap_cell(own),
+                f"{own['steps'].median() / 1e6:.0f}M",
+                f"{own['cpu_seconds'].median():.0f}",
+            ]
+        )
+    print(markdown(rows))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("learners", nargs="*", default=list(SEEDS), help=f"default: {', '.join(SEEDS)}")
+    parser.add_argument("--tasks", nargs="+", choices=[short_name(task.id) for task in CORE_TASKS], metavar="NAME")
+    parser.add_argument("--steps", nargs="+", type=int, choices=published.TERMS, default=published.TERMS)
+    parser.add_argument("--out", type=Path, default=Path("runs/published"))
+    parser.add_argument("--print", action="store_true")
+    parser.add_argument("--tuned", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.learners) - set(SEEDS):
+        parser.error(f"{min(unknown)} is no published learner. Choose from: {', '.join(SEEDS)}.")
+    # A bad policy's losses are in its score already.
+    warnings.simplefilter("ignore", freshma.FreshmaWarning)
+    if options.tuned:
+        make_tuned(options.out.with_name("tuned"))
+    elif not options.print:
+        tasks = [task for task in CORE_TASKS if not options.tasks or short_name(task.id) in options.tasks]
+        make_missing(options.out, options.learners, tasks, options.steps)
+        ship(options.out)
+    print_tables()
 
 
 if __name__ == "__main__":

@@ -43,7 +43,12 @@ def _inherited() -> dict[str, Any]:
 def _folder_for_children(process: int) -> Path:
     """One for all runs, since a pool's workers may outlive a run. The first child that steps makes it."""
     folder = Path(tempfile.gettempdir(), f"freshma-steps-{secrets.token_hex(8)}")
-    atexit.register(lambda: os.getpid() == process and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == process:
+            shutil.rmtree(folder, ignore_errors=True)
+
     return folder
 
 

@@ -14,7 +14,7 @@ from pytest import approx
 
 from freshma_agents import benchmark, load_results, sweep, train
 from freshma_agents.learners import settings
-from freshma_agents.studies import runs
+from freshma_agents.studies import effort
 from freshma_agents.studies.records import read_folder
 from freshma_agents.studies.summary import summarise
 from freshma_env import FreshmaError, FreshmaWarning, Scheduling
@@ -138,8 +138,10 @@ def test_after_ctrl_c_the_command_says_how_to_resume(in_empty_folder):
 
 
 def test_a_study_resumes_with_one_search_for_each_problem(tmp_path, monkeypatch):
-    searched, compare = [], runs.compare
-    monkeypatch.setattr(runs, "compare", lambda problem, **how: searched.append(problem.env_id) or compare(problem))
+    searched, compare = [], effort.compare
+    monkeypatch.setattr(
+        effort, "compare", lambda problem, _, **how: searched.append(problem.env_id) or compare(problem)
+    )
     run = functools.partial(benchmark, tmp_path, fixed, [TASK, OTHER], code_version="v1")
     assert [run(seeds=seeds).ran for seeds in (1, 2, 2)] == [2, 2, 0]
     assert searched == [TASK, OTHER]
@@ -174,7 +176,9 @@ def test_results_csv_holds_every_run_and_no_formula(tmp_path):
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("version, statuses", [(1, {"done": 3, "failed": 2}), (2, {"done": 5}), (3, {"done": 4})])
+@pytest.mark.parametrize(
+    "version, statuses", [(1, {"done": 3, "failed": 2}), (2, {"done": 5}), (3, {"done": 4}), (4, {"done": 6})]
+)
 def test_a_sweep_of_each_format_still_loads_reports_and_resumes(tmp_path, version, statuses):
     folder = shutil.copytree(ROOT / "tests" / "samples" / f"format-{version}" / "results", tmp_path / "results")
     before = contents(folder / "runs")

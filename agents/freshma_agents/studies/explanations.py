@@ -18,6 +18,7 @@ from freshma_env.modeling.model import Model
 from freshma_env.models.protocols.per_node import PerNode
 from freshma_env.problem import Problem
 from freshma_planners.analyses.explaining import explain
+from freshma_planners.policies.table_policy import load_policy
 
 
 def field_labels(model: Model) -> dict[str, str]:
@@ -37,14 +38,20 @@ def explained(problem: Problem, policy: Any) -> dict[str, Any] | None:
     return None
 
 
+def _stored_policy(run: Record, folder: Path) -> Any:
+    if "agent" in run:
+        return load_agent(folder / "agents" / Path(run["agent"]).name)
+    return load_policy(folder / "policies" / Path(run["policy"]).name)
+
+
 def explanations_of(first: Record, runs: dict[str, Record], folder: Path | None) -> dict[str, dict[str, Any]]:
-    """By label: the lines of one problem's optimum, and of each run that stored its lines or its agent."""
+    """By label: the lines of one problem's optimum, and of each run that stored its lines, agent or policy."""
     problem = built_in_problem(first) if folder is not None and can_reach_optimum(first) else None
     found = {"optimal": first.get("optimal_explanation") or (explained(problem, "optimal") if problem else None)}
     for label, run in runs.items():
         found[label] = run.get("explanation")
-        if problem and folder and not found[label] and "agent" in run and run["figures"]["exact"]:
+        if problem and folder and not found[label] and run.keys() & {"agent", "policy"} and run["figures"]["exact"]:
             # A folder may have been passed on without its agents.
             with contextlib.suppress(FreshmaError):
-                found[label] = explained(problem, load_agent(folder / "agents" / Path(run["agent"]).name))
+                found[label] = explained(problem, _stored_policy(run, folder))
     return {label: lines for label, lines in found.items() if lines}

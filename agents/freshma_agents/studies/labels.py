@@ -6,10 +6,12 @@ from typing import Any
 from freshma_agents.learners.settings import SETTINGS, settings_for
 from freshma_agents.metric_tables import format_metric
 from freshma_agents.studies.identity import digest, group_by, problem_key, registered_problem
-from freshma_agents.studies.schema import OWN, Budget, Record, Variant
+from freshma_agents.studies.schema import OWN, Budget, Record, Variant, criterion_of
+from freshma_env.criterion import CRITERION_NAMES
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.exploring import MAX_STATES
 from freshma_env.problem import Problem
+from freshma_env.result_keys import PARAMETER_PREFIX, keeping_both
 
 EARLIER_DEFAULTS, MODEL_CODE = "earlier defaults", "model code"
 _LONGEST_VALUE = 60
@@ -111,17 +113,23 @@ def shown_value(value: Any) -> str:
 
 
 def title_of(record: Mapping[str, Any]) -> str:
-    """The name of the problem of a record, or of a summary's row."""
+    """The name of the problem of a record, or of a summary's row. It tells any criterion but the default."""
+    parts, criterion = record.get("criterion", {}), criterion_of(record)
     values = {**record["varied"], **budget_values(record)}
-    return ", ".join([record["env_id"], *(f"{name}={shown_value(value)}" for name, value in values.items())])
+    others = {name: value for name, value in values.items() if name not in CRITERION_NAMES or value != parts.get(name)}
+    title = ", ".join([record["env_id"], *(f"{name}={shown_value(value)}" for name, value in others.items())])
+    return title if criterion.is_default else f"{title} ({criterion.describe()})"
 
 
 def name_what_varies(records: list[Record]) -> None:
     """Complete each record's `varied`, so that no two problems in a folder share a title."""
 
+    of_criteria = [name for name in CRITERION_NAMES if any(name in record["criterion"] for record in records)]
+
     def values(record: Record) -> dict[str, Any]:
         model = {MODEL_CODE if name == "code" else name: value for name, value in record["model"].items()}
-        return {**flat_parameters(record), "observation": record["observation"], **model, **budget_values(record)}
+        named = {**flat_parameters(record), "observation": record["observation"], **model, **budget_values(record)}
+        return keeping_both({name: record["criterion"].get(name) for name in of_criteria}, named, PARAMETER_PREFIX)
 
     def complete(group: list[Record], names: list[str]) -> None:
         for record in group:

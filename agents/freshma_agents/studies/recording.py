@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from freshma_agents.comparison import OPTIMAL, Comparison, gap_of, optimum_of
+from freshma_agents.comparison import OPTIMAL, Comparison, optimum_of
 from freshma_agents.learners.agent import Agent
 from freshma_agents.metric_tables import Row
 from freshma_agents.studies.explanations import explained, field_labels
@@ -19,6 +19,7 @@ from freshma_agents.studies.records import COMPARISON_FILE, write_json
 from freshma_agents.studies.reuse import CodeVersions
 from freshma_agents.studies.schema import FORMAT_VERSION, Record
 from freshma_env.files import to_json
+from freshma_env.gaps import gap_of
 from freshma_env.measures import is_over_budget
 from freshma_env.problem import Problem
 from freshma_planners.analyses.diagnosis import policy_map, worst_states

@@ -1,19 +1,21 @@
 """A folder of results: a JSON record for each run, and one of the baselines for each problem."""
 
+import contextlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from freshma_agents.comparison import gap_range_of
+from freshma_agents.learners.settings import SETTINGS
 from freshma_agents.metric_tables import Row
 from freshma_agents.studies import version_1
 from freshma_agents.studies.identity import built_in_problem, problem_key, run_key
 from freshma_agents.studies.labels import edition_of, name_model_versions, name_what_varies
-from freshma_agents.studies.schema import FORMAT_VERSION, Record
+from freshma_agents.studies.schema import FORMAT_VERSION, Method, Record, criterion_of
 from freshma_agents.studies.summary import optimum_is_zero
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, check_format, to_json, write_atomically
+from freshma_env.gaps import gap_range_of
 
 COMPARISON_FILE, RUNS_FOLDER, PROBLEMS_FOLDER = "comparison.json", "runs", "problems"
 _OF_A_PROBLEM = {"env_id", "parameters", "observation"}
@@ -27,7 +29,7 @@ def _damaged(path: Path, reason: object) -> FreshmaError:
     return FreshmaError(f"{path} is damaged ({reason}). Delete it, and run its command again.")
 
 
-def _read_json(path: Path) -> Any:
+def read_json(path: Path) -> Any:
     try:
         content = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
@@ -52,8 +54,25 @@ def _upgrade_version_2(record: Record) -> None:
         picture["axes"] = [_RENAMED_AXES.get(name, name) for name in picture["axes"]]
 
 
+def _upgrade_version_3(record: Record) -> None:
+    """It had no criterion but the average cost, and counted nothing."""
+    record.setdefault("criterion", {})
+    record.update({"chosen_resets": None, "cpu_seconds": None})
+
+
+def _add_later_settings(method: Method) -> None:
+    """A setting that came later has the default that leaves the learner as it was, so the run is still found."""
+    if method["target"] in SETTINGS and method["settings"]:
+        with contextlib.suppress(FreshmaError):
+            method["settings"] = SETTINGS[method["target"]].from_values(method["settings"]).parameters()
+
+
 def _read_runs(path: Path, folder: Path, adopted: dict[str, Record]) -> list[Record]:
-    content = _read_json(path)
+    return runs_in(read_json(path), path, folder, adopted)
+
+
+def runs_in(content: Any, path: Path, folder: Path, adopted: dict[str, Record]) -> list[Record]:
+    """The checked records in a file's content, in today's format."""
     records = content.get("runs", [content])
     for record in records:
         _require(path, record, _ALWAYS_THERE)
@@ -63,10 +82,13 @@ def _read_runs(path: Path, folder: Path, adopted: dict[str, Record]) -> list[Rec
                 version_1.upgrade(record, folder, adopted.get(path.stem, {}))
             if content["format_version"] <= 2:
                 _upgrade_version_2(record)
-            _require(path, record, {"method", "model", "budget", "budgets"})
+            if content["format_version"] <= 3:
+                _upgrade_version_3(record)
+            _require(path, record, {"method", "model", "budget", "budgets", "criterion"})
             if problem := built_in_problem(record):
                 # A parameter that came later has the default that leaves the model as it was.
                 record["parameters"] = problem.model.parameters()
+            _add_later_settings(record["method"])
             record["edition"] = edition_of(record)
         except (KeyError, IndexError, TypeError, AttributeError) as error:
             raise _damaged(path, f"{type(error).__name__}: {error}") from None
@@ -76,7 +98,7 @@ def _read_runs(path: Path, folder: Path, adopted: dict[str, Record]) -> list[Rec
 def read_runs(folder: Path) -> dict[Path, Record]:
     adopted = {}
     if (path := folder / version_1.ADOPTED_FILE).exists():
-        _require(path, content := _read_json(path), {"runs"})
+        _require(path, content := read_json(path), {"runs"})
         adopted = content["runs"]
     return {path: _read_runs(path, folder, adopted)[0] for path in sorted((folder / RUNS_FOLDER).glob("*.json"))}
 
@@ -84,7 +106,7 @@ def read_runs(folder: Path) -> dict[Path, Record]:
 def read_baselines(folder: Path) -> dict[str, Record]:
     found = {}
     for path in sorted((folder / PROBLEMS_FOLDER).glob("*.json")):
-        _require(path, content := _read_json(path), {*_OF_A_PROBLEM, "model", "freshma_version", *_OF_BASELINES})
+        _require(path, content := read_json(path), {*_OF_A_PROBLEM, "model", "freshma_version", *_OF_BASELINES})
         found[problem_key(content)] = content
     return found
 
@@ -112,8 +134,9 @@ def join(records: list[Record], baselines: dict[str, Record]) -> None:
             metrics = record["figures"]
             _pass_on_caveats(metrics, found["baselines"])
             ends = None if metrics.get("over_budget") or optimum_is_zero(record) else found["bracket"]
-            if ends and None not in (metrics["average_cost"], ends["lower_bound"], ends["upper_bound"]):
-                metrics["gap_range"] = gap_range_of(metrics["average_cost"], ends["lower_bound"], ends["upper_bound"])
+            cost = metrics[criterion_of(record).cost_name]
+            if ends and None not in (cost, ends["lower_bound"], ends["upper_bound"]):
+                metrics["gap_range"] = gap_range_of(cost, ends["lower_bound"], ends["upper_bound"])
 
 
 def read_folder(folder: PathLike) -> list[Record]:

@@ -72,7 +72,7 @@ def _versions_in(record: Record) -> dict[str, str]:
 
 def _as_asked(record: Record) -> str:
     """Equal for runs that a user would ask for in the same words."""
-    problem = [record["env_id"], record["parameters"], record["observation"], record["budgets"]]
+    problem = [record["env_id"], record["parameters"], record["observation"], record["budgets"], record["criterion"]]
     return digest([problem, record["algorithm"], record["seed"], record["budget"]])
 
 

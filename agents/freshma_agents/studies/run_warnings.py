@@ -4,14 +4,25 @@ import warnings
 
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import title_of
-from freshma_agents.studies.schema import Record
-from freshma_agents.studies.summary import by_problem, done, is_over_budget, main_baselines
+from freshma_agents.studies.schema import OWN, Record
+from freshma_agents.studies.summary import by_problem, done, is_over_budget, is_overrun, main_baselines
 from freshma_env.errors import FreshmaWarning
 from freshma_planners.evaluation.scoring import READS_HIDDEN_STATE
 from freshma_planners.evaluation.trap_report import describe_trap
 
 _MOST_WARNINGS = 12
 _NOT_CONVERGED = "the results did not converge, so they may be off by more than they show."
+
+
+def _on_terms(runs: list[Record]) -> list[str]:
+    """For a user's algorithm. Ours have their marks in the tables, and their settings say the same."""
+    lines, name = [], runs[0]["algorithm"]
+    if overruns := [run for run in runs if is_overrun(run)]:
+        taken, given = overruns[0]["steps"], overruns[0]["budget"]["steps"]
+        lines.append(f"{name} took {taken:,} steps of {given:,}, over all copies, so it is not ranked.")
+    if chosen := max(run.get("chosen_resets") or 0 for run in runs):
+        lines.append(f"{name} started from a state of its choice {chosen:,} times in a run, so it is not ranked.")
+    return lines
 
 
 def warnings_about(records: list[Record]) -> list[str]:
@@ -31,6 +42,7 @@ def warnings_about(records: list[Record]) -> list[str]:
         if over := sum(map(is_over_budget, runs)):
             count = f" in {over} of {len(runs)} runs" if len(runs) > 1 else ""
             lines.append(f"{runs[0]['algorithm']} is over budget{count}, and a policy that overspends has no gap.")
+        lines += _on_terms(runs) if runs[0]["method"]["target"] == OWN else []
     for run in records:
         if trap := run["figures"].get("trap"):
             seed = "" if run["seed"] is None else f", seed {run['seed']}"

@@ -6,25 +6,29 @@ import inspect
 import pkgutil
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 
-from freshma_agents.comparison import BRACKET, OPTIMAL, Comparison, against_optimum, compare
+from freshma_agents.comparison import BRACKET, OPTIMAL, Comparison, against_optimum
 from freshma_agents.learners.agent import Agent
 from freshma_agents.learners.settings import SETTINGS, canonical_name, default_steps
 from freshma_agents.learners.training import train
+from freshma_agents.studies.effort import Effort
 from freshma_agents.studies.explanations import explained
 from freshma_agents.studies.identity import describe_problem, problem_key
 from freshma_agents.studies.labels import settings_today
 from freshma_agents.studies.recording import as_stored, baselines_of, metrics_in, result_of, stamp
 from freshma_agents.studies.reuse import CodeVersions
 from freshma_agents.studies.schema import OWN, Budget, Method, Record
+from freshma_env.counting import Counts, Meter, counting, uncounted
 from freshma_env.environment import AccessEnv
 from freshma_env.errors import FreshmaError, unknown
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem
 from freshma_env.registry import TIME_LIMIT
-from freshma_planners.evaluation.scoring import evaluate_quietly
+from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly
+from freshma_planners.policies import storage
 
 Algorithm = str | Callable[..., Any]
 BEST_RULE = "best-rule"
@@ -36,13 +40,14 @@ class Job:
     problem: Problem
     labels: Record
     """The start of its record."""
+    effort: Effort = dataclasses.field(default_factory=Effort, kw_only=True)
 
     def perform(self) -> tuple[Record, bytes | None]:
-        """The rest of its record, and its agent's file if it has one."""
+        """The rest of its record, and the file of its agent or policy if it has one."""
         raise NotImplementedError
 
     def record(self, result: Record) -> Record:
-        return as_stored(stamp() | result | self.labels)
+        return as_stored(stamp() | {"effort": self.effort.to_json()} | result | self.labels)
 
     def stores_lines(self, comparison: Comparison) -> bool:
         """Whether if-then lines exist, and a report could not find them later."""
@@ -56,7 +61,7 @@ class Baselines(Job):
     """The optimum or the bracket, and the search for the best rule: done once, for all runs on a problem."""
 
     def perform(self) -> tuple[Record, None]:
-        comparison = compare(self.problem, progress=False)
+        comparison = self.effort.compare(self.problem)
         result = baselines_of(comparison) | {"status": "done", "fully_observed": self.problem.fully_observed}
         if self.stores_lines(comparison):
             result["optimal_explanation"] = explained(self.problem, OPTIMAL)
@@ -75,52 +80,92 @@ def _unless_interrupted(policy: Any) -> Any:
     return policy
 
 
+def _environment_of(problem: Problem) -> Any:
+    if isinstance(problem.model, Decentralised):
+        from freshma_env.multiagent import parallel_env
+
+        return parallel_env(problem)
+    return gymnasium.wrappers.TimeLimit(AccessEnv(problem), TIME_LIMIT)
+
+
+class Training(NamedTuple):
+    policy: Any
+    counts: Counts
+    seconds: float
+    checkpoints: list[tuple[int, Evaluation]] | None
+    """Of a user's algorithm. One of our agents has its own curve."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Run(Job):
     algorithm: Algorithm
 
-    def _own(self, algorithm: Callable[..., Any], seed: int, steps: int) -> tuple[Any, list[Any], float]:
+    def _followed(self, checkpoints: Iterable[Any], meter: Meter) -> tuple[Any, list[tuple[int, Evaluation]], float]:
         """The last policy, the steps and the result of each one yielded, and the seconds spent on scoring those."""
-        outcome = algorithm(gymnasium.wrappers.TimeLimit(AccessEnv(self.problem), TIME_LIMIT), seed=seed, steps=steps)
-        checkpoints: Any = outcome
-        if not inspect.isgenerator(outcome):
-            return _unless_interrupted(outcome), [], 0.0
         policy, results, scoring = None, [], 0.0
-        for done, policy in checkpoints:
-            started = time.perf_counter()
-            results.append((int(done), evaluate_quietly(self.problem, _unless_interrupted(policy))))
+        for claimed, policy in checkpoints:
+            started, steps = time.perf_counter(), max(int(claimed), meter.read().steps)
+            with uncounted():
+                result = evaluate_quietly(self.problem, _unless_interrupted(policy), steps=self.effort.simulation_steps)
+            results.append((steps, result))
             scoring += time.perf_counter() - started
         return policy, results, scoring
 
-    def perform(self) -> tuple[Record, bytes | None]:
-        name, seed, budget = self.labels["algorithm"], self.labels["seed"], self.labels["budget"]
+    def _train(self, seed: int) -> Training:
+        budget, started = self.labels["budget"], time.perf_counter()
+        if isinstance(self.algorithm, str):
+            with counting(self.problem.stepped_start) as meter:
+                agent = _unless_interrupted(train(self.problem, self.algorithm, seed=seed, **budget))
+                return Training(agent, meter.read(), agent.seconds, None)
+        env, checkpoints, scoring = _environment_of(self.problem), list[tuple[int, Evaluation]](), 0.0
+        with counting(self.problem.stepped_start) as meter:
+            policy = _unless_interrupted(self.algorithm(env, seed=seed, steps=budget["steps"], **budget["settings"]))
+            if inspect.isgenerator(policy):
+                policy, checkpoints, scoring = self._followed(policy, meter)
+            return Training(policy, meter.read(), time.perf_counter() - started - scoring, checkpoints)
+
+    def _scored(self, policy: Any) -> tuple[Comparison, str]:
+        """The comparison with its row, and that row's name."""
         comparison = _optimum_alone(self.problem, problem_key(self.labels))
-        started, costs, scoring = time.perf_counter(), None, 0.0
-        within_budgets: list[int] = []
-        policy: Any = self.algorithm
-        if callable(self.algorithm):
-            assert seed is not None and budget["steps"] is not None
-            policy, checkpoints, scoring = self._own(self.algorithm, seed, budget["steps"])
-            costs = [(steps, each.average_cost) for steps, each in checkpoints]
-            within_budgets = [place for place, (_, each) in enumerate(checkpoints) if not each.over_budget]
-        elif seed is not None:
-            policy = _unless_interrupted(train(self.problem, self.algorithm, seed=seed, **budget))
-        seconds = (
-            time.perf_counter() - started - scoring if callable(self.algorithm) or seed is None else policy.seconds
-        )
         if self.algorithm != OPTIMAL:
-            comparison = comparison.with_entrant(name, policy)
-            name = list(comparison.entrants)[-1]
-        elif comparison.solution is None:
+            comparison = dataclasses.replace(comparison, steps=self.effort.simulation_steps)
+            comparison = comparison.with_entrant(self.labels["algorithm"], policy)
+            return comparison, list(comparison.entrants)[-1]
+        if comparison.solution is None:
             raise FreshmaError(f"The model is too large for an exact optimum. Ask for {BRACKET!r} in its place.")
-        if costs == []:
-            costs = [(budget["steps"] or 0, comparison.evaluations[name].average_cost)]
-        result = result_of(comparison, name, costs, within_budgets)
-        if seed is not None and self.stores_lines(comparison) and (table := comparison.evaluations[name].table):
+        return comparison, OPTIMAL
+
+    def _trained_result(self, training: Training, comparison: Comparison, name: str) -> Record:
+        counts, checkpoints = training.counts, training.checkpoints
+        if checkpoints is None:
+            result = result_of(comparison, name)
+        else:
+            # With no checkpoints, the curve is its last point.
+            last = max(self.labels["budget"]["steps"] or 0, counts.steps), comparison.evaluations[name]
+            costs = [(steps, each.criterion_cost) for steps, each in checkpoints or [last]]
+            within_budgets = [place for place, (_, each) in enumerate(checkpoints) if not each.over_budget]
+            result = result_of(comparison, name, costs, within_budgets)
+        if counts.chosen_resets and not result["figures"].get("exploring_starts"):
+            result["figures"]["exploring_starts"] = counts.chosen_resets / counts.resets
+        result |= {"steps": counts.steps, "chosen_resets": counts.chosen_resets}
+        return result | {"seconds": training.seconds, "cpu_seconds": counts.cpu_seconds}
+
+    def perform(self) -> tuple[Record, bytes | None]:
+        seed = self.labels["seed"]
+        training = None if seed is None else self._train(seed)
+        comparison, name = self._scored(training.policy if training else self.algorithm)
+        shared: Record = {"baselines": comparison.baselines, "notes": comparison.notes}
+        if training is None:
+            return result_of(comparison, name) | shared | {"seconds": 0.0}, None
+        result, table = self._trained_result(training, comparison, name) | shared, comparison.evaluations[name].table
+        if table is not None and self.stores_lines(comparison):
             result["explanation"] = explained(self.problem, table)
-        result |= {"steps": result["steps"] or budget["steps"], "seconds": seconds}
-        result |= {"baselines": comparison.baselines, "notes": comparison.notes}
-        return result, policy.to_bytes() if isinstance(policy, Agent) else None
+        if isinstance(training.policy, Agent):
+            return result, training.policy.to_bytes()
+        if table is None or table.depends_on_slot or "code" in self.labels["model"]:
+            return result, None
+        # A report puts it into words. The study gives the file its name.
+        return result | {"policy": ""}, storage.pack("policy", self.problem, {}, table.arrays())
 
     def from_baselines(self, baselines: Record) -> Record:
         """The record of "bracket" or "best-rule", which only repeats a row that the baselines have."""
@@ -184,8 +229,8 @@ def plan_runs(
     budget: Budget = {"steps": None, "settings": {}}
     method: Method
     if callable(resolved):
-        budget["steps"] = steps or 1_000_000
-        method = {"target": OWN, "code": versions(name), "settings": None}
+        budget = {"steps": steps or 1_000_000, "settings": dict(settings)}
+        method = {"target": OWN, "code": versions(name), "settings": dict(settings) or None}
     elif resolved in SETTINGS:
         name, usual = canonical_name(name), default_steps(resolved, problem)
         budget = {"steps": steps or usual, "settings": dict(settings)}

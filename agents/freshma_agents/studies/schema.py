@@ -1,23 +1,25 @@
 """The records of a folder of results, as they stand in its JSON files. An infinite number is stored as null."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 from freshma_agents.metric_tables import Row
+from freshma_env.criterion import Criterion
 
 OWN = "own"
 """The `target` of an algorithm that a user wrote."""
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Budget(TypedDict):
-    """What was asked for: the training steps, and the changes to a learner's default settings."""
+    """What was asked for: the training steps, and the changes to an algorithm's default settings."""
 
     steps: int | None
     settings: dict[str, Any]
 
 
 class Method(TypedDict):
-    """What ran: a learner with all its `settings`, a rule, or `OWN` with the version of its `code`."""
+    """What ran: a learner with all its `settings`, a rule, or `OWN` with its `code` version and given `settings`."""
 
     target: str
     code: str | None
@@ -55,6 +57,8 @@ class Record(TypedDict, total=False):
     model: ModelDetails
     budgets: dict[str, float]
     """The limits on usage, if there are any."""
+    criterion: dict[str, Any]
+    """The discount, the horizon and the start, where they are set. All costs and gaps are of this criterion."""
     varied: dict[str, Any]
     """The values that tell this problem from the others in its folder."""
 
@@ -74,7 +78,13 @@ class Record(TypedDict, total=False):
     error: str
     warnings: list[str]
     steps: int | None
+    """The steps that it took, over all copies of the environment."""
+    chosen_resets: int | None
+    """How often it put a copy into a state of its choice. None if nothing was counted, and `steps` is only its word."""
     seconds: float | None
+    cpu_seconds: float | None
+    effort: dict[str, Any]
+    """What was set of the `Effort` that its simulated scores, or the baselines, were made with."""
     settings: dict[str, Any] | None
     figures: Row
     """The average cost, the model's metrics and the gaps. A run that is over budget has no `gap`."""
@@ -83,13 +93,15 @@ class Record(TypedDict, total=False):
     """The words for those fields of the state that are not shown by their names."""
     own_notes: list[str]
     costs: list[Any]
-    """(steps, average cost) at each checkpoint."""
+    """(steps, cost) at each checkpoint."""
     curve: list[Any]
     """(steps, gap) at each checkpoint."""
     maps: dict[str, dict[str, Any]]
     worst_states: list[dict[str, Any]]
     explanation: dict[str, Any] | None
     agent: str
+    policy: str
+    """The file of its table, if it is a user's algorithm that returned no agent of ours."""
 
     # The problem's baselines.
     baselines: list[Row]
@@ -105,6 +117,7 @@ class Record(TypedDict, total=False):
     release_edition: str
     """The edition that it shares with all runs of its release, whether or not its settings are still the defaults."""
     interrupted: bool
+    published: bool
 
 
 class Summary(TypedDict):
@@ -112,3 +125,8 @@ class Summary(TypedDict):
 
     results: list[Row]
     overall: list[Row]
+
+
+def criterion_of(record: Mapping[str, Any]) -> Criterion:
+    """Of a record, or of a summary's row."""
+    return Criterion(**record.get("criterion", {}))

@@ -3,14 +3,16 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from freshma_agents.studies import records as stored
 from freshma_agents.studies import workers as pools
+from freshma_agents.studies.effort import Effort
 from freshma_agents.studies.identity import built_in_problem, problem_key, problem_part, run_key
 from freshma_agents.studies.labels import name_what_varies, title_of
+from freshma_agents.studies.ranking import ranking_in
 from freshma_agents.studies.recording import stamp
 from freshma_agents.studies.results import write_csv
 from freshma_agents.studies.reuse import CodeVersions, how_to_pass, shortest_form, why_not_reused
@@ -71,10 +73,12 @@ class Study:
 
         Returns:
             `out`, `code_version`, and the counts `runs`, `ran`, `reused` and `failed`. `results` has a row for each
-            problem and algorithm, and `overall` one for each algorithm over all problems.
+            problem and algorithm, and `overall` one for each algorithm over all problems. `ranking` has the rows of
+            `rank` for the benchmark's two budgets of steps.
         """
         counts = {"runs": len(self.records), "ran": self.ran, "reused": self.reused, "failed": self.failed}
-        return {"out": str(self.out), **counts, "code_version": self.code_version, **summarise(self.records)}
+        summary = {**summarise(self.records), "ranking": ranking_in(self.records)}
+        return {"out": str(self.out), **counts, "code_version": self.code_version, **summary}
 
 
 def check_size(count: int, max_runs: int) -> None:
@@ -121,9 +125,26 @@ def _telling_how_to_resume(version: str | dict[str, str] | None) -> Iterator[Non
         raise
 
 
-def _current_baselines(folder: Path) -> dict[str, Record]:
+def _current_baselines(folder: Path, effort: Effort) -> dict[str, Record]:
     """Another release may have other rules, or a better bracket."""
-    return {key: each for key, each in stored.read_baselines(folder).items() if stamp().items() <= each.items()}
+    wanted = stamp() | {"effort": effort.to_json()}
+    return {key: each for key, each in stored.read_baselines(folder).items() if wanted.items() <= each.items()}
+
+
+def _is_kept(record: Record, retry_failed: bool, effort: Effort) -> bool:
+    if record["method"]["target"] in FROM_BASELINES and record.get("effort", {}) != effort.to_json():
+        # It only repeats a row of the baselines, which are made again.
+        return False
+    return record["status"] == "done" or not retry_failed
+
+
+def _warn_of_other_effort(reused: Iterable[Record], effort: Effort) -> None:
+    simulated = (run for run in reused if run["status"] == "done" and not run["figures"]["exact"])
+    if count := sum(run.get("effort", {}).get("simulation_steps") != effort.simulation_steps for run in simulated):
+        _warn(
+            f"{count} of the stored runs were scored with other simulation_steps. They are reused with the intervals "
+            "that they have. To make them again, use another folder."
+        )
 
 
 def _keep_baselines(job: Job, record: Record, folder: Path | None, known: dict[str, Record]) -> None:
@@ -154,7 +175,7 @@ def _jobs(runs: dict[str, Run], records: dict[str, Record], baselines: dict[str,
     jobs: dict[str, Job] = {}
     for key, run in runs.items():
         if (problem := problem_key(run.labels)) not in baselines and records.get(key, {}).get("status") != "failed":
-            jobs.setdefault(problem, Baselines(run.problem, problem_part(run.labels)))
+            jobs.setdefault(problem, Baselines(run.problem, problem_part(run.labels), effort=run.effort))
         if key not in records and run.algorithm not in FROM_BASELINES:
             jobs[key] = run
     return list(jobs.values())
@@ -168,12 +189,15 @@ def run_study(
     scheduler: str | None,
     retry_failed: bool,
     progress: bool,
+    effort: Effort | None = None,
 ) -> Study:
     out, workers = Path(out), check_integer("workers", workers, 1, 1024)
-    runs = _by_key(planned)
-    found, baselines = _find_stored(runs, out, versions), _current_baselines(out)
+    effort = effort or Effort()
+    runs = _by_key([dataclasses.replace(run, effort=effort) for run in planned])
+    found, baselines = _find_stored(runs, out, versions), _current_baselines(out, effort)
     paths = {key: found[key][0] if key in found else out / stored.RUNS_FOLDER / f"{key}.json" for key in runs}
-    records = {key: record for key, (_, record) in found.items() if record["status"] == "done" or not retry_failed}
+    records = {key: record for key, (_, record) in found.items() if _is_kept(record, retry_failed, effort)}
+    _warn_of_other_effort(records.values(), effort)
     positions, ran = {key: place for place, key in enumerate(runs)}, len(runs) - len(records)
     for key in runs.keys() - records.keys():
         check_writable(paths[key], True)
@@ -181,7 +205,10 @@ def run_study(
     def keep(record: Record, agent: bytes | None = None) -> None:
         record["position"] = positions[key := run_key(record)]
         # The agent goes first, since the record is what marks a run as finished.
-        if agent is not None:
+        if agent is not None and "policy" in record:
+            record["policy"] = f"policies/{paths[key].stem}.npz"
+            write_atomically(out / record["policy"], agent, overwrite=True)
+        elif agent is not None:
             record["agent"] = f"agents/{paths[key].stem}.npz"
             write_atomically(out / record["agent"], agent, overwrite=True)
         stored.write_json(paths[key], record)

@@ -11,11 +11,12 @@ from freshma_agents.comparison import BRACKET, OPTIMAL
 from freshma_agents.metric_tables import Row, metric_names
 from freshma_agents.studies.identity import algorithm_key, digest, group_by, problem_key
 from freshma_agents.studies.labels import variant_of
-from freshma_agents.studies.schema import Record, Summary, Variant
+from freshma_agents.studies.schema import Record, Summary, Variant, criterion_of
 
 # With two or three seeds, a bootstrap's "95%" interval holds the truth only a half or three quarters of the time.
 FEWEST_SEEDS_FOR_INTERVAL = 5
 RANGE, BOOTSTRAP = "range", "95% bootstrap"
+TOLERATED_OVERRUN = 0.05
 _HUGE = 1e140
 
 
@@ -43,7 +44,7 @@ def _baseline(record: Record, name: str | None) -> Row:
 
 
 def optimum_of(record: Record) -> float | None:
-    return _baseline(record, OPTIMAL).get("average_cost")
+    return _baseline(record, OPTIMAL).get(criterion_of(record).cost_name)
 
 
 def best_rule_of(record: Record) -> Row:
@@ -59,7 +60,7 @@ def can_reach_optimum(record: Record) -> bool:
 def optimum_is_zero(record: Record) -> bool:
     """If so, a gap has no meaning."""
     row = _baseline(record, OPTIMAL)
-    return bool(row) and (row["average_cost"] == 0 or (row["gap"] is None and not row.get("over_budget")))
+    return bool(row) and (optimum_of(record) == 0 or (row["gap"] is None and not row.get("over_budget")))
 
 
 def _has_gaps(record: Record) -> bool:
@@ -83,6 +84,12 @@ def is_over_budget(record: Record) -> bool:
     return bool(record.get("figures", {}).get("over_budget"))
 
 
+def is_overrun(record: Record) -> bool:
+    """Whether it was counted to take clearly more steps than it was given."""
+    given, is_counted = record["budget"]["steps"], record.get("chosen_resets") is not None
+    return bool(is_counted and given and (record["steps"] or 0) > given * (1 + TOLERATED_OVERRUN))
+
+
 def steps_to_one_percent(record: Record) -> int | None:
     """The first checkpoint with a gap of 1% or less, unless the run ended over budget."""
     curve = [] if is_over_budget(record) else record.get("curve", [])
@@ -97,7 +104,7 @@ def metric_values(records: Iterable[Record], name: str) -> np.ndarray:
     """
     runs = sorted(done(records), key=lambda record: record["seed"] or 0)
     values = np.array([run["figures"][name] for run in runs], float)
-    if name == "average_cost" and not all(map(is_over_budget, runs)):
+    if not all(map(is_over_budget, runs)) and name == criterion_of(runs[0]).cost_name:
         values[list(map(is_over_budget, runs))] = math.inf
     return np.where(np.isnan(values), math.inf, values)
 
@@ -136,12 +143,16 @@ def interquartile_mean(*strata: np.ndarray) -> MeanOverSeeds:
 
 def flags_of(runs: list[Record]) -> Row:
     """What the tables mark, if it holds for any run."""
-    results = [run["figures"] for run in runs]
+    return flags_in([{**run["figures"], "overrun": is_overrun(run)} for run in runs])
+
+
+def flags_in(results: list[Row]) -> Row:
     return {
         "exact": all(each["exact"] for each in results),
         "converged": all(each["converged"] for each in results),
         "caveats": next((each["caveats"] for each in results if each.get("caveats")), []),
-        "over_budget": any(map(is_over_budget, runs)),
+        "over_budget": any(each.get("over_budget") for each in results),
+        "overrun": any(each.get("overrun") for each in results),
         "exploring_starts": any(each.get("exploring_starts") for each in results),
         "trap": any(each.get("trap") for each in results),
     }
@@ -159,12 +170,18 @@ def _gaps(problems: list[list[Record]]) -> Row:
     return {"iqm_gap": mean, "iqm_interval": interval, "interval_kind": interval_kind(*strata), "iqm_gap_range": ends}
 
 
+def _median_of(runs: list[Record], name: str) -> float | None:
+    values: list[Any] = [run.get(name) for run in runs]
+    return None if None in values else float(np.median(values))
+
+
 def _row(runs: list[Record]) -> Row:
     finished = done(runs)
     row = {
         "env_id": runs[0]["env_id"],
         "varied": runs[0]["varied"],
         "budgets": runs[0]["budgets"],
+        "criterion": runs[0]["criterion"],
         **variant_of(runs[0]),
         "runs": len(runs),
         "failed": len(runs) - len(finished),
@@ -186,14 +203,16 @@ def _row(runs: list[Record]) -> Row:
         "fully_observed": first.get("fully_observed", first["observation"] != "receiver"),
         **_gaps([finished]),
         "yardstick": reference_of(first),
-        "steps": first["steps"],
+        "steps": max(run["steps"] or 0 for run in finished) or first["steps"],
+        "chosen_resets": _median_of(finished, "chosen_resets"),
+        "cpu_seconds": _median_of(finished, "cpu_seconds"),
         "seconds": None if first["seed"] is None else float(np.median([run["seconds"] or 0.0 for run in finished])),
         "medians": {name: float(np.median(metric_values(runs, name))) for name in [*names, *["gap"] * has_gap]},
         "median_gap": float(np.median(gaps)) if has_gap else None,
         "worst_gap": float(gaps.max()) if has_gap else None,
         "gap_range": np.median(metric_values(runs, "gap_range"), axis=0).tolist() if has_range else None,
         "intervals": first["figures"].get("intervals") if len(finished) == 1 else None,
-        "cost_interval": interquartile_mean(metric_values(runs, "average_cost")).interval,
+        "cost_interval": interquartile_mean(metric_values(runs, criterion_of(first).cost_name)).interval,
         "steps_to_1_percent": int(reached) if reached < math.inf else None,
         "best_rule": rule.get("name"),
         "best_rule_gap": rule.get("gap"),
@@ -231,8 +250,9 @@ def summarise(records: list[Record]) -> Summary:
     results = [_row(runs) for problem in by_problem(records) for runs in by_algorithm(problem)]
     overall = []
     trained = (run for run in done(records) if run["seed"] is not None and reference_of(run))
-    for asked, runs in (series for alike in group_by(trained, reference_of) for series in series_of(alike)):
+    kinds = group_by(trained, lambda run: [reference_of(run), criterion_of(run).cost_name])
+    for asked, runs in (series for alike in kinds for series in series_of(alike)):
         problems = sorted(by_problem(runs), key=lambda each: min(run.get("position", 0) for run in each))
-        counts = {"tasks": len(problems), "yardstick": reference_of(runs[0])}
+        counts = {"tasks": len(problems), "yardstick": reference_of(runs[0]), "cost": criterion_of(runs[0]).cost_name}
         overall.append({**asked, **counts, **_gaps(problems), **flags_of(runs)})
     return {"results": results, "overall": overall}

@@ -57,7 +57,10 @@ def _show(study: "Study", as_json: bool) -> None:
         for table in (*tables.result_tables(summary), *tables.overall_tables(summary)):
             print_table(table)
         counts = f"{summary['runs']} runs in {study.out}, {study.ran} of them new and {study.reused} reused."
-        print_lines([*tables.legend_lines(summary), counts])
+        print_lines(tables.legend_lines(summary))
+        for table in tables.ranking_tables(summary["ranking"]):
+            print_table(table)
+        print_lines([*tables.ranking_lines(summary["ranking"]), counts])
         if study.code_version is not None:
             print(f"To reuse them while your code is unchanged: {as_flags(study.code_version)}")
         print(f"For a page: freshma report {study.out}")
@@ -79,7 +82,16 @@ def benchmark(
     ] = None,
     seeds: Annotated[int, options.whole("How many seeds, from 0 up.")] = 5,
     steps: Steps = None,
+    equal_terms: Annotated[
+        bool | None,
+        typer.Option(
+            "--equal-terms/--tuned",
+            help="Our learners use one setting on all tasks, and no chosen resets. Default: so for the group core.",
+            show_default=False,
+        ),
+    ] = None,
     budgets: Budgets = None,
+    simulation_steps: options.SimulationSteps = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where runs are stored and reused.")] = Path(
         "runs/benchmark"
     ),
@@ -96,7 +108,8 @@ def benchmark(
     running = _running(workers, scheduler, retry_failed, code_version)
     limits = typed_budgets(options.budget_pairs(budgets)) or None
     algorithms = algo or ["ppo", "q-learning"]
-    _show(agents.benchmark(out, algorithms, task, seeds=seeds, steps=steps, budgets=limits, **running), as_json)
+    terms: dict[str, Any] = {"steps": steps, "equal_terms": equal_terms, "simulation_steps": simulation_steps}
+    _show(agents.benchmark(out, algorithms, task, seeds=seeds, budgets=limits, **terms, **running), as_json)
 
 
 def sweep(

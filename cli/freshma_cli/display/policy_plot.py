@@ -1,7 +1,7 @@
 """Policies as pictures, side by side."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import matplotlib
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from freshma_cli.display.style import COLOURS, ink_on, plain
+from freshma_cli.display.style import COLOURS, Legend, add_legend, ink_on, plain
 
 _PANELS_IN_A_ROW = 3
 _MIXED_BELOW = 0.9
@@ -38,30 +38,42 @@ def _draw(axes: Any, picture: Mapping[str, Any], colours: Mapping[int, Any], fon
         axes.set(yticks=[], box_aspect=0.2)
 
 
-def policy_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figure:
-    """Maps from `policy_map`. Each cell has its action's number as well as its colour."""
-    names = {int(action): name for picture in maps.values() for action, name in picture["actions"].items()}
+def _colours_and_key(maps: Iterable[Mapping[str, Any]]) -> tuple[dict[int, Any], Legend]:
+    maps = list(maps)
+    names = {int(action): name for picture in maps for action, name in picture["actions"].items()}
     many = matplotlib.colormaps["viridis"](np.linspace(0.05, 0.95, len(names)))
     colours = dict(zip(sorted(names), COLOURS if len(names) <= len(COLOURS) else many, strict=False))
-    cells = [cell for picture in maps.values() for cell in picture["cells"]]
+    key: Legend = {Patch(color=colour): f"{action}: {names[action]}" for action, colour in colours.items()}
+    key[Patch(color=_paled("#555555"))] = f"pale, in ( ): used under {_MIXED_BELOW:.0%}\nof the time"
+    if any(picture.get("ties") for picture in maps):
+        key[Patch(color="white")] = "=: a tie, drawn as the\noptimum's choice"
+    key[Patch(facecolor="white", edgecolor="#555555")] = "blank: the optimum hardly\never has a choice there"
+    return colours, key
+
+
+def _font_size(maps: Iterable[Mapping[str, Any]]) -> float:
+    return min(10, 110 / (1 + max((max(cell[:2]) for picture in maps for cell in picture["cells"]), default=0)))
+
+
+def draw_policy(axes: Any, picture: Mapping[str, Any]) -> Legend:
+    colours, key = _colours_and_key([picture])
+    _draw(axes, picture, colours, _font_size([picture]))
+    return key
+
+
+def policy_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figure:
+    """Maps from `policy_map`. Each cell has its action's number as well as its colour."""
+    colours, key = _colours_and_key(maps.values())
     columns, rows = min(len(maps), _PANELS_IN_A_ROW), -(-len(maps) // _PANELS_IN_A_ROW)
-    key_columns = 1 + len(names) // (11 * rows)
+    key_columns = 1 + len(colours) // (11 * rows)
     height = 3.8 if any(picture["axes"][1] for picture in maps.values()) else 2.2
     figure = Figure(figsize=(3.7 * columns + 2.7 * key_columns, height * rows), layout="constrained")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    font_size = min(10, 110 / (1 + max((max(cell[:2]) for cell in cells), default=0)))
     for axes, (name, picture) in zip(panels, maps.items(), strict=False):
-        _draw(axes, picture, colours, font_size)
+        _draw(axes, picture, colours, _font_size(maps.values()))
         axes.set_title(plain(textwrap.fill(name, 40)), fontsize=10)
     for axes in panels[len(maps) :]:
         axes.remove()
-    key = [Patch(color=colour, label=plain(f"{action}: {names[action]}")) for action, colour in colours.items()]
-    key.append(Patch(color=_paled("#555555"), label=f"pale, in ( ): used under {_MIXED_BELOW:.0%}\nof the time"))
-    if any(picture.get("ties") for picture in maps.values()):
-        key.append(Patch(color="white", label="=: a tie, drawn as the\noptimum's choice"))
-    key.append(
-        Patch(facecolor="white", edgecolor="#555555", label="blank: the optimum hardly\never has a choice there")
-    )
-    figure.legend(handles=key, loc="outside right center", frameon=False, fontsize=9, ncols=key_columns)
+    add_legend(figure, key, loc="outside right center", ncols=key_columns)
     figure.suptitle(plain(textwrap.fill(f"The most used action, {title}", 30 + 40 * columns)), x=0.01, ha="left")
     return figure

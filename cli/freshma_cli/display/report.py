@@ -3,6 +3,7 @@
 import base64
 import itertools
 import re
+from collections.abc import Container
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,17 @@ from freshma_agents.node_metrics import for_table
 from freshma_agents.studies.explanations import explanations_of, field_labels
 from freshma_agents.studies.identity import built_in_problem, digest
 from freshma_agents.studies.labels import flat_parameters, labels_of, shown_value, title_of, variant_of
+from freshma_agents.studies.ranking import contests_on_terms, ranked
+from freshma_agents.studies.results import rows_of
 from freshma_agents.studies.run_warnings import warnings_about
-from freshma_agents.studies.schema import Record
+from freshma_agents.studies.schema import Record, criterion_of
 from freshma_agents.studies.summary import (
     by_algorithm,
     by_problem,
     can_reach_optimum,
     done,
     is_over_budget,
+    is_overrun,
     metric_values,
     summarise,
 )
@@ -30,6 +34,7 @@ from freshma_cli.display import style, tables
 from freshma_cli.display.glossary import terms_in
 from freshma_cli.display.learning_plot import learning_curves
 from freshma_cli.display.policy_plot import policy_pictures
+from freshma_cli.display.ranking_plot import ranking_figure
 from freshma_cli.display.sweep_plot import slices_of, sweep_curves
 from freshma_env.files import write_atomically
 from freshma_env.progress import progress_bar
@@ -47,10 +52,9 @@ def _median_runs(records: list[Record]) -> dict[str, Record]:
     """By label: for each algorithm that is not a baseline, the median run. Those over budget rank last."""
     shown = {"bracket", "best-rule", *(row["name"] for row in records[0]["baselines"])}
     groups = by_algorithm(record for record in records if record["method"]["target"] not in shown)
-    ranked = [
-        sorted(runs, key=lambda run: (is_over_budget(run), metric_values([run], "average_cost")[0])) for runs in groups
-    ]
-    medians = [runs[len(runs) // 2] for runs in ranked]
+    cost = criterion_of(records[0]).cost_name
+    in_order = [sorted(runs, key=lambda run: (is_over_budget(run), metric_values([run], cost)[0])) for runs in groups]
+    medians = [runs[len(runs) // 2] for runs in in_order]
     labelled = zip(labels_of(map(variant_of, medians)), medians, strict=True)
     return {label + ("" if run["seed"] is None else f", seed {run['seed']}"): run for label, run in labelled}
 
@@ -65,12 +69,14 @@ def _policy_figure(records: list[Record]) -> Figure | None:
 
 
 def _learning_figure(records: list[Record]) -> Figure | None:
-    """Under budgets it shows the cost and not the gap, which a checkpoint that overspends does not have."""
-    if records[0]["budgets"]:
-        records = [
-            run | {"baselines": [row for row in run["baselines"] if row["name"] != "optimal"]} for run in records
-        ]
-    return learning_curves(records)
+    first = records[0]
+    cost, best = criterion_of(first).cost_name, first.get("best_rule")
+    words = {best: "best rule: ", "bracket": "policy of the "}
+    # The best rule comes first, so that it is drawn however many rules there are.
+    others = (row for row in first["baselines"] if row["name"] != "optimal" and row[cost] is not None)
+    in_order = sorted(others, key=lambda row: (row["name"] != best, row[cost]))
+    levels = [row | {"name": words.get(row["name"], "") + row["name"], "cost": row[cost]} for row in in_order]
+    return learning_curves(rows_of(records), levels)
 
 
 def comparison_pictures(records: list[Record], folder: Path, overwrite: bool) -> list[Path]:
@@ -104,10 +110,11 @@ def _loss_rows(run: Record) -> list[list[str]]:
     if labels is None:
         labels = field_labels(problem.model) if (problem := built_in_problem(run)) else {}
     for entry in run["worst_states"]:
+        state = ", ".join(f"{labels.get(name, name)} = {value}" for name, value in entry["state"].items()) or "all 0"
         probability = entry["action_probability"]
         rows.append(
             [
-                ", ".join(f"{labels.get(name, name)} = {value}" for name, value in entry["state"].items()) or "all 0",
+                f"slot {entry['slot']}: {state}" if entry.get("slot") is not None else state,
                 entry["action"] + (f" ({probability:.2g} of the time)" if probability < 0.995 else ""),
                 entry["optimal_action"],
                 f"{entry['frequency']:.3g}",
@@ -142,18 +149,36 @@ def _what_is_missing(first: Record) -> list[str]:
     return notes
 
 
+def _why_no_lines(medians: dict[str, Record], explained: Container[str]) -> list[str]:
+    """Where the optimum has lines, a reader will look for those of each algorithm."""
+    notes = []
+    for label, run in medians.items():
+        if "optimal" in explained and run["seed"] is not None and label not in explained:
+            reason = "its table is not stored" if run["figures"]["exact"] else "the state does not decide its action"
+            notes.append(f"{label} is not put into words, since {reason}.")
+    return notes
+
+
+def _criteria(records: list[Record]) -> str:
+    described = list(dict.fromkeys(criterion_of(record).describe() for record in records))
+    if len(described) == 1:
+        return f"The criterion is the {described[0]}."
+    return "Each problem's title names its criterion, unless that is the long-run average cost."
+
+
 def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[str, Any]:
     first, medians = records[0], _median_runs(records)
     rows = list(first["baselines"])
     for label, run in medians.items():
         training = {} if run["seed"] is None else {"steps": run["steps"], "seconds": run["seconds"]}
-        rows.append({**run["figures"], **training, "name": label})
+        rows.append({**run["figures"], **training, "name": label, "overrun": is_overrun(run)})
     values = {**flat_parameters(first), "observation": first["observation"]}
     own = (f"{run['algorithm']}: {note}" for run in medians.values() for note in run.get("own_notes", []))
     traps = tuple(describe_trap(run["figures"]["trap"]) for run in records if run["figures"].get("trap"))
     notes = [note for note in dict.fromkeys([*first["notes"], *own]) if not note.endswith(traps)]
     rows, left_out = for_table(rows, first["budgets"])
     notes += left_out
+    explanations = explanations_of(first, medians, folder)
     return {
         "title": title_of(first),
         "parameters": ", ".join(f"{name}={shown_value(value)}" for name, value in values.items()),
@@ -164,7 +189,8 @@ def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[s
         "several_seeds": any(len(runs) > 1 for runs in by_algorithm(records)),
         "curves": plots.add(_learning_figure(records), f"learning {title_of(first)}"),
         "policies": plots.add(_policy_figure(records), f"policies {title_of(first)}"),
-        "explanations": [_explanation(*each) for each in explanations_of(first, medians, folder).items()],
+        "explanations": [_explanation(*each) for each in explanations.items()],
+        "without_lines": _why_no_lines(medians, explanations),
         "losses": [(label, _loss_rows(run)) for label, run in medians.items() if run["worst_states"]],
     }
 
@@ -197,8 +223,14 @@ def write_report(
     )
     of_sections = (rows for each in sections for rows in (each["table"], *(rows for _, rows in each["losses"])))
     of_lines = (each["common"] for section in sections for each in section["explanations"])
+    contests = [ranked(entrants) for entrants in contests_on_terms(records)]
+    ranking = [row for contest in contests for _, row in contest]
     content = page.render(
-        terms=terms_in([*results, *overall, *of_sections, *of_lines]),
+        criteria=_criteria(records),
+        ranking=tables.ranking_tables(ranking),
+        ranking_plots=[plots.add(ranking_figure(each), f"ranking {each[0][1]['steps']}") for each in contests],
+        ranking_notes=tables.ranking_lines(ranking),
+        terms=terms_in([*tables.ranking_tables(ranking), *results, *overall, *of_sections, *of_lines]),
         rare_line=f"{_RARE_LINE:.0%}",
         results=results,
         overall=overall,

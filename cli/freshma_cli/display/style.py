@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.artist import Artist
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from freshma_env.files import write_atomically
 
+Legend = dict[Artist, str]
 KINDS = ("png", "pdf")
 # The Okabe-Ito colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555")
@@ -56,6 +58,11 @@ def ink_on(fill: Any) -> str:
 def plain(text: str) -> str:
     """Users' names must not be read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def add_legend(owner: Any, legend: Legend, **placing: Any) -> None:
+    """To a figure or to axes."""
+    owner.legend(list(legend), list(map(plain, legend.values())), **{"frameon": False, "fontsize": 9, **placing})
 
 
 def encode(figure: Figure, kind: str = "png") -> bytes:

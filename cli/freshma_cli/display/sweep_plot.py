@@ -16,7 +16,7 @@ from freshma_agents.metric_tables import in_words, marked, metric_names
 from freshma_agents.node_metrics import without_nodes
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import MODEL_CODE, budget_values, labels_of, shown_value
-from freshma_agents.studies.schema import Record
+from freshma_agents.studies.schema import Record, criterion_of
 from freshma_agents.studies.summary import (
     RANGE,
     by_problem,
@@ -29,7 +29,7 @@ from freshma_agents.studies.summary import (
     reference_of,
     series_of,
 )
-from freshma_cli.display.style import CROSS, plain, series_style, use_log_scale
+from freshma_cli.display.style import CROSS, Legend, add_legend, plain, series_style, use_log_scale
 
 _BASELINE_STYLES: dict[str, dict[str, Any]] = {
     "optimal": {"color": "black", "linestyle": "-", "marker": ".", "markersize": 4, "linewidth": 1},
@@ -51,7 +51,8 @@ class Slice:
 
     @property
     def title(self) -> str:
-        values = {**self.runs[0]["varied"], **budget_values(self.runs[0])}
+        first = self.runs[0]
+        values = {**first["criterion"], **first["varied"], **budget_values(first)}
         others = (f"{name}={shown_value(value)}" for name, value in values.items() if name != self.parameter)
         seen = ["as a receiver sees it"] * all(run["observation"] == "receiver" for run in self.runs)
         return ", ".join([self.runs[0]["env_id"], *others, *seen])
@@ -76,7 +77,7 @@ def _lines(runs: list[Record]) -> dict[str, list[list[Record]]]:
             lines.setdefault(name, []).append([{**first, "figures": row, "seed": None}])
     series = series_of([run for run in runs if run["method"]["target"] not in ("optimal", "bracket", "best-rule")])
     for label, (_, members) in zip(labels_of(asked for asked, _ in series), series, strict=True):
-        label = marked(label, {"exploring_starts": flags_of(members)["exploring_starts"]})
+        label = marked(label, {name: flags_of(members)[name] for name in ("exploring_starts", "overrun")})
         lines[label + " (yours)" * (label in lines)] = by_problem(members)
     return lines
 
@@ -121,7 +122,7 @@ def _draw_line(axes: Axes, xs: np.ndarray, points: list[list[Record]], name: str
     return values
 
 
-def _signs(lines: dict[str, list[list[Record]]]) -> list[Any]:
+def _signs(lines: dict[str, list[list[Record]]]) -> Legend:
     points = [runs for line in lines.values() for runs in line]
     kinds = {interval_kind(runs) or ("" if flags_of(runs)["exact"] else "simulated") for runs in points} - {""}
     words = {RANGE: "range of under five seeds", "simulated": "95% interval of a simulation"}
@@ -132,62 +133,68 @@ def _signs(lines: dict[str, list[list[Record]]]) -> list[Any]:
         (not all(flags_of(runs)["converged"] for runs in points), _RING, "not converged"),
         (any(flags_of(runs)["over_budget"] for runs in points), _OVER_BUDGET, "a run is over budget,\nand has no gap"),
         (any(flags_of(runs)["exploring_starts"] for runs in points), {"linestyle": ""}, "† with exploring starts"),
+        (any(flags_of(runs)["overrun"] for runs in points), {"linestyle": ""}, "§ took too many steps"),
     ]
-    return [Line2D([], [], **style, label=label) for used, style, label in shown if used]
+    return {Line2D([], [], **style): label for used, style, label in shown if used}
 
 
-def sweep_curves(part: Slice) -> Figure:
+def metrics_of(part: Slice) -> list[str]:
+    """What can be drawn, with the criterion's cost first."""
+    shown = (without_nodes(run["figures"], run["budgets"]) for run in part.runs)
+    costs = (criterion_of(run).cost_name for run in part.runs)
+    names = list(dict.fromkeys([*costs, *(name for metrics in shown for name in metric_names(metrics))]))
+    with_gaps = [run for run in part.runs if reference_of(run) == "optimum"]
+    return names + ["gap"] * bool(with_gaps) + ["gap_at_usage"] * any(run["budgets"] for run in with_gaps)
+
+
+def _draw_parameter_axis(axes: Axes, values: list[Any], places: dict[str, Any], numeric: bool) -> None:
+    if not numeric:
+        distinct = {str(value): value for value in values}.values()
+        labels = [plain(textwrap.shorten(shown_value(value), 24, placeholder="…")) for value in distinct]
+        axes.set_xticks(list(places.values()), labels)
+    elif 0 < 30 * min(values) < max(values):
+        use_log_scale(axes, "x")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=all(isinstance(value, int) for value in values)))
+
+
+def draw_sweep(axes: Axes, part: Slice, name: str) -> Legend:
+    """One metric against the slice's parameter."""
     lines, problems = _lines(part.runs), [runs[0] for runs in by_problem(part.runs)]
     values = [problem["varied"][part.parameter] for problem in problems]
     numeric = all(isinstance(value, int | float) for value in values)
     places = {str(value): value if numeric else place for place, value in enumerate(values)}
-    shown = (without_nodes(run["figures"], run["budgets"]) for run in part.runs)
-    names = list(dict.fromkeys(name for metrics in shown for name in metric_names(metrics)))
-    with_gaps = [problem for problem in problems if reference_of(problem) == "optimum"]
-    names += ["gap"] * bool(with_gaps) + ["gap_at_usage"] * any(problem["budgets"] for problem in with_gaps)
+
+    def places_of(runs: list[Record]) -> np.ndarray:
+        return np.array([places[str(run["varied"][part.parameter])] for run in runs])
+
+    styles = {label: _BASELINE_STYLES[label] for label in lines if label in _BASELINE_STYLES}
+    others = [label for label in lines if label not in styles]
+    styles |= {label: series_style(number) for number, label in enumerate(others)}
+    legend: Legend = {Line2D([], [], **style): textwrap.fill(label, 34) for label, style in styles.items()}
+    drawn = [np.empty(0)]
+    for label, points in lines.items():
+        drawn.append(_draw_line(axes, places_of([runs[0] for runs in points]), points, name, styles[label]))
+    bracketed = [each for each in problems if reference_of(each) == "bracket" and criterion_of(each).cost_name == name]
+    if bracketed:
+        ends = [[(each["bracket"] or {})[end] for each in bracketed] for end in ("lower_bound", "upper_bound")]
+        axes.vlines(places_of(bracketed), *np.array(ends, float), color="#aaaaaa", linewidth=9, zorder=0)
+        legend[Patch(color="#aaaaaa")] = "the best possible lies here"
+    _scale(axes, name, np.concatenate(drawn))
+    axes.set(xlabel=plain(in_words(part.parameter)), ylabel=plain(in_words(name) + " to the optimum" * (name == "gap")))
+    _draw_parameter_axis(axes, values, places, numeric)
+    axes.grid(alpha=0.25)
+    return legend | _signs(lines)
+
+
+def sweep_curves(part: Slice) -> Figure:
+    names = metrics_of(part)
     columns = 2 if len(names) in (2, 4) else min(len(names), 3)
     rows = -(-len(names) // columns)
     figure = Figure(figsize=(3.3 * columns + 3, 2.6 * rows + 0.6), layout="constrained")
-    styles = {label: _BASELINE_STYLES[label] for label in lines if label in _BASELINE_STYLES}
-    styles |= {
-        label: series_style(number) for number, label in enumerate([each for each in lines if each not in styles])
-    }
-    legend: list[Any] = [
-        Line2D([], [], **style, label=plain(textwrap.fill(name, 34))) for name, style in styles.items()
-    ]
-    for number, name in enumerate(names):
-        axes, drawn = figure.add_subplot(rows, columns, number + 1), [np.empty(0)]
-        for label, points in lines.items():
-            xs = np.array([places[str(runs[0]["varied"][part.parameter])] for runs in points])
-            drawn.append(_draw_line(axes, xs, points, name, styles[label]))
-        bracketed = [problem for problem in problems if reference_of(problem) == "bracket"]
-        if name == "average_cost" and bracketed:
-            xs = np.array([places[str(problem["varied"][part.parameter])] for problem in bracketed])
-            ends = np.array(
-                [[(each["bracket"] or {})[end] for each in bracketed] for end in ("lower_bound", "upper_bound")], float
-            )
-            axes.vlines(xs, *ends, color="#aaaaaa", linewidth=9, zorder=0)
-            legend.append(Patch(color="#aaaaaa", label="the best possible lies here"))
-        _scale(axes, name, np.concatenate(drawn))
-        axes.set(
-            xlabel=plain(in_words(part.parameter)), ylabel=plain(in_words(name) + " to the optimum" * (name == "gap"))
-        )
-        if not numeric:
-            axes.set_xticks(
-                list(places.values()),
-                [
-                    plain(textwrap.shorten(shown_value(value), 24, placeholder="…"))
-                    for value in {str(each): each for each in values}.values()
-                ],
-            )
-        elif 0 < 30 * min(values) < max(values):
-            use_log_scale(axes, "x")
-        else:
-            axes.xaxis.set_major_locator(MaxNLocator(5, integer=all(isinstance(value, int) for value in values)))
-        axes.grid(alpha=0.25)
+    legends = [draw_sweep(figure.add_subplot(rows, columns, place + 1), part, name) for place, name in enumerate(names)]
     title = f"{part.title}: by {in_words(part.parameter)}"
     figure.suptitle(plain(textwrap.fill(title, 30 + 33 * columns)), x=0.01, ha="left")
-    figure.legend(
-        handles=[*legend, *_signs(lines)], loc="outside right center", frameon=False, fontsize=9, handlelength=3
-    )
+    # The first panel is of the cost, and so has all that the others have.
+    add_legend(figure, legends[0], loc="outside right center", handlelength=3)
     return figure

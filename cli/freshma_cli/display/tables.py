@@ -8,10 +8,14 @@ from typing import Any
 from freshma_agents.metric_tables import Row, format_cost, format_gaps, format_metric, in_words, legend_of, marked
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.labels import labels_of, title_of
+from freshma_agents.studies.ranking import TRAPPED_BELOW
+from freshma_agents.studies.schema import criterion_of
 from freshma_agents.studies.summary import BOOTSTRAP, RANGE
+from freshma_env.result_keys import metric_key
 
 Table = list[list[str]]
 _NOTHING = "–"
+_COST_HEADINGS = {"average_cost": "cost", "discounted_cost": "discounted cost", "total_cost": "total cost"}
 
 
 def _shown(name: str, value: float | None) -> str:
@@ -39,11 +43,12 @@ def _spread_column(rows: list[Row], key: str, name: str) -> tuple[str, Callable[
     return "95% interval" if BOOTSTRAP in kinds else "range of seeds", cell
 
 
-def _as_result(baseline: Row, best_rule: str | None) -> Row:
-    label = "best rule" if baseline["name"] == best_rule else baseline["name"]
+def _as_result(baseline: Row, first: Row) -> Row:
+    label = "best rule" if baseline["name"] == first["best_rule"] else baseline["name"]
     return {
         **baseline,
         "label": label,
+        "criterion": first["criterion"],
         "medians": baseline,
         "median_gap": baseline["gap"],
         "median_gap_at_usage": baseline.get("gap_at_usage"),
@@ -68,7 +73,12 @@ def _runs(row: Row) -> str:
 
 
 def _usage(name: str, row: Row) -> str:
-    return _shown(name, row.get("medians", {}).get(name))
+    return _shown(name, row.get("medians", {}).get(metric_key(name)))
+
+
+def _cost(row: Row) -> str:
+    name = criterion_of(row).cost_name
+    return format_cost(row["medians"][name], row.get("intervals"), name) if "medians" in row else _NOTHING
 
 
 def _without_empty_columns(table: Table) -> Table:
@@ -82,9 +92,7 @@ def _result_table(problems: list[list[Row]], has_optimum: bool) -> Table:
     columns: dict[str, Callable[[Row], str]] = {
         "algorithm": lambda row: marked(row["label"], row),
         "runs": _runs,
-        "cost": lambda row: (
-            format_cost(row["medians"]["average_cost"], row.get("intervals")) if "medians" in row else _NOTHING
-        ),
+        _COST_HEADINGS[criterion_of(results[0]).cost_name]: _cost,
     }
     for name in (name for row in results for name in row["budgets"]):
         columns[f"{in_words(name)} used"] = functools.partial(_usage, name)
@@ -98,12 +106,13 @@ def _result_table(problems: list[list[Row]], has_optimum: bool) -> Table:
         columns["gap range"] = lambda row: _gaps(row.get("gap_range"))
     columns["steps"] = lambda row: _shown("steps", row.get("steps"))
     columns["time (s)"] = lambda row: _shown("seconds", row.get("seconds"))
+    columns["CPU (s)"] = lambda row: _shown("seconds", row.get("cpu_seconds"))
     columns["steps to 1%"] = lambda row: _shown("steps", row.get("steps_to_1_percent") if has_optimum else None)
     body: Table = []
     for rows in problems:
         first = next((row for row in rows if "baselines" in row), rows[0])
         ran = {row["target"].replace("best-rule", "best rule") for row in rows if not row["failed"]}
-        baselines = [_as_result(each, first["best_rule"]) for each in first.get("baselines", [])]
+        baselines = [_as_result(each, first) for each in first.get("baselines", [])]
         shown = [*(row for row in baselines if row["label"] not in ran), *rows]
         body += [[_heading(first)], *([cell(row) for cell in columns.values()] for row in shown)]
     return _without_empty_columns([list(columns), *body])
@@ -118,8 +127,11 @@ def _problems(summary: Mapping[str, Any]) -> list[list[Row]]:
 
 
 def result_tables(summary: Mapping[str, Any]) -> list[Table]:
-    """One for the problems with an optimum and one for the others. A row of one cell names a problem."""
-    kinds = group_by(_problems(summary), _has_optimum)
+    """For each kind of cost, one for the problems with an optimum and one for the others.
+
+    A row of one cell names a problem.
+    """
+    kinds = group_by(_problems(summary), lambda rows: [_has_optimum(rows), criterion_of(rows[0]).cost_name])
     return [_result_table(problems, _has_optimum(problems[0])) for problems in kinds]
 
 
@@ -130,17 +142,60 @@ def _has_optimum(rows: list[Row]) -> bool:
 def overall_tables(summary: Mapping[str, Any]) -> list[Table]:
     """Empty unless some learner ran on several problems."""
     tables = []
-    for group in group_by(summary["overall"], lambda row: row["yardstick"]):
+    for group in group_by(summary["overall"], lambda row: [row["yardstick"], row["cost"]]):
         if not (rows := [row for row in _labelled(group) if row["tasks"] > 1]):
             continue
         heading, spread = _spread_column(rows, "iqm_interval", "gap")
         exact = _has_optimum(rows)
-        table = [["over all", "problems", *(["IQM gap", heading] if exact else ["IQM gap range"])]]
+        corner = "over all" + f", by {_COST_HEADINGS[rows[0]['cost']]}" * (rows[0]["cost"] != "average_cost")
+        table = [[corner, "problems", *(["IQM gap", heading] if exact else ["IQM gap range"])]]
         for row in rows:
             gaps = [_gap(row, row["iqm_gap"]), spread(row)] if exact else [_gaps(row["iqm_gap_range"])]
             table.append([marked(row["label"], row), str(row["tasks"]), *gaps])
         tables.append(_without_empty_columns(table))
     return tables
+
+
+def _ranking_table(rows: list[Row]) -> Table:
+    def interval(row: Row) -> str:
+        return _NOTHING if row["iqm_low"] is None else f"{row['iqm_low']:.3f} to {row['iqm_high']:.3f}"
+
+    tasks = max(row["tasks"] for row in rows)
+    corner = f"{format_metric('steps', rows[0]['steps'])} steps, {tasks} task{'s' * (tasks > 1)}"
+    columns: dict[str, Callable[[Row], str]] = {
+        corner: lambda row: row["algorithm"],
+        "rank": lambda row: str(row["rank"] or _NOTHING),
+        "IQM score": lambda row: f"{row['iqm']:.3f}",
+        "95% interval": interval,
+        "trapped": lambda row: f"{row['trapped']:.0%}",
+        "failed": lambda row: f"{row['failed']:.0%}",
+        "runs": lambda row: str(row["runs"]),
+        "CPU (s)": lambda row: _shown("seconds", row["cpu_seconds"]),
+    }
+    return _without_empty_columns([list(columns), *([cell(row) for cell in columns.values()] for row in rows)])
+
+
+def ranking_tables(ranking: list[Row]) -> list[Table]:
+    """One for each budget of steps."""
+    return list(map(_ranking_table, group_by(ranking, lambda row: row["steps"])))
+
+
+def ranking_lines(ranking: list[Row]) -> list[str]:
+    if not ranking:
+        return []
+    lines = [
+        "A score is the optimal cost over the run's own. A run that fails, or is over a budget of usage, scores 0. "
+        f"Trapped runs have a trap, or score under {TRAPPED_BELOW}."
+    ]
+    if bracketed := sorted({title for row in ranking for title in row["against_upper_end"]}):
+        lines.append(f"The yardstick is the upper end of a bracket, and not the optimum, on: {'; '.join(bracketed)}.")
+    if published := [row["algorithm"] for row in ranking if row["published"]]:
+        lines.append(f"Published runs, timed on another machine: {', '.join(dict.fromkeys(published))}.")
+    return lines + [
+        f"Not ranked at {format_metric('steps', row['steps'])} steps: {row['algorithm']} ({row['unranked']})."
+        for row in ranking
+        if row["unranked"]
+    ]
 
 
 def legend_lines(summary: Mapping[str, Any]) -> list[str]:
