@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -157,18 +157,27 @@ def _slots_of_service(starts: np.ndarray, targets: np.ndarray, slots: int) -> np
     return needed
 
 
+def states_by_service(arms: list[Arm]) -> Iterator[tuple[int, np.ndarray]]:
+    """For each arm, how many states it can be in at one late moment, if it is served at most once before.
+
+    First come those that waiting leads to. Then come those that need a service, counted by its slot, the most first.
+    """
+    slots = min(2 * max(arm.num_states for arm in arms), 10**8 // max(arm.transitions().nnz for arm in arms))
+    for arm in arms:
+        needed = _slots_of_service(arm.transitions().indptr, arm.transitions().indices, slots)
+        by_slot = np.bincount(needed[(needed >= 0) & (needed < slots)])
+        yield int((needed == slots).sum()), np.sort(by_slot[by_slot > 0])[::-1]
+
+
 def fewest_joint_states(arms: list[Arm], channels: int) -> float:
     """A lower bound on the combinations of the arms' states that can be reached.
 
     It counts those at one moment, after schedules that serve each arm at most once. Each arm in turn may use any slot
     that the arms before it have not filled.
     """
-    slots = min(2 * max(arm.num_states for arm in arms), 10**8 // max(arm.transitions().nnz for arm in arms))
     count = 1.0
-    for earlier, arm in enumerate(arms):
-        needed = _slots_of_service(arm.transitions().indptr, arm.transitions().indices, slots)
-        by_slot = np.bincount(needed[needed >= 0], minlength=slots + 1)
-        count *= int(by_slot[slots] + np.sort(by_slot[:slots])[::-1][earlier // channels :].sum())
+    for earlier, (by_waiting, by_slot) in enumerate(states_by_service(arms)):
+        count *= by_waiting + int(by_slot[earlier // channels :].sum())
         if count > 1e12:
             break
     return count
