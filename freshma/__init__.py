@@ -9,6 +9,7 @@ import freshma_env  # noqa: F401
 
 if TYPE_CHECKING:
     from freshma_agents import *
+    from freshma_cli.plots import *
     from freshma_env import *
     from freshma_planners import *
 
@@ -32,6 +33,7 @@ __all__ = [
     "Fading",
     "FreshmaError",
     "FreshmaWarning",
+    "GapCallback",
     "Harvesting",
     "HorizonPolicy",
     "Kernel",
@@ -43,6 +45,7 @@ __all__ = [
     "Polling",
     "RandomAccess",
     "Scheduling",
+    "Scorer",
     "Simulation",
     "Solution",
     "Study",
@@ -69,8 +72,15 @@ __all__ = [
     "make_vec_env",
     "parallel_env",
     "pick",
+    "plot_learning_curves",
+    "plot_policy",
+    "plot_profile",
+    "plot_ranking",
+    "plot_sweep",
     "poisson_odds",
     "poisson_pmf",
+    "published_results",
+    "rank",
     "real",
     "register",
     "simulate",
@@ -91,7 +101,9 @@ if not TYPE_CHECKING:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         # Each package imports those before it, so this order loads nothing in vain.
-        packages = map(importlib.import_module, ("freshma_env", "freshma_planners", "freshma_agents"))
+        packages = map(
+            importlib.import_module, ("freshma_env", "freshma_planners", "freshma_agents", "freshma_cli.plots")
+        )
         return getattr(next(package for package in packages if name in package.__all__), name)
 
 

@@ -44,7 +44,7 @@ def written(folder, text, encoding="utf-8"):
 
 
 def outcomes(folder):
-    return load_results(folder).drop(columns="seconds")
+    return load_results(folder).drop(columns=["seconds", "cpu_seconds"])
 
 
 def stored(folder):
@@ -65,12 +65,12 @@ def test_a_sweep_loads_into_pandas_and_resumes_when_it_grows(tmp_path):
 
 
 def test_processes_and_a_dask_cluster_give_the_same_results(tmp_path, monkeypatch):
-    path = written(tmp_path, GRID.replace('"round-robin"', '"a2c"').replace("[1, 2]", "[1]"))
+    path = written(tmp_path, GRID.replace('"round-robin"', '"a2c"').replace("[1, 2]", "[1]").replace("20_000", "2000"))
     sweep(path, tmp_path / "here")
     sweep(path, tmp_path / "processes", workers=2)
     (tmp_path / "far").mkdir()
     monkeypatch.chdir(tmp_path / "far")
-    with LocalCluster(n_workers=2, threads_per_worker=2, **ON_LOOPBACK) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=3, **ON_LOOPBACK) as cluster:
         # A relative folder, and workers that started elsewhere: only this process can have written it.
         monkeypatch.chdir(tmp_path)
         assert freshma_json("sweep", path, "--out", "dask", "--scheduler", cluster.scheduler_address)["ran"] == 10

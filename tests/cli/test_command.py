@@ -251,7 +251,11 @@ def test_overwriting_keeps_a_files_mode_and_its_link(in_empty_folder):
 
 def test_simulate_shows_intervals_beside_the_chain():
     result = freshma_json("simulate", FD, "--policy", "fixed", "--slots", 100_000)
-    assert all(low <= result[name] <= high for name, (low, high) in result["intervals"].items())
+    exact = freshma_json("evaluate", FD, "--policy", "fixed")
+    cost, (low, high) = exact["average_cost"], result["intervals"]["average_cost"]
+    assert result["chain"]["average_cost"] == approx(cost)
+    assert abs(result["average_cost"] - cost) < high - low < 0.2 * cost
+    assert result["throughput"] == approx(exact["parameters"]["arrival_rate"], rel=0.05)
     assert {"average_cost", "peak_aoii", "loss_rate", "throughput", "delay_p99"} <= set(result["intervals"])
     assert "delay_p90" in freshma("simulate", "network", "--set", "access=tdma", "--slots", 10_000).stdout
 

@@ -1,37 +1,100 @@
 """Every example runs, as do the README's code and the tutorial."""
 
+import itertools
 import os
 import re
 import runpy
+import sys
+from unittest import mock
 
+import gymnasium
 import nbclient
 import nbformat
 import numpy as np
 import pytest
 import torch
+from pytest import approx
 
+import freshma
+from freshma_env import registry
 from support import ROOT, freshma_json, python
 
 EXAMPLES = ROOT / "examples"
-STACKED = EXAMPLES / "normalised_frame_stack.py"
-EXPECTED = {
-    "plain_stable_baselines3.py": (2048, r"gap \d+\.\d+%"),
-    "solve_and_compare.py": (4096, r"split_when_busy .*%.*\nppo .*%"),
-    "own_protocol.py": (500_000, r"q-learning .* [0-4]\.\d+%"),
-    "own_algorithm.py": (20_000, r"best_constant_action +0\.\d+"),
-    "shared_policy.py": (16_384, r"shared PPO policy +\d\.\d+ ±"),
-    "rl_zoo.py": (2048, r"gap \d+\.\d+%"),
-}
+pytestmark = pytest.mark.filterwarnings("ignore::freshma.FreshmaWarning")
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py") if path != STACKED))
-def test_example_runs(name, tmp_path):
-    steps, expected = EXPECTED[name]
-    assert re.search(expected, python(EXAMPLES / name, "--steps", steps, cwd=tmp_path))
+@pytest.fixture
+def run(in_empty_folder, monkeypatch, capsys):
+    """Runs a script as the main program, and returns what it printed. A new process would import torch again."""
+
+    def run_script(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(path), *map(str, arguments)])
+        with mock.patch.dict(registry.ENTRIES), mock.patch.dict(gymnasium.registry):
+            runpy.run_path(str(EXAMPLES / path), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run_script
 
 
-def test_a_normalised_frame_stack_scores_what_its_own_rollout_does():
-    found = re.findall(r"(\d\.\d+) \+- (\d\.\d+)", python(STACKED, "--steps", 12_000))
+def numbers_after(label, printed):
+    """Those in the rest of the first line that starts with the label."""
+    line = re.search(rf"^{re.escape(label)}(.*)", printed, re.MULTILINE)[1]
+    return [float(each) for each in re.findall(r"-?\d+\.\d+", line)]
+
+
+def test_every_example_is_run_here():
+    here = (ROOT / "tests/end_to_end/test_examples.py").read_text("utf-8")
+    assert not [path.name for path in EXAMPLES.glob("*.py") if path.name not in here]
+
+
+@pytest.mark.parametrize(
+    "name, label, env_id, parameters",
+    [
+        ("plain_stable_baselines3.py", "PPO", "freshma/Polling-v0", {"num_nodes": 3, "arrival_rate": 0.3}),
+        ("rl_zoo.py", "Zoo PPO", "freshma/Polling-Unequal-v0", {}),
+    ],
+)
+def test_an_agent_from_elsewhere_gets_its_gap_to_the_optimum(run, name, label, env_id, parameters):
+    cost, optimum, percent = numbers_after(label, run(name, "--steps", 2048))
+    assert optimum == approx(freshma.solve(env_id, **parameters).average_cost, abs=1e-4) and cost > optimum
+    assert percent / 100 == approx(cost / optimum - 1, rel=1e-3, abs=2e-4)
+
+
+def test_the_comparison_agrees_with_the_bounds_above_it(run):
+    printed = run("solve_and_compare.py", "--steps", 4096)
+    lower, upper = numbers_after("The optimum lies", printed)
+    assert 0 <= upper - lower < 1e-5 and numbers_after("optimal", printed)[0] == approx(lower, abs=1e-4)
+    assert numbers_after("With a discount of 0.8", printed)[0] > upper
+    for name in ("split_when_busy", "ppo"):
+        cost, percent, *_ = numbers_after(name, printed)
+        assert cost > lower and percent / 100 == approx(cost / lower - 1, rel=1e-3, abs=3e-4)
+
+
+def test_q_learning_beats_the_rule_on_a_users_protocol(run):
+    printed = run("own_protocol.py", "--steps", 500_000)
+    optimum, learned, rule = (numbers_after(name, printed)[0] for name in ("optimal", "q-learning", "on-demand"))
+    assert optimum <= learned < min(1.05 * optimum, rule)
+
+
+def test_a_users_algorithm_gets_the_gap_of_a_constant_action(run):
+    task = "freshma/FD-Short-v0"
+    kernel, optimum = freshma.build_kernel(task), freshma.solve(task).average_cost
+    tables = (np.full(kernel.num_states, action) for action in range(kernel.num_actions))
+    gaps = sorted(freshma.evaluate(task, table).average_cost / optimum - 1 for table in tables)
+    printed = numbers_after("best_constant_action", run("own_algorithm.py", "--steps", 20_000))[0]
+    assert any(printed == approx(gap, abs=1e-5) for gap in gaps[:3])
+
+
+def test_no_local_scheme_beats_the_centralised_bound(run):
+    printed = run("shared_policy.py", "--steps", 16_384)
+    (bound,) = numbers_after("centralised bound (optimal polling)", printed)
+    names = ("fixed-probability", "age-threshold", "shared PPO policy")
+    fixed, threshold, learned = (numbers_after(name, printed)[-2] for name in names)
+    assert bound < min(threshold, learned) and threshold < fixed
+
+
+def test_a_normalised_frame_stack_scores_what_its_own_rollout_does(run):
+    found = re.findall(r"(\d\.\d+) \+- (\d\.\d+)", run("normalised_frame_stack.py", "--steps", 12_000))
     (score, margin), (rollout, rollout_margin) = (map(float, pair) for pair in found)
     # A policy that lost its wrappers would starve a node, at a cost above 5.
     assert abs(score - rollout) < margin + rollout_margin < 0.05 * rollout and rollout < 2
@@ -53,29 +116,32 @@ def test_the_example_sweep_runs(tmp_path):
 
 def test_a_users_protocol_is_short_and_works_on_the_command_line():
     assert len((EXAMPLES / "own_protocol.py").read_text().splitlines()) < 80
-    options = {"env": {**os.environ, "PYTHONPATH": str(EXAMPLES)}}
-    assert "average_cost" in python("-m", "freshma_cli", "solve", "own_protocol:example/Sleepy-v0", **options)
+    options = {"env": {**os.environ, "PYTHONPATH": os.pathsep.join([str(EXAMPLES), *sys.path])}}
+    assert "average_cost" in python("-m", "freshma", "solve", "own_protocol:example/Sleepy-v0", **options)
 
 
-def test_the_readmes_code_runs(tmp_path):
+def test_the_readmes_code_runs(run, tmp_path):
     code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL))
-    printed = python("-c", code.replace("300_000", "4096"), cwd=tmp_path)
+    (tmp_path / "readme.py").write_text(code.replace("300_000", "4096"), "utf-8")
+    printed = run(tmp_path / "readme.py")
     assert "reserve-first" in printed and float(printed.split()[-1]) == pytest.approx(float(code.split()[-1]))
 
 
 def test_the_tutorial_runs_and_shows_tables_and_a_plot(tmp_path):
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    for cell in cells:
-        cell.source = cell.source.replace("400_000", "4096").replace("bracket(network)", "bracket(network, seconds=1)")
-        cell.source = cell.source.replace("1_000_000", "20_000")
+    smaller = {"400_000": "4096", "1_000_000": "20_000", "bracket(network)": "bracket(network, seconds=1)"}
+    smaller |= {"(0.4, 1, 30)": "(0.4, 1, 8)", "integer(200,": "integer(40,"}
+    assert all(any(large in cell.source for cell in cells) for large in smaller)
+    for cell, (large, small) in itertools.product(cells, smaller.items()):
+        cell.source = cell.source.replace(large, small)
     nbclient.execute(notebook, cwd=tmp_path)
     shown = [output.get("data", {}) for cell in cells for output in cell.outputs]
     tables = [each["text/html"] for each in shown if "<table" in each.get("text/html", "")]
     assert len(tables) == 5 and sum("image/png" in each for each in shown) == 1
     assert f"{1 / (0.6 * 0.8):.6g}" in tables[0] and "price of transmissions" in tables[1] and "proven" in tables[3]
     assert all(words in tables[4] for words in ("gap range", "whittle", "plain PPO", "shared PPO"))
-    assert "cost 29" not in tables[4]
+    assert "cost 7" not in tables[4]
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -1,6 +1,7 @@
 """A user's names never clash with freshma's own in silence."""
 
 import dataclasses
+import inspect
 
 import gymnasium as gym
 import pytest
@@ -82,3 +83,14 @@ def test_a_tally_or_measure_may_have_the_name_of_a_result():
 def test_names_that_cannot_be_told_apart_are_refused(tallies, options, message):
     with pytest.raises(FreshmaError, match=message):
         problem_of(type("Tallied", (freshma.ARQ,), {"tallies": tallies})(), options)
+
+
+def test_every_function_with_options_beside_parameters_warns_of_clashes():
+    lacking = []
+    for name in freshma.__all__:
+        value = getattr(freshma, name)
+        function = value.__init__ if inspect.isclass(value) else value
+        arguments = list(inspect.signature(function).parameters) if inspect.isfunction(function) else []
+        if "env" in arguments and "parameters" in arguments and function.__code__ is not entry_point.__code__:
+            lacking.append(name)
+    assert not lacking

@@ -29,8 +29,9 @@ def test_one_import_offers_every_public_name_and_loads_nothing_heavy():
     import freshma_agents
     import freshma_env
     import freshma_planners
+    from freshma_cli import plots
 
-    homes = {name: home for home in (freshma_env, freshma_planners, freshma_agents) for name in home.__all__}
+    homes = {name: home for home in (freshma_env, freshma_planners, freshma_agents, plots) for name in home.__all__}
     assert sorted(freshma.__all__) == sorted(homes)
     assert all(getattr(freshma, name) is getattr(home, name) for name, home in homes.items())
     script = f"import sys, freshma, gymnasium; gymnasium.spec({XD!r}); print({{'numba', 'torch'}} & set(sys.modules))"
@@ -45,7 +46,7 @@ def test_a_subclass_can_override_a_probability_under_its_released_name():
 
 def test_type_checkers_see_the_real_type_of_every_public_name(tmp_path):
     program = "import freshma\n" + "".join(f"reveal_type(freshma.{name})\n" for name in [*freshma.__all__, "misspelt"])
-    folders = os.pathsep.join(str(ROOT / folder) for folder in (".", "planners", "agents"))
+    folders = os.pathsep.join(str(ROOT / folder) for folder in (".", "planners", "agents", "cli"))
     # Reading the libraries too would take ten times as long.
     options = ["--no-site-packages", "--follow-imports=silent", "--no-implicit-reexport", f"--cache-dir={os.devnull}"]
     command = [sys.executable, "-m", "mypy", *options, "-c", program]

@@ -257,6 +257,4 @@ def sweep(
         with _naming_place(path):
             runs, effort = _plan(read_toml(path), path, max_runs, versions)
         out = out or path.with_name(f"{path.stem}-results")
-    return run_study(
-        runs, versions, out, workers, scheduler, retry_failed, progress, *[effort] * bool(effort.to_json())
-    )
+    return run_study(runs, versions, out, workers, scheduler, retry_failed, progress, effort)
