@@ -14,12 +14,13 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import MeasureFunction
 from freshma_env.problem import Problem
 from freshma_planners.brackets.beliefs.closed_classes import belief_mdp
-from freshma_planners.brackets.beliefs.online_prices import BudgetedBeliefPolicy, Control, usage_of_vectors
+from freshma_planners.brackets.beliefs.online_prices import BudgetedBeliefPolicy, Control, VectorUsage, usage_of_vectors
 from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.rounds import Rounds
 from freshma_planners.brackets.beliefs.tracking import BeliefPolicy
 from freshma_planners.brackets.result import NoBracketError, infeasible
 from freshma_planners.brackets.search import LimitReached, Search
+from freshma_planners.brackets.upper_bound import ControlledCost
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.optimum.column_generation import Column, ColumnGeneration, Mixture
 from freshma_planners.optimum.solver import Solver, StoppingRule
@@ -29,9 +30,12 @@ _PRICE_TOLERANCE, _MOST_SWEEPS, _PRICING_GROWTH = 1e-3, 1000, 1.25
 # At the best prices several policies tie. The rounds go a little to each side, so that all of them get refined.
 _PRICE_SPREAD = 0.02
 _ROUNDS_FOR_LEAST_USAGE = 8
-# Prices that move cost something. It is kept to this share of the width that was asked for, within these limits.
-_SHARE_LOST, _LOSS_LIMITS = 0.1, (5e-4, 3e-3)
-_MOST_RUNS, _SAFETY = 4, 1.5
+# Prices that move cost something, and so does aiming under the limits. Each may take this share of the width that was
+# asked for, within these bounds.
+_SHARE_LOST, _LOSS_BOUNDS = 0.1, (1e-4, 3e-3)
+# Of the limit, and of a step's largest usage times the mean one.
+_LARGEST_MARGIN, _LEAST_VARIANCE = 0.01, 0.05
+_MOST_RUNS, _SAFETY = 3, 1.5
 
 
 def usage_of_rows(problem: Problem, space: StateSpace) -> np.ndarray:
@@ -49,6 +53,10 @@ def usage_of_rows(problem: Problem, space: StateSpace) -> np.ndarray:
         raise
     columns |= dict(zip(measure.measures, measured.T, strict=True))
     return np.column_stack([columns[name] for name in problem.budgets])
+
+
+def _divided(numerators: np.ndarray | float, denominators: np.ndarray, where_zero: float) -> np.ndarray:
+    return np.divide(numerators, denominators, out=np.full(len(denominators), where_zero), where=denominators > 0)
 
 
 class RoundsUnderBudgets(Rounds):
@@ -131,45 +139,42 @@ class RoundsUnderBudgets(Rounds):
         """Moving prices cost about step size × variance / 4 in each step, by the usage's asymptotic variance."""
         (means, tops), largest = self._usage_range(free_run), np.abs(self._usage).max(axis=0)
         measured = (free_run.simulated_steps or 0) * ((tops - means) / 2) ** 2
-        variances = np.maximum(measured, largest * np.maximum(np.abs(means), np.abs(self._limits)) / 4)
+        variances = np.maximum(measured, _LEAST_VARIANCE * largest * np.maximum(np.abs(means), np.abs(self._limits)))
         size = max(abs(free_run.average_cost), self.refinement.scale / 4)
-        loss = size * np.clip(_SHARE_LOST * self.search.width, *_LOSS_LIMITS) / len(means)
-        step_sizes = 4 * loss / np.where(variances > 0, variances, np.inf)
-        least_debts = -self._prices / np.where(step_sizes > 0, step_sizes, np.inf)
-        return Control(self._limits, step_sizes, least_debts, np.zeros(len(means)))
+        loss = size * np.clip(_SHARE_LOST * self.search.width, *_LOSS_BOUNDS) / len(means)
+        step_sizes = _divided(4 * loss, variances, 0.0)
+        margins = np.minimum(_divided(loss, self._prices, np.inf), _LARGEST_MARGIN * np.abs(self._limits))
+        return Control(self._limits - margins, step_sizes, -_divided(self._prices, step_sizes, 0.0))
 
-    def _controlled_run(
-        self, policy: BudgetedBeliefPolicy, steps: int, seconds: float
-    ) -> tuple[Evaluation, np.ndarray]:
-        """The results, and the mean of the last debts."""
-        variate, last = self.control_variate(policy), {}
+    def _controlled_costs(self, policy: BeliefPolicy, usage: VectorUsage) -> ControlledCost:
+        """The cost and each usage. The alpha vectors are of the priced cost, so the usage's part is taken out again."""
+        variate, row_of = self.control_variate(policy), self.refinement.pomdp.row_of
 
-        def controlled_cost(states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
-            last["memory"] = memory
-            return variate(states, actions, memory)
+        def controlled(states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
+            places = variate.places(states, memory)
+            used = (usage.backed_up[:, places.chosen].astype(float) - usage.to_go[:, places.realised]).T
+            added = used - self._usage[row_of[places.states, actions]]
+            return np.column_stack([variate.costs_at(places, actions) - added @ self._prices, used])
 
-        result = self.run(policy, steps, seconds, controlled_cost)
-        return result, policy.debts_in(last["memory"]).mean(axis=0, dtype=float)
+        return controlled
 
     def try_policy(self, steps: int, seconds: float) -> None:
-        """Each run shows the next one where the debts settle, and how far under the limits to aim."""
+        """First at fixed prices, and then with moving ones. A run that may be over a limit makes the next aim lower."""
         self.try_controller()
-        solver, free = self.refinement.solver, BeliefPolicy(self.problem, self.refinement.solver)
-        share = seconds / (_MOST_RUNS + 1)
-        result = self.run(free, steps if not self._prices.any() else steps // 4, share, self.control_variate(free))
+        solver, search, binds = self.refinement.solver, self.search, self._prices.any()
+        policy, usage = BeliefPolicy(self.problem, solver), usage_of_vectors(solver, self._usage)
+        controlled = self._controlled_costs(policy, usage)
+        result = self.run(policy, steps // 4 if binds else steps, seconds / 4, controlled)
         if (self._usage_range(result)[1] <= self._limits).all():
-            self.search.offer(free, result)
-            if not self._prices.any():
+            search.offer(policy, result)
+            if not binds:
                 return
-        usage, control = usage_of_vectors(solver, self._usage), self._first_control(result)
-        for run in range(_MOST_RUNS):
+        control = self._first_control(result)
+        for _ in range(_MOST_RUNS):
             policy = BudgetedBeliefPolicy(self.problem, solver, usage, control)
-            result, debts = self._controlled_run(policy, steps if run else steps // 2, share)
+            result = self.run(policy, steps, min(seconds, search.seconds_left / 2), controlled)
             means, tops = self._usage_range(result)
-            if run and (tops <= self._limits).all():
+            if (tops <= self._limits).all():
                 break
-            # The first run's excess comes from its wrong start, so only its noise counts.
-            excess = np.maximum(tops - (self._limits if run else means), 0)
-            control = control._replace(targets=control.targets - _SAFETY * excess, first_debts=debts)
-        is_over = bool((means > self._limits).any())
-        self.search.offer(policy, dataclasses.replace(result, over_budget=is_over))
+            control = control._replace(targets=control.targets - _SAFETY * np.maximum(tops - self._limits, 0))
+        search.offer(policy, dataclasses.replace(result, over_budget=bool((means > self._limits).any())))

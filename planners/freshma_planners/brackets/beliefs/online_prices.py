@@ -3,6 +3,9 @@
 For each budget it keeps a debt: the usage that it expects by its belief, less the target, summed over the steps. Each
 price rises with its debt. The policy takes the alpha vector that is cheapest at the present prices, so each vector also
 has a usage to go. While the debts stay bounded, the long-run mean of each usage is at most its target.
+
+The usage to go is also a control variate. With it the debts follow the policy's choices and not its luck, so the prices
+can move quickly and yet stay close to the best ones.
 """
 
 from typing import NamedTuple
@@ -12,18 +15,19 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 from freshma_env.problem import Problem
 from freshma_planners.brackets.beliefs.alpha_vectors import AlphaVectors, PointBasedSolver
-from freshma_planners.brackets.beliefs.tracking import BELIEF, VECTOR, BeliefPolicy
+from freshma_planners.brackets.beliefs.tracking import BELIEF, SUCCESSOR, VECTOR, BeliefPolicy
 from freshma_planners.policies.policy import Inputs
 
-# The usage to go needs only to rank the vectors.
+# Nothing rests on the usage to go being exact.
 _DISCOUNT, _BACKUP_STEP, _FEWEST_BACKUPS, _MOST_BACKUPS, _MOST_BACKED_UP_VALUES = 0.995, 0.7, 30, 400, 3e7
 
 
 class VectorUsage(NamedTuple):
     """Both have the shape (budgets, the vectors' values)."""
 
-    in_step: np.ndarray
     to_go: np.ndarray
+    backed_up: np.ndarray
+    """The step's own usage, plus the successor's expected usage to go."""
 
 
 def usage_of_vectors(solver: PointBasedSolver, usage: np.ndarray) -> VectorUsage:
@@ -35,7 +39,7 @@ def usage_of_vectors(solver: PointBasedSolver, usage: np.ndarray) -> VectorUsage
         for _ in range(int(np.clip(_MOST_BACKED_UP_VALUES / len(own), _FEWEST_BACKUPS, _MOST_BACKUPS))):
             values += _BACKUP_STEP * (own + _DISCOUNT * solver.expected(vectors._replace(values=values)) - values)
             values -= values[0]
-    return VectorUsage(in_step, to_go)
+    return VectorUsage(to_go, in_step + [solver.expected(vectors._replace(values=values)) for values in to_go])
 
 
 class Control(NamedTuple):
@@ -46,7 +50,6 @@ class Control(NamedTuple):
     """The rise of the price for each unit of debt."""
     least_debts: np.ndarray
     """Where the price would fall under 0."""
-    first_debts: np.ndarray
 
 
 @jit(fastmath={"nsz", "contract", "reassoc"})
@@ -69,7 +72,7 @@ def _choose_and_charge(
     """Replace each copy's vector by the cheapest at its prices, and add that vector's usage to its `debts`."""
     for copy in range(len(memory)):
         best, least = int(memory[copy, VECTOR]), np.inf
-        group = vectors.group[best]
+        group, successor = vectors.group[best], int(memory[copy, SUCCESSOR])
         belief = memory[copy, BELIEF : BELIEF + vectors.first_value[best + 1] - vectors.first_value[best]]
         for vector in range(vectors.first_of_group[group], vectors.first_of_group[group + 1] * has_choice[group]):
             first = vectors.first_value[vector]
@@ -80,8 +83,9 @@ def _choose_and_charge(
                 best, least = vector, value
         memory[copy, VECTOR] = best
         for budget in range(debts.shape[1]):
-            excess = _dot(usage.in_step[budget, vectors.first_value[best] :], belief) - control.targets[budget]
-            debts[copy, budget] = max(debts[copy, budget] + excess, control.least_debts[budget])
+            used = _dot(usage.backed_up[budget, vectors.first_value[best] :], belief)
+            used -= _dot(usage.to_go[budget, vectors.first_value[best if successor < 0 else successor] :], belief)
+            debts[copy, budget] = max(debts[copy, budget] + used - control.targets[budget], control.least_debts[budget])
 
 
 class BudgetedBeliefPolicy(BeliefPolicy):
@@ -92,14 +96,9 @@ class BudgetedBeliefPolicy(BeliefPolicy):
         self._usage, self._control = usage, control
         self.memory_size += len(control.targets)
 
-    def debts_in(self, memory: np.ndarray) -> np.ndarray:
-        """Shape (copies, budgets)."""
-        return memory[:, -len(self._control.targets) :]
-
     def act(self, inputs: Inputs, memory: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        new = super().act(inputs, memory)[1]
-        earlier = self.debts_in(new if memory is None else np.asarray(memory))
-        debts = np.where(inputs.episode_starts[:, None], self._control.first_debts, earlier)
+        new, budgets = super().act(inputs, memory)[1], len(self._control.targets)
+        debts = np.where(inputs.episode_starts[:, None], 0.0, np.asarray(new if memory is None else memory)[:, -budgets:])
         _choose_and_charge(self._vectors, self._signal_tables.has_choice, self._usage, self._control, debts, new)
-        self.debts_in(new)[:] = debts
+        new[:, -budgets:] = debts
         return self._vectors.action[new[:, VECTOR].astype(np.int64)], new

@@ -197,6 +197,15 @@ GroupBeliefPolicy = BeliefPolicy
 """The name that policies pickled by earlier releases refer to."""
 
 
+class Places(NamedTuple):
+    """Each copy's true state, and where that has its value in the chosen vector and in the last one's successor."""
+
+    states: np.ndarray
+    chosen: np.ndarray
+    realised: np.ndarray
+    is_first: np.ndarray
+
+
 class ControlVariate:
     """Each step's cost with a control variate, for a run of a belief policy with these vectors.
 
@@ -212,12 +221,18 @@ class ControlVariate:
         self._advantages = space.q(baseline, discount) - baseline[space.row_states]
         self._expected, self._baseline = solver.expected(vectors), baseline
 
-    def __call__(self, states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    def places(self, states: np.ndarray, memory: np.ndarray) -> Places:
         pomdp, first_value = self._pomdp, self._vectors.first_value
         numbers = self._space.index_of(states[:, pomdp.state_fields])
         indices, (vector, successor) = pomdp.index_in_group[numbers], memory[:, :BELIEF].astype(np.int64).T
-        costs = self._advantages[pomdp.row_of[numbers, actions]]
-        costs += self._discount * self._expected[first_value[vector] + indices].astype(float)
-        # In an episode's first step nothing was expected.
-        realised = self._vectors.values[first_value[np.where(successor < 0, vector, successor)] + indices]
-        return costs - np.where(successor < 0, -self._baseline[numbers], realised)
+        realised = first_value[np.where(successor < 0, vector, successor)] + indices
+        return Places(numbers, first_value[vector] + indices, realised, successor < 0)
+
+    def costs_at(self, places: Places, actions: np.ndarray) -> np.ndarray:
+        costs = self._advantages[self._pomdp.row_of[places.states, actions]]
+        costs += self._discount * self._expected[places.chosen].astype(float)
+        # Before an episode's first step nothing was expected.
+        return costs - np.where(places.is_first, -self._baseline[places.states], self._vectors.values[places.realised])
+
+    def __call__(self, states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        return self.costs_at(self.places(states, memory), actions)
