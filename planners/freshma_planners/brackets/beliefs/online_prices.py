@@ -98,7 +98,9 @@ class BudgetedBeliefPolicy(BeliefPolicy):
 
     def act(self, inputs: Inputs, memory: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         new, budgets = super().act(inputs, memory)[1], len(self._control.targets)
-        debts = np.where(inputs.episode_starts[:, None], 0.0, np.asarray(new if memory is None else memory)[:, -budgets:])
+        debts = np.where(
+            inputs.episode_starts[:, None], 0.0, np.asarray(new if memory is None else memory)[:, -budgets:]
+        )
         _choose_and_charge(self._vectors, self._signal_tables.has_choice, self._usage, self._control, debts, new)
         new[:, -budgets:] = debts
         return self._vectors.action[new[:, VECTOR].astype(np.int64)], new

@@ -17,7 +17,7 @@ from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.tracking import BeliefPolicy, Controller, ControlVariate
 from freshma_planners.brackets.search import Search, upper_end_of
 from freshma_planners.brackets.upper_bound import ControlledCost, measure
-from freshma_planners.evaluation.exact import _evaluation
+from freshma_planners.evaluation.exact import evaluate_row_shares
 from freshma_planners.evaluation.result import Evaluation
 
 _SHORTEST_RUN_SECONDS, _SHORTER_RUN, _SAME_COST = 0.2, 0.6, 1e-4
@@ -52,7 +52,7 @@ class Rounds:
         grid, solver = self.refinement.grid, self.refinement.solver
         if not isinstance(grid, MultichainGrid) or (shares := controller_shares(solver)) is None:
             return False
-        result = _evaluation(self.problem, self.space, shares @ self.space.tallies, shares)
+        result = evaluate_row_shares(self.problem, self.space, shares)
         self.search.offer(Controller(self.problem, solver), result)
         return len(np.unique(grid.labels[self.space.row_states[shares > 0]])) > 1
 
