@@ -47,6 +47,13 @@ class MDP:
         """Shape (rows, states). Do not change it: it may be the only stage itself."""
         return functools.reduce(operator.matmul, self.stages)
 
+    def transition_entries(self) -> float:
+        """At least the number of entries that `transitions` would have, to see beforehand if they fit into memory."""
+        counts = np.diff(self.stages[-1].indptr).astype(float)
+        for stage in reversed(self.stages[:-1]):
+            counts = np.minimum(np.add.reduceat(counts[stage.indices], stage.indptr[:-1]), self.num_states)
+        return float(counts.sum())
+
     def expected(self, values: np.ndarray) -> np.ndarray:
         """Each row's expected value of the next state."""
         for stage in reversed(self.stages):
@@ -87,6 +94,20 @@ class MDP:
     def using(self, rows: np.ndarray) -> "MDP":
         """As `under`, for one row of each state."""
         return chain_with((self.stages[0][rows], *self.stages[1:]), self.tallies[rows])
+
+    def part(self, states: np.ndarray, rows: np.ndarray) -> "MDP":
+        """The MDP on these states, renumbered in this order. `rows` are grouped in that order and lead only to them."""
+        numbers = np.full(self.num_states, -1, np.int32)
+        numbers[states] = np.arange(len(states))
+        owners = numbers[self.first_row.searchsorted(rows, "right") - 1]
+        kept = functools.reduce(operator.matmul, self.stages[1:], self.stages[0][rows])
+        transitions = sparse.csr_array((kept.data, numbers[kept.indices], kept.indptr), (len(rows), len(states)))
+        return MDP(first_rows(owners, len(states)), self.row_action[rows], (transitions,), self.tallies[rows])
+
+
+def first_rows(row_states: np.ndarray, num_states: int) -> np.ndarray:
+    """`first_row`, for rows in the order of their states."""
+    return row_states.searchsorted(np.arange(num_states + 1)).astype(np.int32)
 
 
 def chain_with(stages: tuple[sparse.csr_array, ...], tallies: np.ndarray) -> MDP:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from freshma_env.kernel.exploring import explore_cached
 from freshma_env.kernel.state_space import StateSpace
+from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
@@ -68,6 +69,7 @@ class Kernel:
         return [self._space.under(table).transitions().sorted_indices() for table in actions]
 
 
+@takes_parameters
 def build_kernel(env: Source, **parameters: Any) -> Kernel:
     """List a model's reachable states, with their transition probabilities and costs.
 

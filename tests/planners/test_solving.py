@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from scipy import optimize, sparse
 
 from freshma_env import FreshmaWarning
 from freshma_env.problem import problem_of
 from freshma_planners import build_kernel, evaluate, solve
 from freshma_planners.chains import gauss_seidel
-from freshma_planners.optimum import solving
+from freshma_planners.optimum import policy_iteration, solving
+from oracles import occupancy_programme, totals_by_induction
 from strategies import PARAMETERS
 from support import FD, POLLING, SMALL, TD, TREE, XD, python
 
@@ -38,9 +38,7 @@ def test_random_models_have_sound_kernels_and_no_policy_beats_the_optimum(env_id
 @pytest.mark.parametrize("env_id", SMALL)
 def test_agrees_with_linear_programming(env_id):
     kernel = build_kernel(env_id, **SMALL[env_id])
-    balance = sparse.hstack([matrix.T - sparse.eye_array(kernel.num_states) for matrix in kernel.transitions])
-    constraints = sparse.vstack([balance, np.ones((1, balance.shape[1]))])
-    program = optimize.linprog(kernel.costs.T.ravel(), A_eq=constraints, b_eq=[*[0] * kernel.num_states, 1])
+    program = occupancy_programme(kernel.transitions, kernel.costs)
     assert solve(env_id, **SMALL[env_id]).average_cost == approx(program.fun, rel=1e-5)
 
 
@@ -96,6 +94,7 @@ def test_a_tolerance_below_rounding_ends_promptly_as_not_converged():
 
 @pytest.mark.parametrize("step", [1e6, np.nan, 0.0])
 def test_plain_sweeps_rescue_a_broken_accelerator_on_a_periodic_chain(monkeypatch, step):
+    monkeypatch.setattr(policy_iteration.PolicyIteration, "run", lambda *arguments: False)
     expected = solve(TD, **SMALL[TD])
     honest = gauss_seidel.OffDiagonal.correction
 
@@ -118,11 +117,14 @@ def test_converges_when_a_rare_transition_decides_the_long_run():
     assert best.converged and best.sweeps < 2000 and best.average_cost == approx(2)
 
 
-def test_an_optimum_that_depends_on_the_start_is_bounded_and_not_called_converged():
+def test_a_policy_that_has_to_avoid_a_jam_is_proven_optimal():
     # A policy that never finishes a packet keeps the last place taken, and so can avoid the jam.
     values = {"num_nodes": 2, "arrival_rate": 0.3, "packet_size": 2, "max_packets": 2, "max_depth": 0}
     best = solve(XD, resolver="tree", max_sweeps=500, **values)
-    assert not best.converged and best.lower_bound < best.average_cost < best.upper_bound
+    kernel = build_kernel(XD, resolver="tree", **values)
+    moves = np.array([matrix.toarray() for matrix in kernel.transitions])
+    slope = np.diff([totals_by_induction(moves, kernel.costs, slots)[0] for slots in (2000, 4000)]) / 2000
+    assert best.converged and best.average_cost == approx(slope[0], rel=1e-3) and best.upper_bound < 0.9
 
 
 def test_the_policy_runs_in_the_environment_and_earns_its_cost():

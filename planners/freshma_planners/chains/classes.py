@@ -1,4 +1,4 @@
-"""The communicating classes of a chain that can be reached from state 0."""
+"""The communicating classes of a chain that can be reached from a start."""
 
 import numpy as np
 from scipy import sparse
@@ -7,9 +7,9 @@ from scipy.sparse import csgraph
 UNREACHED = -1
 
 
-def reached_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def reached_classes(chain: sparse.csr_array, start: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Each state's class, or UNREACHED, and for each class whether it is closed. No entry may be stored twice."""
-    reached = np.sort(csgraph.breadth_first_order(chain, 0, return_predecessors=False))
+    reached = np.sort(csgraph.breadth_first_order(chain, start, return_predecessors=False))
     part = restricted(chain, reached)
     count, own = csgraph.connected_components(part, connection="strong")
     labels, closed = np.full(chain.shape[0], UNREACHED, np.int32), np.ones(count, bool)

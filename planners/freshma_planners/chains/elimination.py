@@ -1,9 +1,9 @@
 """The stationary distribution of an irreducible chain, by Grassmann-Taksar-Heyman (GTH) elimination.
 
 GTH never subtracts, so it stays accurate when parts of the chain exchange probability as rarely as once in 10³⁰ steps,
-which no iterative method can detect. It needs a dense matrix, so here it runs on a censored chain only. Every cycle
-passes through a state with a transition to a lower number. Those states are the cut, a feedback vertex set, and the
-chain censored to them is small. One forward pass then gives the probabilities of all the other states.
+which no iterative method can detect. If a sparse factorisation fills up, it runs on a dense censored chain. Every
+cycle passes through a state with a transition to a lower number. Those states are the cut, a feedback vertex set, and
+the chain censored to them is small. One forward pass then gives the probabilities of all the other states.
 """
 
 import functools
@@ -13,6 +13,7 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.simd import LANES, add_scaled
 from freshma_env.compiling.specialising import OPTIONS
+from freshma_planners.chains.factorisation import factorise_if_thin, factorise_reordered
 from freshma_planners.chains.gauss_seidel import OffDiagonal
 from freshma_planners.chains.threads import in_parallel, thread_count
 
@@ -20,6 +21,8 @@ from freshma_planners.chains.threads import in_parallel, thread_count
 LARGEST_CUT = 6000
 # Up to here it is about as quick as iterating.
 QUICK_CUT = 1500
+# A dense matrix of n states takes as long as n³ multiplications of a sparse factorisation, over this.
+_SPARSE_SLOWDOWN = 30
 
 
 @jit(fastmath={"contract"}, **OPTIONS)
@@ -124,7 +127,17 @@ def _aligned_rows(count: int) -> np.ndarray:
 
 
 def stationary_by_elimination(transitions: OffDiagonal, largest_cut: int = LARGEST_CUT) -> np.ndarray | None:
-    """None if the chain is too large for this method."""
+    """None if that would take more work than a dense matrix of `largest_cut` states."""
+    if factors := factorise_if_thin(transitions, np.arange(len(transitions.exit_probabilities)), 0.0):
+        return factors.stationary_distribution()
+    if (distribution := _stationary_by_censoring(transitions, min(largest_cut, QUICK_CUT))) is not None:
+        return distribution
+    if factors := factorise_reordered(transitions, 0.0, largest_cut**3 / _SPARSE_SLOWDOWN):
+        return factors.stationary_distribution()
+    return _stationary_by_censoring(transitions, largest_cut)
+
+
+def _stationary_by_censoring(transitions: OffDiagonal, largest_cut: int) -> np.ndarray | None:
     lowest = np.minimum.reduceat(transitions.columns, transitions.starts[:-1])
     cut, numbers = np.flatnonzero(lowest < np.arange(len(lowest))), np.full(len(lowest), -1)
     cut_size, numbers[cut] = len(cut), np.arange(len(cut))

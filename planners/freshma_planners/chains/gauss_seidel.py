@@ -101,6 +101,11 @@ class OffDiagonal:
         )
         self.columns, self.probabilities = columns[: self.starts[-1]], probabilities[: self.starts[-1]]
 
+    def matrix(self) -> sparse.csr_array:
+        """For a chain, with one row for each state."""
+        arrays = self.probabilities, self.columns.view(np.int32), self.starts.view(np.int32)
+        return sparse.csr_array(arrays, shape=(len(self.exit_probabilities),) * 2)
+
     def forward_sweep(self, mass: np.ndarray, visits: np.ndarray) -> None:
         """Advance `mass` in place until it has taken a backward transition, and write its visits on the way."""
         _forward_sweep(self.starts, self.columns, self.probabilities, self.exit_probabilities, mass, visits)

@@ -12,6 +12,7 @@ import numpy as np
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
 
+MOST_STEPS = 40
 _MOST_BASIS_BYTES = 600e6
 
 
@@ -54,14 +55,19 @@ def _rotate(column: list[float], rotations: list[tuple[float, float]], projected
     column[-2:], projected[-1:] = [radius], [cosine * projected[-1], -sine * projected[-1]]
 
 
+def steps_in_memory(size: int) -> int:
+    """The most steps whose basis may be kept, for this many unknowns."""
+    return max(int(_MOST_BASIS_BYTES / (8 * size)), 8)
+
+
 def gmres(
-    multiply: Callable[[np.ndarray, np.ndarray], None], right: np.ndarray, target: float, most_steps: int = 40
+    multiply: Callable[[np.ndarray, np.ndarray], None], right: np.ndarray, target: float, most_steps: int = MOST_STEPS
 ) -> tuple[np.ndarray, int]:
     """An x with ‖A x − right‖ ≤ target, or the best found, and the steps taken. `multiply(x, out)` is A."""
     length = math.sqrt(dot(right, right))
     if not 0 < length < math.inf:
         return np.zeros(len(right)), 0
-    most_steps = min(most_steps, len(right), max(int(_MOST_BASIS_BYTES / right.nbytes), 8))
+    most_steps = min(most_steps, len(right), steps_in_memory(len(right)))
     room = np.empty((most_steps, len(right)))
     basis, projected, triangle = [right / length], [length], []
     rotations: list[tuple[float, float]] = []

@@ -1,8 +1,9 @@
-"""The limiting distribution of any finite chain that starts in state 0.
+"""The limiting distribution of any finite chain from a start.
 
 It is the Cesàro limit, the long-run fraction of time in each state, so the chain may be periodic or multichain. Each
-closed class gets its stationary distribution, weighted by the probability of absorption in it. An answer from GMRES is
-accepted only if the span of c + P v − v confirms the class's average cost; otherwise GTH elimination takes over.
+closed class gets its stationary distribution, weighted by the probability of absorption in it. A thin class is
+solved by GTH elimination. For any other, an answer from GMRES is accepted only if the span of c + P v − v confirms the
+class's average cost; otherwise GTH elimination takes over.
 """
 
 import copy
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from freshma_planners.chains.classes import UNREACHED, reached_classes, restricted
 from freshma_planners.chains.elimination import QUICK_CUT, stationary_by_elimination
+from freshma_planners.chains.factorisation import factorise_if_thin
 from freshma_planners.chains.gauss_seidel import OffDiagonal
 from freshma_planners.chains.krylov import dot, gmres
 from freshma_planners.chains.threads import in_parallel
@@ -23,15 +25,17 @@ _SMALL_CLASS, _QUICK_CUT = 500, QUICK_CUT
 _QUICK_ROUNDS, _MOST_ROUNDS = 2, 25
 
 
-def limiting_distribution(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
+def limiting_distribution(
+    chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray, start: int = 0
+) -> tuple[np.ndarray, bool]:
     """The distribution, and whether it converged. `values` is a guess at the relative values, for speed."""
-    labels, closed = reached_classes(chain)
+    labels, closed = reached_classes(chain, start)
     reached = np.flatnonzero(labels != UNREACHED)
     labels = labels[reached]
 
     absorption, converged = closed.astype(float), True
     if closed.sum() > 1:
-        absorption, converged = _absorption_probabilities(chain, reached, labels, closed)
+        absorption, converged = _absorption_probabilities(chain, reached, labels, closed, start)
     distribution = np.zeros(len(costs))
     distribution[reached] = absorption[labels]
     sizes = np.bincount(labels)
@@ -49,6 +53,11 @@ def limiting_distribution(chain: sparse.csr_array, costs: np.ndarray, values: np
 
 def _stationary(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
     transitions = OffDiagonal(chain)
+    if factors := factorise_if_thin(transitions, np.arange(len(costs)), 0.0):
+        return factors.stationary_distribution(), True
+    if np.ptp(costs) == 0:
+        # Any distribution would confirm a constant cost.
+        costs, values = np.linspace(1, 2, len(costs)), np.zeros(len(costs))
     if len(costs) > _SMALL_CLASS:
         distribution, converged = _iterate(chain, transitions, costs, values, _QUICK_ROUNDS)
         if converged:
@@ -64,12 +73,12 @@ def _iterate(
         lambda: _stationary_by_gmres(transitions, rounds),
         lambda: _poisson_residual(chain, transitions, costs, values, rounds),
     )
-    cost = dot(distribution, costs)
-    return distribution, bool(np.abs(residual - cost).max() <= allowed_error(cost))
+    cost, size = dot(distribution, costs), dot(distribution, np.abs(costs))
+    return distribution, bool(np.abs(residual - cost).max() <= allowed_error(size))
 
 
 def allowed_error(cost: float) -> float:
-    return RELATIVE_ERROR * max(abs(cost), 1e-3)
+    return RELATIVE_ERROR * abs(cost)
 
 
 def _poisson_residual(
@@ -79,10 +88,10 @@ def _poisson_residual(
     rows = np.arange(len(costs), dtype=np.uint32)
     residual = costs + chain @ values - values
     for _ in range(rounds):
-        span, allowed = np.ptp(residual), 0.9 * allowed_error(residual.min())
-        if not span > allowed:
+        span, allowed = np.ptp(residual), 0.9 * allowed_error(max(residual.min(), -residual.max(), 0.0))
+        if not span > max(allowed, 16 * math.ulp(float(np.abs(values).max()))):
             break
-        values = values + transitions.correction(rows, residual, 1e-14, 0.3 * allowed / span)[0]
+        values = values + transitions.correction(rows, residual, 1e-14, max(0.3 * allowed / span, 1e-10))[0]
         residual = costs + chain @ values - values
     return residual
 
@@ -106,10 +115,10 @@ def _stationary_by_gmres(transitions: OffDiagonal, rounds: int) -> np.ndarray:
 
 
 def _absorption_probabilities(
-    chain: sparse.csr_array, reached: np.ndarray, labels: np.ndarray, closed: np.ndarray
+    chain: sparse.csr_array, reached: np.ndarray, labels: np.ndarray, closed: np.ndarray, start: int
 ) -> tuple[np.ndarray, bool]:
     """For each label of the `reached` states, the probability of absorption in that class; and if they converged."""
-    transient = reached[~closed[labels]]
+    transient = np.append(start, reached[~closed[labels] & (reached != start)])
     size, classes = len(transient), int(closed.sum())
     # Each closed class becomes a single state, after the transient ones.
     numbers = np.empty(chain.shape[0], np.int32)

@@ -46,8 +46,12 @@ class Trap:
     """False if the last two are only the latest estimates of an iteration."""
 
 
-def find_trap(chain: sparse.csr_array, costs: np.ndarray, limiting: np.ndarray) -> Trap | None:
+def find_trap(chain: sparse.csr_array, costs: np.ndarray, limiting: np.ndarray, start: int = 0) -> Trap | None:
     """The trap, if it takes over `HORIZON` steps to fall into and moves the average cost by over 5%."""
+    if start:
+        order = np.append(start, np.delete(np.arange(len(costs)), start))
+        trap = find_trap(chain[order][:, order], costs[order], limiting[order])
+        return trap and dataclasses.replace(trap, states=order[trap.states])
     average, early = dot(limiting, np.ascontiguousarray(costs)), _early_occupancy(chain)
     suspects = np.flatnonzero(limiting > 2 * early)
     effect = np.abs(limiting[suspects] * (costs[suspects] - (early * costs).sum())).sum()

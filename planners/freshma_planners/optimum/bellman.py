@@ -42,17 +42,17 @@ def _minimise(
     costs: np.ndarray,
     discount: float,
     expected: np.ndarray,
-    values: np.ndarray,
-    residual: np.ndarray,
+    least: np.ndarray,
     rows: np.ndarray,
 ) -> None:
     for state in range(low, high):
-        best = np.inf
-        for row in range(first_row[state], first_row[state + 1]):
+        chosen = first_row[state]
+        best = costs[chosen] + discount * expected[chosen]
+        for row in range(chosen + np.uint32(1), first_row[state + 1]):
             value = costs[row] + discount * expected[row]
-            if value < best or row == first_row[state]:
-                best, rows[state] = value, row
-        residual[state] = best - values[state]
+            is_better = value < best
+            best, chosen = value if is_better else best, np.uint32(row) if is_better else chosen
+        least[state], rows[state] = best, chosen
 
 
 class Bellman:
@@ -61,12 +61,13 @@ class Bellman:
     Each row is summed by one thread in a fixed order, so results do not depend on how many there are.
     """
 
-    def __init__(self, space: MDP, discount: float = 1.0, costs: np.ndarray | None = None) -> None:
-        self.space, self.discount = space, discount
-        self.costs = np.ascontiguousarray(space.costs if costs is None else costs)
+    def __init__(self, mdp: MDP, discount: float = 1.0, costs: np.ndarray | None = None) -> None:
+        self.mdp, self.discount = mdp, discount
+        self.costs = np.ascontiguousarray(mdp.costs if costs is None else costs)
+        self._first_row = mdp.first_row.astype(np.int32, copy=False).view(np.uint32)
         self._threads = thread_count()
         self._pool = ThreadPoolExecutor(self._threads)
-        self._stages = [(unsigned(stage), np.empty(stage.shape[0])) for stage in reversed(space.stages)]
+        self._stages = [(unsigned(stage), np.empty(stage.shape[0])) for stage in reversed(mdp.stages)]
 
     def __enter__(self) -> Self:
         return self
@@ -77,6 +78,8 @@ class Bellman:
     def _split_over_threads(self, work: Callable[..., None], starts: np.ndarray, *arguments: Any) -> None:
         """Run `work` over runs of rows that hold about equally many entries."""
         parts = min(self._threads, int(starts[-1]) // _ENTRIES_PER_THREAD + 1)
+        if parts == 1:
+            return work(0, len(starts) - 1, starts, *arguments)
         marks = (np.arange(parts) * int(starts[-1]) // parts).astype(starts.dtype)
         own, *others = itertools.pairwise([*starts.searchsorted(marks).tolist(), len(starts) - 1])
         futures = [self._pool.submit(work, *run, starts, *arguments) for run in others]
@@ -91,9 +94,15 @@ class Bellman:
             values = out
         return values
 
+    def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """T v, and the row that attains the minimum in each state."""
+        least, rows = np.empty(len(values)), np.empty(len(values), np.uint32)
+        arguments = (self.costs, self.discount, self.expected(values), least, rows)
+        self._split_over_threads(_minimise, self._first_row, *arguments)
+        return least, rows
+
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """T v − v, and the row that attains the minimum in each state."""
-        residual, rows = np.empty(len(values)), np.empty(len(values), np.uint32)
-        arguments = (self.costs, self.discount, self.expected(values), values, residual, rows)
-        self._split_over_threads(_minimise, self.space.first_row.view(np.uint32), *arguments)
+        """The residual T v − v, and those rows."""
+        residual, rows = self.apply(values)
+        residual -= values
         return residual, rows

@@ -1,13 +1,24 @@
-"""The optimum of an MDP from one start, with proven bounds."""
+"""The optimum of any finite MDP from one start, with proven bounds."""
 
 import dataclasses
+import functools
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from freshma_env.kernel.mdp import MDP
-from freshma_planners.optimum.value_iteration import StoppingRule, ValueIteration
+from freshma_planners.optimum.end_components import EndComponents, end_components
+from freshma_planners.optimum.multichain import Multichain
+from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
+from freshma_planners.optimum.refinement import Refinement
+from freshma_planners.optimum.stopping import StoppingRule, typical_size
 
 __all__ = ["Certificate", "Solver", "StoppingRule"]
+
+# Among the policies with the best gain, one with a low bias is found under this discount.
+_BIAS_DISCOUNT, _BIAS_SWEEPS = 1 - 1e-7, 2000
+# If gains of both signs cancel, each is needed to its last digits.
+_SHARES_OF_TOLERANCE = 0.1, 1e-7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,6 +32,9 @@ class Certificate:
     """Each state's cost to go, relative to the start's."""
     converged: bool
     sweeps: int
+    gains: np.ndarray | None = None
+    """Each state's optimal average cost, if that may differ between them. Then `values` hold the bias, which only
+    compares the rows that keep the gain."""
 
 
 class Solver:
@@ -28,7 +42,22 @@ class Solver:
 
     def __init__(self, mdp: MDP, discount: float | None = None, start: int = 0) -> None:
         self.mdp, self.discount, self.start = mdp, discount, start
-        self._iteration = ValueIteration(mdp, discount or 1.0)
+        self._refinement = Refinement(mdp, discount or 1.0, start)
+        self._needs_components = False
+
+    @functools.cached_property
+    def _components(self) -> EndComponents | None:
+        """None if they are not needed, or not within reach. Finding them costs as much as many sweeps."""
+        is_within_reach = self.discount is None and self.mdp.transition_entries() <= MOST_TRANSITIONS
+        return end_components(self.mdp) if is_within_reach else None
+
+    @functools.cached_property
+    def _multichain(self) -> Multichain:
+        assert self._components
+        return Multichain(self.mdp, self._components, self.start)
+
+    def _has_several_components(self) -> bool:
+        return self._components is not None and self._components.count > 1
 
     def run(
         self,
@@ -38,9 +67,81 @@ class Solver:
         guess: np.ndarray | None = None,
     ) -> Certificate:
         """`costs` has an entry for each row, and `guess` a value for each state."""
-        stopping, horizon = stopping or StoppingRule(1e-6), 1 / (1 - (self.discount or 0.0))
-        stopping = dataclasses.replace(stopping, tolerance=stopping.tolerance / horizon)
-        best, sweeps = self._iteration.run(stopping, max_sweeps, costs, guess)
-        own = best.values[self.start]
-        lower, upper = (horizon * bound + (own if self.discount else 0.0) for bound in (best.lower, best.upper))
-        return Certificate(lower, upper, best.rows, best.values - own, best.span <= stopping.allowed(best), sweeps)
+        stopping, costs = stopping or StoppingRule(), np.ascontiguousarray(self.mdp.costs if costs is None else costs)
+        if self._needs_components:
+            return self._by_components(costs, stopping, max_sweeps)
+        found = self._with_one_gain(costs, stopping, max_sweeps, guess)
+        if found.converged or found.sweeps + 4 >= max_sweeps or self._components is None:
+            return found
+        if len(self._components.is_component) == 1:
+            return found
+        self._needs_components = self._has_several_components()
+        other = self._by_components(costs, stopping, max_sweeps - found.sweeps)
+        best = other if other.upper <= found.upper else found
+        return dataclasses.replace(best, lower=max(found.lower, other.lower), sweeps=found.sweeps + other.sweeps)
+
+    def _with_one_gain(
+        self, costs: np.ndarray, stopping: StoppingRule, max_sweeps: int, guess: np.ndarray | None
+    ) -> Certificate:
+        steps, aim = 1 / (1 - (self.discount or 0.0)), stopping.with_floor(costs)
+        per_step = dataclasses.replace(aim, tolerance=aim.tolerance / steps).times(0.98)
+        found = self._refinement.run(costs, per_step, max_sweeps, guess, self._has_several_components)
+        own_costs = costs[found.rows]
+        lower, upper = max(found.lower[0], costs.min()), min(found.upper[0], own_costs.max())
+        if self.discount:
+            rounding = 4 * np.finfo(float).eps
+            lower, upper = steps * (lower - rounding * abs(lower)), steps * (upper + rounding * abs(upper))
+        converged = _has_converged(stopping, lower, upper, steps * own_costs, found.exhausted)
+        return Certificate(float(lower), float(upper), found.rows, found.values, converged, found.sweeps)
+
+    def _by_components(self, costs: np.ndarray, stopping: StoppingRule, max_sweeps: int) -> Certificate:
+        parts = self._multichain
+        parts.max_sweeps, parts.sweeps, parts.exhausted = max_sweeps, 0, False
+        for share in _SHARES_OF_TOLERANCE:
+            aim = stopping.with_floor(costs)
+            gains = parts.gains(costs, aim.times(share))
+            lower, choices, node_gains = parts.bound(gains, aim.times(0.2))
+            state_gains = node_gains[parts.components.labels]
+            proven_rows, stays = parts.policy(gains, choices)
+            low_bias_rows, values = self._low_bias(costs, state_gains, proven_rows, aim)
+            for rows in (np.where(stays, proven_rows, low_bias_rows), proven_rows):
+                upper = self._cost_at_most(rows, costs, aim, share)
+                if upper - lower <= aim.allowed(lower, upper):
+                    return Certificate(lower, upper, rows, values, True, parts.sweeps, state_gains)
+            if parts.exhausted:
+                break
+        converged = _has_converged(stopping, lower, upper, costs[rows], parts.exhausted)
+        return Certificate(lower, upper, rows, values, converged, parts.sweeps, state_gains)
+
+    def _low_bias(
+        self, costs: np.ndarray, gains: np.ndarray, rows: np.ndarray, stopping: StoppingRule
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gain ignores the costs on the way to a closed class. Returns rows that mind them, and the bias."""
+        mdp, parts = self.mdp, self._multichain
+        own_gains = gains[mdp.row_states]
+        keeps_gain = mdp.expected(gains) - own_gains <= 0.01 * stopping.allowed(own_gains, own_gains)
+        keeps_gain[rows] = True
+        kept = np.flatnonzero(keeps_gain)
+        excess = (costs - own_gains)[kept]
+        refinement = Refinement(mdp.part(np.arange(mdp.num_states), kept), _BIAS_DISCOUNT, self.start)
+        most_sweeps = max(min(_BIAS_SWEEPS, parts.max_sweeps - parts.sweeps), 1)
+        found = refinement.run(excess, StoppingRule(1e-9 * typical_size(excess)), most_sweeps, with_upper=False)
+        parts.sweeps += found.sweeps
+        return kept[found.rows], found.values
+
+    def _cost_at_most(self, rows: np.ndarray, costs: np.ndarray, stopping: StoppingRule, share: float) -> float:
+        """A policy's cost is minus the optimum of its chain with the opposite costs, so a lower bound serves."""
+        reached = csgraph.breadth_first_order(self.mdp.using(rows).transitions(), self.start, return_predecessors=False)
+        reached.sort()
+        chain, outer = self.mdp.part(reached, rows[reached]), self._multichain
+        parts = Multichain(chain, end_components(chain), int(reached.searchsorted(self.start)))
+        parts.max_sweeps = outer.max_sweeps - outer.sweeps
+        lower = parts.bound(parts.gains(-costs[rows[reached]], stopping.times(share)), stopping.times(0.2))[0]
+        outer.sweeps, outer.exhausted = outer.sweeps + parts.sweeps, outer.exhausted or parts.exhausted
+        return -lower
+
+
+def _has_converged(stopping: StoppingRule, lower: float, upper: float, costs: np.ndarray, exhausted: bool) -> bool:
+    if upper - lower <= stopping.allowed(lower, upper):
+        return True
+    return not exhausted and stopping.accepts(lower, upper, costs)

@@ -1,5 +1,6 @@
 """Solve with mdptoolbox-hiive, as an independent check."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import sparse
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.state_space import StateSpace
 from freshma_planners.kernel import Kernel
+from freshma_planners.optimum.solver import Certificate, Solver
+from freshma_planners.optimum.stopping import StoppingRule, typical_size
 from freshma_planners.optimum.value_iteration import STEP_SIZE
 
 
@@ -27,9 +30,11 @@ def toolbox_solver(kernel: Kernel, span: float, max_sweeps: int, step_size: floa
     return solver
 
 
-def toolbox_values(space: StateSpace, span: float, max_sweeps: int) -> tuple[np.ndarray, int]:
-    """Relative values of the unmixed kernel, and the sweeps taken."""
-    solver = toolbox_solver(Kernel(space), span, max_sweeps)
+def toolbox_certificate(space: StateSpace, start: int, stopping: StoppingRule, max_sweeps: int) -> Certificate:
+    """The bounds that its values prove, by one exact sweep."""
+    # It knows only an absolute tolerance, and the size of the optimum is not known beforehand.
+    span = stopping.tolerance or stopping.relative_tolerance * typical_size(space.costs) / 1000
+    solver = toolbox_solver(Kernel(space), 0.95 * span or 1.0, max_sweeps)
     solver.run()
-    values = -STEP_SIZE * np.array(solver.V)
-    return values - values[0], solver.iter
+    found = Solver(space, start=start).run(stopping, max_sweeps=1, guess=-STEP_SIZE * np.array(solver.V))
+    return dataclasses.replace(found, sweeps=solver.iter)

@@ -5,18 +5,19 @@ that price is either a new point under the chord, or a proof that the curve lies
 """
 
 import itertools
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from freshma_env.errors import FreshmaWarning
+from freshma_env.keywords import takes_parameters
 from freshma_env.measures import check_usage_name
 from freshma_env.modeling.model import COST
 from freshma_env.modeling.parameters import check_real
 from freshma_env.problem import Problem, Source, problem_of
-from freshma_planners.evaluation.sampling import metrics_of
+from freshma_env.warning import warn
+from freshma_planners.evaluation.result import metrics_of
 from freshma_planners.optimum.budgets import BudgetSolver
+from freshma_planners.optimum.stopping import StoppingRule
 
 if TYPE_CHECKING:
     import pandas
@@ -25,14 +26,14 @@ if TYPE_CHECKING:
 _RESOLUTION = 1e-8
 
 
-def _lower_hull(points: list[np.ndarray], place: int, resolution: float) -> list[np.ndarray]:
+def _lower_hull(points: list[np.ndarray], place: int) -> list[np.ndarray]:
     """The points that no mixture of others beats, in the order of rising usage and falling cost."""
     hull: list[np.ndarray] = []
     for point in sorted(points, key=lambda each: each[place]):
         if hull and point[COST] >= hull[-1][COST] - 1e-12 * abs(point[COST]):
             continue
         while hull and (
-            point[place] - hull[-1][place] <= resolution
+            point[place] - hull[-1][place] <= _RESOLUTION * abs(point[place])
             or (len(hull) > 1 and _price(hull[-2], hull[-1], place) <= _price(hull[-1], point, place))
         ):
             hull.pop()
@@ -49,28 +50,32 @@ def _curve(problem: Problem, usage: str, tolerance: float) -> tuple[list[np.ndar
     solver = BudgetSolver(problem)
     others = {name: limit for name, limit in problem.budgets.items() if name != usage}
     cost, used, place = solver.unit(solver.names[COST]), solver.unit(usage), solver.names.index(usage)
-    first = solver.within(cost, others, 1e-8)
-    points = [first.means, solver.within(used, others, 1e-9).means]
-    resolution = _RESOLUTION * max(abs(point[place]) for point in points)
+    ends = [solver.within(objective, others) for objective in (cost, used)]
+    points, enough = [end.means for end in ends], StoppingRule(relative_tolerance=tolerance)
+    converged = all(
+        end.feasible
+        and enough.accepts(end.lower_bound, end.means[quantity], solver.constrained.mdp.tallies[:, quantity])
+        for end, quantity in zip(ends, (COST, place), strict=True)
+    )
     # So that the tolerance means something where the cost passes through 0.
-    least_size = 1e-3 * abs(points[1][COST] - points[0][COST]) if points[0][COST] <= 0 else 0.0
-    converged = first.means[COST] - first.lower_bound <= max(tolerance * abs(first.means[COST]), 1e-8)
-    chords = list(itertools.pairwise(_lower_hull(points, place, resolution)))
+    least_size = 1e-3 * abs(points[1][COST] - points[0][COST]) if ends[0].lower_bound <= 0 else 0.0
+    chords = list(itertools.pairwise(_lower_hull(points, place)))
     while chords:
         left, right = chords.pop()
         objective = cost + _price(left, right, place) * used
-        allowed = tolerance * max(float(np.abs(np.clip(0, right[COST], left[COST]))), least_size, 1e-6)
-        found = solver.within(objective, others, allowed / 4)
+        allowed = tolerance * max(float(np.abs(np.clip(0, right[COST], left[COST]))), least_size)
+        found = solver.within(objective, others, StoppingRule(allowed / 4))
         if left @ objective - found.lower_bound <= allowed:
             continue
-        if (left - found.means) @ objective < allowed / 4:
+        if not found.feasible or (left - found.means) @ objective < allowed / 4:
             converged = False
             continue
         points.append(found.means)
-        chords += itertools.pairwise(_lower_hull([left, found.means, right], place, resolution))
-    return _lower_hull(points, place, resolution), place, bool(converged)
+        chords += itertools.pairwise(_lower_hull([left, found.means, right], place))
+    return _lower_hull(points, place), place, bool(converged)
 
 
+@takes_parameters
 def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: Any) -> "pandas.DataFrame":
     """Compute the least average cost for every budget on one tally or measure.
 
@@ -78,7 +83,7 @@ def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: 
         env: An ID, a model or an environment. Its budgets on other tallies and measures hold along the whole curve.
         usage: The name of the tally or measure.
         tolerance: The straight lines between the rows lie at most this fraction of the cost above the true curve.
-        **parameters: `measures`, `budgets`, and with an ID or a model its parameters.
+        **parameters: `measures`, `budgets`, `start`, and with an ID or a model its parameters.
 
     Returns:
         A DataFrame with a row for each corner of the curve: its `usage`, its `average_cost`, and the `price`, which is
@@ -98,6 +103,7 @@ def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: 
     import pandas
 
     problem = problem_of(env, parameters)
+    problem.criterion.refuse_in("tradeoff", "start")
     check_usage_name(problem.model, problem.measures, usage)
     tolerance = check_real("tolerance", tolerance, least=1e-9, below=1)
     corners, place, converged = _curve(problem, usage, tolerance)
@@ -115,7 +121,7 @@ def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: 
             f"At {high:.4g}, {caveats[distorted[-1]][0]}"
         )
     for message in (*cautions, *([] if problem.fully_observed or problem.as_receiver else problem.notes_on_optimum())):
-        warnings.warn(message, FreshmaWarning, stacklevel=2)
+        warn(message)
     notes = [*problem.notes_on_optimum(), *cautions]
     frame.attrs = {"usage": usage, "tolerance": tolerance, "converged": converged, "notes": notes}
     frame.attrs["distorted"] = list(map(bool, caveats))
