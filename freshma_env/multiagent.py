@@ -10,6 +10,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
+from freshma_env.counting import count_steps
 from freshma_env.errors import FreshmaError
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
@@ -74,6 +75,7 @@ class NodeBatch:
         sends = np.asarray(sends)
         if sends.shape != self._shape or not ((sends == 0) | (sends == 1)).all():
             raise FreshmaError(f"The actions must be 0 (wait) or 1 (send), in an array of shape {self._shape}.")
+        count_steps(None, len(sends))
         self._batch.states[:, -self.model.num_nodes :] = sends
         features, rewards, _ = self._batch.step(self._no_action)
         return features.reshape(*self._shape, -1), rewards
@@ -207,6 +209,7 @@ class RandomAccessEnv(_NodesEnv):
         return self._shown()
 
     def _run_slot(self, sends: np.ndarray) -> tuple[Shown, float]:
+        count_steps(None, 1)
         costs = self._batch.step(sends)
         observations, infos = self._shown()
         for name, values in (("cost", costs), ("sent", self._batch.sent), ("decoded", self._batch.decoded)):

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from freshma_env.counting import count_steps
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.models.networks.decentralised import Decentralised, stacked
@@ -74,6 +75,7 @@ class NodeVectorEnv(VectorEnv):
             (observations, info), rewards = self.restart(), np.zeros(self.num_envs)
             info |= {name: np.zeros(self.num_envs, bool) for name in ("sent", "decoded")}
         else:
+            count_steps(None, self.batch.size)
             rewards = -self.batch.step(actions.reshape(-1, self.num_nodes)).ravel()
             self._steps += 1
             observations, info = self._look()

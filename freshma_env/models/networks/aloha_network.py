@@ -135,8 +135,9 @@ class AlohaNetwork(Decentralised, PerNode):
         # Nearly all that a node sees depends on the others. These steps of a de Bruijn graph lead everywhere soon.
         targets = (2 * np.arange(count)[:, None] + [0, 1, 0, 1]) % count
         successors = sparse.csr_array((np.full(4 * count, 0.5), targets.ravel(), np.arange(0, 4 * count + 1, 2)))
+        fields = {name: values - 1 for name, values in zip(LOCAL_FIELDS, self.local_shape, strict=True)}
         names = tuple(self.feature_names())
-        found = [LocalStates(LOCAL_FIELDS, states, names, own, can_send, successors) for own in features]
+        found = [LocalStates(fields, states, names, own, can_send, successors) for own in features]
         return found * (self.num_nodes // distinct)
 
     def chain_under(self, sending: np.ndarray, forgets: bool) -> AlohaChain:
@@ -149,7 +150,7 @@ class AlohaNetwork(Decentralised, PerNode):
                 table = table.take([0], axis=axis)
         return AlohaChain(**_shared_values(self), observation=self.stepped.observation, sending=table)
 
-    def new_batch(self, size: int) -> NetworkBatch:
+    def new_batch(self, size: int, cost_only: bool = False) -> NetworkBatch:
         return _AlohaBatch(self, size)
 
 

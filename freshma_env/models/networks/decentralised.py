@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from freshma_env.errors import FreshmaError
-from freshma_env.modeling.model import Model
+from freshma_env.modeling.model import COST, Model
+from freshma_env.stepping.observability import Observations
 
 CHANNEL_TALLIES = ("throughput", "collisions")
 
@@ -22,7 +23,8 @@ Sending = Sequence[np.ndarray]
 class LocalStates:
     """The states of one node, with what it has heard of the channel. Nodes that look alike share one object."""
 
-    field_names: tuple[str, ...]
+    fields: Mapping[str, int]
+    """The name and largest value of each column of `states`."""
     states: np.ndarray
     feature_names: tuple[str, ...]
     features: np.ndarray
@@ -34,16 +36,16 @@ class LocalStates:
         return len(self.states)
 
     @functools.cached_property
-    def observation_numbers(self) -> np.ndarray:
-        """A number from 0 for each state's observation. States that look alike share one."""
-        return np.unique(self.features, axis=0, return_inverse=True)[1].ravel()
+    def observations(self) -> Observations:
+        """The states that show the same features."""
+        return Observations(self.features)
 
     @functools.cached_property
     def shown_fields(self) -> dict[str, np.ndarray]:
         """The columns of the fields that the observation decides."""
-        one_state_each = np.unique(self.observation_numbers, return_index=True)[1][self.observation_numbers]
-        columns = zip(self.field_names, self.states.T, strict=True)
-        return {name: column for name, column in columns if np.array_equal(column, column[one_state_each])}
+        alike = self.observations.examples[self.observations.group_of]
+        columns = zip(self.fields, self.states.T, strict=True)
+        return {name: column for name, column in columns if np.array_equal(column, column[alike])}
 
 
 def stacked(arrays: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -114,6 +116,10 @@ class NetworkBatch(abc.ABC):
     def totals(self) -> np.ndarray:
         """Shape (networks, tallies): the sum of each of the network's tallies so far."""
 
+    def costs(self) -> np.ndarray:
+        """Each network's sum of costs so far."""
+        return self.totals()[:, COST]
+
     def runner(self, sending: Sending, generator: np.random.Generator) -> Callable[[int], None]:
         """A function that runs a number of slots under these tables."""
         table, firsts = stacked(sending)
@@ -170,6 +176,6 @@ class Decentralised(Model):
         """For each node, the states that a local policy can meet."""
         raise NotImplementedError
 
-    def new_batch(self, size: int) -> NetworkBatch:
-        """`size` copies of the network, in the empty state."""
+    def new_batch(self, size: int, cost_only: bool = False) -> NetworkBatch:
+        """`size` copies of the network, in the empty state. With `cost_only` it may leave out the other tallies."""
         raise NotImplementedError

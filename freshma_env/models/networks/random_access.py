@@ -191,17 +191,17 @@ class RandomAccess(Decentralised, Composite):
         for sender in dict.fromkeys(self.senders):
             arm, model = sender.arm, sender.arm.model
             arrays = (arm.states, arm.features, arm.can_serve)
-            looks = (*model.fields(), *model.feature_names(), *(array.tobytes() for array in arrays))
+            looks = (*model.fields().items(), *model.feature_names(), *(array.tobytes() for array in arrays))
             found[sender] = by_looks[looks] = by_looks.get(looks) or self._local_states_of(sender)
         return [found[sender] for sender in self.senders]
 
     def _local_states_of(self, sender: Sender) -> LocalStates:
         arm, count, feedbacks = sender.arm, sender.num_states, self.feedbacks
-        fields, names = tuple(arm.model.fields()), tuple(arm.model.feature_names())
+        fields, names = arm.model.fields(), tuple(arm.model.feature_names())
         states, features = np.repeat(arm.states, feedbacks, axis=0), np.repeat(arm.features, feedbacks, axis=0)
         if self.feedback:
             heard = np.tile(np.arange(feedbacks, dtype=np.int32), count)
-            fields, states = (*fields, HEARD), np.column_stack([states, heard])
+            fields, states = {**fields, HEARD: slot.COLLISION}, np.column_stack([states, heard])
             names, features = (*names, *_HEARD_FEATURES), np.hstack([features, np.eye(3, dtype=np.float32)[heard]])
         moves = sender.moves
         own = sparse.vstack([moves[WAITED], (moves[DECODED] + moves[COLLIDED]) / 2], format="csr")
@@ -225,10 +225,15 @@ class RandomAccess(Decentralised, Composite):
         return True
 
     def state_numbers(self, states: np.ndarray) -> np.ndarray:
-        """From shape (n, fields) to (n, nodes): each node's number among its own states, or -1 if it has none."""
+        """From `states` to shape (n, nodes): each node's number among its own states, or -1 if it has none."""
         ends = np.cumsum([sender.arm.states.shape[1] for sender in self.senders])
         parts = zip(self.senders, np.split(states, ends, axis=1), strict=False)
         return np.column_stack([sender.numbers_of(part) for sender, part in parts])
+
+    def states_of(self, numbers: np.ndarray, heard: np.ndarray) -> np.ndarray:
+        """The network's fields, from the `numbers` of the nodes' own states, shape (n, nodes), and what was `heard`."""
+        own = [sender.arm.states[each] for sender, each in zip(self.senders, numbers.T, strict=True)]
+        return np.column_stack([*own, *[heard] * self.feedback]).astype(np.int32)
 
     def state_faults(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {"each node must be in a state that it can reach": self.state_numbers(states).min(axis=1) < 0}
@@ -259,7 +264,7 @@ class RandomAccess(Decentralised, Composite):
         return np.concatenate([node * width + np.array(columns) for node, columns in enumerate(self._tally_columns)])
 
     def tallies_from(self, of_nodes: np.ndarray, of_channel: np.ndarray) -> np.ndarray:
-        """Shape (n, tallies), from the nodes' tallies in the columns of `tables`, shape (n, nodes, columns)."""
+        """Shape (n, tallies), from the amounts `of_nodes`, in the columns of `tables`, and those `of_channel`."""
         means = of_nodes.sum(axis=1) / self._has_tally.sum(axis=0)
         own = of_nodes.reshape(len(of_nodes), -1)[:, self._own_tally_places]
         return np.hstack([means[:, :1], of_channel, means[:, 1:], own])
@@ -279,7 +284,6 @@ class RandomAccess(Decentralised, Composite):
         return slot.Tables(first_state, can_send, *arrays, reception, self.feedbacks)
 
     def new_batch(self, size: int, cost_only: bool = False) -> "AccessBatch":
-        """`size` copies of the network, in the empty state. With `cost_only` the nodes' other tallies stay 0."""
         return AccessBatch(self, size, cost_only)
 
     def metrics(self, means: Mapping[str, float]) -> dict[str, float]:
@@ -318,9 +322,7 @@ class AccessBatch(NetworkBatch):
         return own * self._tables.feedbacks + self._copies.heard[:, None] if self.network.feedback else own
 
     def states(self) -> np.ndarray:
-        numbers = (self._copies.places - self._tables.first_state).T
-        own = [sender.arm.states[each] for sender, each in zip(self.network.senders, numbers, strict=True)]
-        return np.column_stack([*own, *[self._copies.heard] * self.network.feedback]).astype(np.int32)
+        return self.network.states_of(self._copies.places - self._tables.first_state, self._copies.heard)
 
     def step(self, sends: np.ndarray) -> np.ndarray:
         costs = np.empty(self.sent.shape)
@@ -328,7 +330,6 @@ class AccessBatch(NetworkBatch):
         return costs
 
     def costs(self) -> np.ndarray:
-        """Each network's sum of costs so far."""
         return self._copies.node_totals[:, :, 0].mean(axis=1)
 
     def totals(self) -> np.ndarray:
