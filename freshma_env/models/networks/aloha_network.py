@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from scipy import sparse
 from freshma_env.compiling.specialising import Constants, compiled
 from freshma_env.errors import ModelTooLargeError
 from freshma_env.modeling.draws import Chance, flip
+from freshma_env.modeling.model import COST
 from freshma_env.modeling.parameters import boolean
-from freshma_env.models.networks.decentralised import CHANNEL_TALLIES, Decentralised, LocalStates, NetworkBatch
+from freshma_env.models.networks.decentralised import CHANNEL_TALLIES, Decentralised, LocalStates, NetworkBatch, Sending
 from freshma_env.models.protocols.node_aloha import (
     FEEDBACK,
     FEEDBACK_BEFORE,
@@ -151,7 +152,7 @@ class AlohaNetwork(Decentralised, PerNode):
         return AlohaChain(**_shared_values(self), observation=self.stepped.observation, sending=table)
 
     def new_batch(self, size: int, cost_only: bool = False) -> NetworkBatch:
-        return _AlohaBatch(self, size)
+        return _AlohaBatch(self, size, cost_only)
 
 
 def _shared_values(model: PerNode) -> Mapping[str, Any]:
@@ -161,8 +162,9 @@ def _shared_values(model: PerNode) -> Mapping[str, Any]:
 class _AlohaBatch(NetworkBatch):
     network: AlohaNetwork
 
-    def __init__(self, network: AlohaNetwork, size: int) -> None:
+    def __init__(self, network: AlohaNetwork, size: int, cost_only: bool) -> None:
         super().__init__(network, size)
+        self._cost_only = cost_only
         self._batch, self._no_action = Batch(network.stepped, size), np.zeros(size, np.int64)
         self.streams, self._totals = self._batch.streams, np.zeros((size, len(network.tallies)))
 
@@ -184,6 +186,20 @@ class _AlohaBatch(NetworkBatch):
         states[:, -count:] = self.sent
         self._batch.step(self._no_action)
         return amounts[:, -count:]
+
+    def runner(self, sending: Sending, generator: np.random.Generator) -> Callable[[int], None]:
+        if not self._cost_only:
+            return super().runner(sending, generator)
+        chain = Batch(self.network.chain_under(np.array(sending), forgets=False), self.size)
+        chain.streams = self.streams
+
+        def run(slots: int) -> None:
+            chain.states[:] = self._batch.states
+            for _ in range(slots):
+                self._totals[:, COST] -= chain.step(self._no_action)[1]
+            self._batch.states[:] = chain.states
+
+        return run
 
     def totals(self) -> np.ndarray:
         return self._totals.copy()

@@ -61,6 +61,10 @@ class LocalPolicies:
     deterministic: bool = True
 
     @property
+    def given(self) -> Any:
+        return self.policy
+
+    @property
     def notes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(note for part in self.parts for note in part.notes))
 

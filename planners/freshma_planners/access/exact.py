@@ -133,7 +133,7 @@ def evaluate_exactly(problem: Problem, sending: Sending) -> Evaluation | str:
     return Evaluation(
         average_cost=cost,
         metrics=metrics,
-        converged=found.converged,
+        converged=bool(found.converged),
         discounted_cost=None if found.discounted_cost is None else float(found.discounted_cost),
         total_cost=None if horizon is None else horizon * cost,
         over_budget=is_over_budget(problem.budgets, metrics) if problem.budgets else None,

@@ -65,12 +65,20 @@ class LocalPolicy(Policy):
         return frame.assign(**{"P(send)": self._sending[local.observations.group_of] * local.can_send})
 
 
-def policy_of_tables(problem: Problem, sending: Sending) -> LocalPolicy | dict[str, LocalPolicy]:
+class PoliciesByAgent(dict[str, LocalPolicy]):
+    """A dict from each agent's name to its policy."""
+
+    @property
+    def problem(self) -> Problem:
+        return next(iter(self.values())).problem
+
+
+def policy_of_tables(problem: Problem, sending: Sending) -> LocalPolicy | PoliciesByAgent:
     """One policy if it serves every node, and otherwise one for each agent's name."""
     network = problem.model
     assert isinstance(network, Decentralised)
     made: dict[tuple[LocalStates, bytes], LocalPolicy] = {}
-    policies = {}
+    policies = PoliciesByAgent()
     for name, local, table in zip(network.agent_names, network.local_states, sending, strict=True):
         if (key := (local, table.tobytes())) not in made:
             made[key] = LocalPolicy(problem, local, table)

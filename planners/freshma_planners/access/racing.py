@@ -40,8 +40,8 @@ def _fewest_slots(network: Decentralised) -> int:
 
 
 def slots_in_round(network: Decentralised) -> int:
-    """For all candidates together. It takes a second or two."""
-    node_steps = min(max(3_000_000 * network.num_nodes, 30_000_000), 300_000_000)
+    """For all candidates together. It takes about a second."""
+    node_steps = min(max(1_500_000 * network.num_nodes, 15_000_000), 300_000_000)
     return node_steps // network.num_nodes // (1 if isinstance(network, RandomAccess) else 8)
 
 

@@ -1,0 +1,142 @@
+"""The bracket of random access: the best scheduler's cost from below, and the best local policy that a search finds."""
+
+import math
+
+import numpy as np
+
+from freshma_env.models.networks.decentralised import Sending
+from freshma_env.models.networks.random_access import RandomAccess
+from freshma_env.problem import Problem
+from freshma_planners.access.adapting import LocalPolicies
+from freshma_planners.access.descent import Descent
+from freshma_planners.access.exact import why_not_exact
+from freshma_planners.access.joint_chain import count_products, count_states
+from freshma_planners.access.local_policy import policy_of_tables
+from freshma_planners.access.lower_bound import can_schedule_exactly, relaxed_bound, scheduled_bound
+from freshma_planners.access.mean_field import MeanField, Response, groups_of
+from freshma_planners.access.racing import TUNING_SEED, Candidate, by_mean_field, caps_of, race
+from freshma_planners.access.rules import for_each_node, rule_tables
+from freshma_planners.access.scoring import evaluate_locally
+from freshma_planners.access.tuning import tuned_rules
+from freshma_planners.brackets.search import Search
+
+NO_SCHEDULER = (
+    "The lower bound is the cost of a scheduler that sees every node. So the width includes the price of having no "
+    "scheduler, which no local policy can avoid, and more time will not remove it. The gap to use is the one to the "
+    "best local policy that was found, which is the upper end."
+)
+_SHARE_FOR_THE_BOUND = 0.25
+# The work of a descent's sweep counts states, times nodes, times distinct nodes. It is limited by this count and not by
+# the clock, so that a search with enough time is reproducible.
+_MOST_WORK_IN_SWEEP, _WORK_IN_ALL_STARTS, _MOST_PRODUCTS = 6_000_000, 1_200_000, 400
+_FEWEST_STARTS, _MOST_STARTS, _STEPS, _LAST_STEPS = 3, 24, 80, 120
+_NEARLY_CERTAIN, _SHARE_REDRAWN = 0.01, 0.25
+
+
+def why_no_local_search(problem: Problem) -> str | None:
+    """For any network of nodes that decide alone."""
+    if not isinstance(problem.model, RandomAccess):
+        return "The paper's Aloha nodes have no bracket. RandomAccess has one, for nodes of any kind."
+    refused = [name for name in ("horizon", "discount") if getattr(problem.criterion, name)]
+    refused += ["budgets"] * bool(problem.budgets) + ["observation"] * (problem.observation != "features")
+    if refused:
+        return f"The search for local policies is for the long-run average cost. Leave out {' and '.join(refused)}."
+    return None
+
+
+def _raise_lower(problem: Problem, network: RandomAccess, search: Search) -> None:
+    until, start = search.elapsed + _SHARE_FOR_THE_BOUND * search.seconds_left, problem.start_state
+    if can_schedule_exactly(network, problem.max_states):
+        bound, converged = scheduled_bound(network, start, lambda: search.elapsed > until)
+        search.raise_lower(bound, "scheduler")
+        if converged:
+            return
+    relaxed = relaxed_bound(network, start, lambda: search.elapsed > until)
+    search.raise_lower(relaxed.lower_bound / network.num_nodes, "relaxation")
+    if not relaxed.complete:
+        search.notes.append("The relaxation ran out of time before its best price, which loosens it. Raise seconds.")
+
+
+def _offer(problem: Problem, search: Search, sending: Sending) -> None:
+    evaluation = evaluate_locally(LocalPolicies.of_tables(problem, sending), None, search.seed)
+    search.offer(policy_of_tables(problem, sending), evaluation)  # type: ignore[arg-type]
+
+
+def _has_time(search: Search, needed: float = 0.0) -> bool:
+    search.check_interrupt()
+    return search.seconds_left > needed
+
+
+def _by_mean_field(problem: Problem, network: RandomAccess, search: Search, rule: Sending) -> Sending:
+    """Each node's best answer to a load, at the price that makes it keep to that load; or the rule, if it wins."""
+    field = MeanField(network, groups_of(network))
+    price = field.typical_price
+
+    def at_its_price(load: float, cap: float) -> tuple[Response, Candidate]:
+        nonlocal price
+        response, price = field.best_response(load, cap, price)
+        return response, Candidate("", field.as_tables(response.sending))
+
+    half = search.seconds_left / 2
+    candidates = by_mean_field(problem, field, at_its_price, caps_of(network), lambda: _has_time(search, half))
+    best = race(problem, [Candidate("", rule, -math.inf), *candidates], lambda: _has_time(search, half / 3))
+    assert best is not None
+    return best.sending
+
+
+def _work_in_sweep(network: RandomAccess) -> int:
+    return count_states(network) * network.num_nodes * math.ceil(len(set(network.senders)) / 3)
+
+
+def _descend(descent: Descent, steps: int, search: Search, reserve: float) -> Descent:
+    for _ in range(steps):
+        if not _has_time(search, reserve):
+            break
+        descent.step()
+    return descent
+
+
+def _by_descent(problem: Problem, network: RandomAccess, search: Search, rules: list[Sending], reserve: float) -> None:
+    """The cost has many local minima. It starts from the rules, from random tables, and from changes to the best."""
+    generator, best = np.random.default_rng([TUNING_SEED, search.seed]), None
+    for attempt in range(int(np.clip(_WORK_IN_ALL_STARTS // _work_in_sweep(network), _FEWEST_STARTS, _MOST_STARTS))):
+        if best is not None and not _has_time(search, reserve):
+            break
+        drawn = for_each_node(network, lambda local: generator.random(len(local)))
+        if attempt < len(rules):
+            first = rules[attempt]
+        elif best is not None and attempt % 2 == 0:
+            pairs = zip(best.sending(), drawn, strict=True)
+            first = [np.where(generator.random(len(old)) < _SHARE_REDRAWN, new, old) for old, new in pairs]
+        else:
+            first = drawn
+        descent = _descend(Descent(network, first, problem.start_state), _STEPS, search, reserve)
+        best = descent if best is None or descent.cost < best.cost else best
+    assert best is not None
+    _descend(best, _LAST_STEPS, search, reserve / 2)
+    earlier = search.best
+    _offer(problem, search, best.sending(_NEARLY_CERTAIN))
+    # Rounding can lock the nodes into collisions, and the descent's own cost is only an estimate.
+    if search.best is earlier or search.upper_bound > best.cost:
+        _offer(problem, search, best.sending())
+
+
+def by_local_search(problem: Problem, search: Search, time_fraction: float = 1.0) -> bool:
+    """True if more time would not help."""
+    network = problem.model
+    assert isinstance(network, RandomAccess)
+    search.notes.append(NO_SCHEDULER)
+    _raise_lower(problem, network, search)
+    rules = [rule_tables(network, name) for name in tuned_rules(problem)]
+    is_few = _work_in_sweep(network) <= _MOST_WORK_IN_SWEEP and count_products(network) <= _MOST_PRODUCTS
+    if is_few and not why_not_exact(problem):
+        started = search.elapsed
+        _offer(problem, search, rules[0])
+        search.check_width()
+        _by_descent(problem, network, search, rules, reserve := 3 * (search.elapsed - started))
+        return _has_time(search, reserve)
+    half = search.seconds_left / 2
+    best = _by_mean_field(problem, network, search, rules[0]) if _has_time(search) else rules[0]
+    is_complete = search.seconds_left > half / 3 > 0
+    _offer(problem, search, best)
+    return is_complete
