@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from freshma_env.copying import Snapshot, has_base
 from freshma_env.errors import FreshmaError
 from freshma_env.models.networks.decentralised import Decentralised, LocalStates, Sending, grouped, in_agents_order
 from freshma_env.models.networks.node_view import NodeView
@@ -22,10 +21,11 @@ from freshma_env.node_vector import check_observation
 from freshma_env.problem import Problem, problem_of
 from freshma_env.stepping.observability import Observations
 from freshma_env.warning import warn
-from freshma_env.wrapping import is_factory, is_library_object
+from freshma_env.wrapping import has_base, is_factory
 from freshma_planners.access.local_policy import LocalPolicy
 from freshma_planners.access.rules import aloha_table, is_aloha
 from freshma_planners.evaluation.result import READS_HIDDEN_STATE
+from freshma_planners.foreign.copying import Snapshot, is_library_object
 from freshma_planners.foreign.isolation import PolicyCopier, cannot_be_copied, seeded_global_generators
 from freshma_planners.foreign.shortcuts import IndependentCopies, as_table, for_many_copies
 from freshma_planners.foreign.wrapped_policy import adapt, is_agent
@@ -241,7 +241,7 @@ def _for_each_node(network: Decentralised, policy: Any) -> list[Any]:
         policy = policy.policy  # Of a bracket or an explanation.
     if isinstance(policy, Mapping):
         return in_agents_order(policy, network.agent_names, "policy")
-    if isinstance(policy, list | tuple) and any(isinstance(each, str) or callable(each) or is_agent(each) for each in policy):
+    if isinstance(policy, list | tuple) and any(isinstance(p, str) or callable(p) or is_agent(p) for p in policy):
         raise FreshmaError("To give each node its own policy, pass a dict, such as {'node_0': ..., 'node_1': ...}.")
     return [policy] * network.num_nodes
 

@@ -22,8 +22,11 @@ from freshma_planners.brackets.search import Search
 
 NO_SCHEDULER = (
     "The lower bound is the cost of a scheduler that sees every node. So the width includes the price of having no "
-    "scheduler, which no local policy can avoid, and more time will not remove it. The gap to use is the one to the "
-    "best local policy that was found, which is the upper end."
+    "scheduler. The gap to use is the one to the best local policy that was found, which is the upper end."
+)
+_NOT_PROVEN = (
+    "The policy is not proven to be the best local one, and it has no memory. A learner may beat it, and then has a "
+    "negative gap."
 )
 _SHARE_FOR_THE_BOUND = 0.25
 # The work of a descent's sweep counts states, times nodes, times distinct nodes. It is limited by this count and not by
@@ -126,6 +129,7 @@ def by_local_search(problem: Problem, search: Search, time_fraction: float = 1.0
     network = problem.model
     assert isinstance(network, RandomAccess)
     search.notes.append(NO_SCHEDULER)
+    search.why_wide.append(_NOT_PROVEN)
     _raise_lower(problem, network, search)
     rules = [rule_tables(network, name) for name in tuned_rules(problem)]
     is_few = _work_in_sweep(network) <= _MOST_WORK_IN_SWEEP and count_products(network) <= _MOST_PRODUCTS

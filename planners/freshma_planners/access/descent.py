@@ -52,7 +52,7 @@ class Descent:
         """An estimate of the present policy's cost."""
 
     def _advantages(self, sending: Sending, node: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each of the node's observations: what sending costs more than waiting, and how often it has the choice."""
+        """For each of the node's observations: how much more sending costs than waiting, and its share of choices."""
         local, q_values = self.network.local_states[node], []
         for choice in (local.can_send.astype(float), np.zeros(len(local))):
             chain = JointChain(self.network, [*sending[:node], choice, *sending[node + 1 :]])

@@ -69,7 +69,9 @@ def _in_words(probability: float) -> str:
     return {0.0: "wait", 1.0: "send"}.get(probability, f"send with probability {probability:.3g}")
 
 
-def _fitted(local: LocalStates, table: np.ndarray, visits: np.ndarray, most: int) -> tuple[dict[str, float], np.ndarray]:
+def _fitted(
+    local: LocalStates, table: np.ndarray, visits: np.ndarray, most: int
+) -> tuple[dict[str, float], np.ndarray]:
     """The lines with their shares of the slots that offer a choice, and the table that follows them."""
     fields = local.shown_fields or {"": np.zeros(len(local))}
     quantities, sends = np.column_stack(list(fields.values()))[local.can_send].astype(np.float32), table[local.can_send]
@@ -113,7 +115,7 @@ def local_explanation(problem: Problem, policy: Any, env: Any, most: int) -> dic
             f"The nodes follow {len(groups)} different policies, and explain takes from 1 to {_MOST_GROUPS}. "
             "Read a node's own table with to_frame(), or explain a smaller network."
         )
-    lines, followed = {}, list(sending)
+    lines, followed = dict[str, float](), list(sending)
     for ((local, _), nodes), visits in zip(groups.items(), _visits(problem, sending, [*groups.values()]), strict=True):
         own, table = _fitted(local, sending[nodes[0]], visits, most)
         prefix = f"{_names_of(nodes)}: " * (len(groups) > 1)

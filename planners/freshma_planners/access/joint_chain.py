@@ -25,7 +25,7 @@ def count_states(network: RandomAccess) -> int:
 
 def most_decoded(network: RandomAccess) -> int:
     """The most senders among whom a packet can be decoded."""
-    return max(np.flatnonzero(network.reception[: network.num_nodes]) + 1, default=0)
+    return max((k for k, share in enumerate(network.reception[: network.num_nodes], 1) if share), default=0)
 
 
 def count_products(network: RandomAccess) -> int:
@@ -51,7 +51,9 @@ class _Factors:
 
     def __init__(self, sender: Sender, sending: np.ndarray) -> None:
         waits, decoded, collided = (
-            sparse.csr_array((np.repeat(weights, np.diff(moves.indptr)) * moves.data, moves.indices, moves.indptr), moves.shape)
+            sparse.csr_array(
+                (np.repeat(weights, np.diff(moves.indptr)) * moves.data, moves.indices, moves.indptr), moves.shape
+            )
             for moves, weights in zip(sender.moves, (1 - sending, sending, sending), strict=True)
         )
         self.waits, self.collides = waits, collided

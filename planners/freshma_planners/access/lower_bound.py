@@ -4,6 +4,7 @@ Whatever the nodes do alone, a scheduler could do by choosing the same senders. 
 meets the same channel. That it may let nodes collide matters only if a node gains from a collision.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -41,7 +42,8 @@ def relaxed_bound(network: RandomAccess, start: np.ndarray, is_out_of_time: Call
 def _waiting_is_as_good(sender: Sender) -> bool:
     """Whether a collision moves the node as waiting does, at no lower cost."""
     costs = sender.costs.reshape(-1, 3)
-    return not (sender.moves[COLLIDED] != sender.moves[WAITED]).nnz and (costs[:, COLLIDED] >= costs[:, WAITED]).all()
+    moves_alike = not (sender.moves[COLLIDED] != sender.moves[WAITED]).nnz
+    return moves_alike and bool((costs[:, COLLIDED] >= costs[:, WAITED]).all())
 
 
 def _sets_of_senders(network: RandomAccess) -> Iterator[tuple[int, ...]]:
@@ -79,7 +81,11 @@ def scheduled_bound(network: RandomAccess, start: np.ndarray, is_out_of_time: Ca
     actions = [_action(network, chosen) for chosen in _sets_of_senders(network)]
     shape = [sender.num_states for sender in network.senders]
     first = only(int(np.ravel_multi_index(tuple(network.state_numbers(start[None])[0]), shape)), math.prod(shape))
-    reached = closure(lambda mass: sum(moves.advance(mass * np.isfinite(costs)) for moves, costs in actions), first)
+
+    def by_any_action(mass: np.ndarray) -> np.ndarray:
+        return functools.reduce(np.maximum, (moves.advance(mass * np.isfinite(costs)) for moves, costs in actions))
+
+    reached = closure(by_any_action, first)
     roundings = max(moves.roundings for moves, _ in actions) + 4 * network.num_nodes
     largest_cost = max(float(np.abs(sender.costs).max()) for sender in network.senders)
     values, bound, progress = np.zeros(len(first)), -math.inf, Progress()

@@ -104,7 +104,9 @@ class NetworkMeasures:
         of_network = np.empty((len(sent), 0)) if states is None else self.of_network(states, sent)
         return self._columns([each(numbers, sent) for each in self._of_nodes], of_network)
 
-    def means(self, states: np.ndarray | None, numbers: np.ndarray, sending: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    def means(
+        self, states: np.ndarray | None, numbers: np.ndarray, sending: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
         """Exactly, from the states' shares and each node's probability of sending in them."""
         of_nodes = []
         for each in self._of_nodes:

@@ -68,8 +68,10 @@ def rough_cost(problem: Problem, sending: Sending, slots: int) -> float:
 def race(problem: Problem, candidates: list[Candidate], goes_on: Callable[[], bool] = lambda: True) -> Candidate | None:
     """The cheapest within the budgets. Each round runs the best third for longer."""
     network = network_of(problem)
-    distinct = {tuple(table.tobytes() for table in _distinct(each.sending)): each for each in reversed(candidates)}
-    candidates = sorted(reversed(distinct.values()), key=lambda each: each.predicted_cost)
+    distinct: dict[tuple[bytes, ...], Candidate] = {}
+    for each in sorted(candidates, key=lambda each: each.predicted_cost):
+        distinct.setdefault(tuple(table.tobytes() for table in _distinct(each.sending)), each)
+    candidates = list(distinct.values())
     if not problem.budgets:
         # With thousands of nodes a run is slow, and the mean field is accurate.
         candidates = candidates[: max(_MOST_NODE_STEPS_IN_ROUND // (_fewest_slots(network) * network.num_nodes), 1)]

@@ -106,7 +106,7 @@ def _tune_few(problem: Problem, kinds: tuple[bool, ...]) -> list[str]:
 
 
 def _tune_many(problem: Problem, network: RandomAccess, kinds: tuple[bool, ...]) -> list[str]:
-    field, winners = sampled_mean_field(network), []
+    field, winners = sampled_mean_field(network), list[Candidate]()
     for with_threshold in kinds:
         family = functools.partial(_threshold_for_load if with_threshold else _aloha_for_load, field)
         caps = caps_of(network) if with_threshold else [1.0]
