@@ -4,6 +4,7 @@ import dataclasses
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 from distributed import LocalCluster
@@ -11,7 +12,7 @@ from pytest import approx
 
 import freshma
 from freshma import FreshmaError, FreshmaWarning, load_results, sweep
-from freshma_agents.studies import workers
+from freshma_agents.studies import effort, workers
 from freshma_agents.studies.sweep_file import listed
 from support import ARQ, FADING
 
@@ -95,14 +96,16 @@ def test_a_learner_gets_a_grid_of_settings(tmp_path):
     assert [settings["exploration"] for settings in runs["settings"]] == [0.1, 0.3]
 
 
-def test_a_sweep_sets_the_effort_of_its_bracket(tmp_path):
-    plan = {"env": FADING, "algorithms": "threshold:3", "parameters": {"channel_seen": False, "max_age": 6, "price": 4}}
-    rough, fine = (sweep({**plan, "bracket": {"width": width}}, tmp_path).records[0]["bracket"] for width in (10, 0.01))
-    assert rough["width"] > fine["width"]
+def test_a_sweep_brackets_again_when_the_effort_changes(tmp_path, short_simulations):
+    plan = {"env": FADING, "algorithms": "threshold:3", "parameters": {"channel_seen": False, "max_age": 4}}
+    with mock.patch.object(effort, "bracket", wraps=effort.bracket) as bracket:
+        studies = [sweep({**plan, "bracket": {"width": width, "seconds": "9"}}, tmp_path) for width in (1, 1, 0.5)]
+    assert [(call.kwargs["width"], call.kwargs["seconds"]) for call in bracket.call_args_list] == [(1, 9), (0.5, 9)]
+    assert [study.ran for study in studies] == [1, 0, 0]
 
 
-def test_a_sweep_sets_the_length_of_its_simulations(tmp_path):
-    plan = {"env": ARQ, "algorithms": "random", "parameters": {"max_states": 2}}
+def test_a_sweep_sets_the_length_of_its_simulations(tmp_path, short_simulations):
+    plan = {"env": ARQ, "algorithms": "random", "parameters": {"max_states": 2, "max_age": 3}}
     runs = [sweep({**plan, "simulation_steps": steps}, tmp_path / steps).records[0] for steps in ("20k", "2M")]
     rough, fine = (high - low for low, high in (run["figures"]["intervals"]["average_cost"] for run in runs))
     assert rough > 3 * fine

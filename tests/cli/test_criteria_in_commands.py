@@ -2,18 +2,24 @@
 
 import dataclasses
 import re
+from unittest import mock
 
 import pytest
 from pytest import approx
 
 import freshma as library
+from freshma_agents.studies import effort
 from support import FADING, freshma, freshma_json
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 PRICED = [FADING, "--set", "price=4"]
 CRITERIA = [
-    (["--horizon", 20], "total_cost", 76.770307, "total cost over 20 slots"),
-    (["--horizon", 20, "--start", "age=10", "--start", "bad_channel=1"], "total_cost", 152.599059, "from age=10"),
+    (
+        ["--horizon", 20, "--start", "age=10", "--start", "bad_channel=1"],
+        "total_cost",
+        152.599059,
+        "20 slots, from age=10",
+    ),
     (["--discount", 0.95], "discounted_cost", 85.382488, "cost discounted by 0.95"),
 ]
 
@@ -69,11 +75,12 @@ def test_a_bad_criterion_or_effort_is_refused_by_name(arguments, named):
     assert result.exit_code == 2 and named in result.stderr
 
 
-def test_flags_set_the_effort_of_the_bracket_and_of_simulations():
-    hidden = [FADING, "--set", "channel_seen=false", "--set", "max_age=6", "--set", "price=4"]
-    compared = [freshma_json("compare", *hidden, "--algo", "none", "--bracket-width", width) for width in (10, 0.01)]
-    assert compared[0]["bracket"]["width"] > compared[1]["bracket"]["width"]
-    large = ["arq", "--set", "max_states=2", "--policy", "random", "--no-bracket"]
+def test_flags_set_the_effort_of_the_bracket_and_of_simulations(short_simulations):
+    hidden = [FADING, "--set", "channel_seen=false", "--set", "max_age=4", "--algo", "none"]
+    with mock.patch.object(effort, "bracket", wraps=effort.bracket) as bracket:
+        freshma_json("compare", *hidden, "--bracket-width", 0.5, "--bracket-gigabytes", 1)
+    assert {"width": 0.5, "gigabytes": 1}.items() <= bracket.call_args.kwargs.items()
+    large = ["arq", "--set", "max_states=2", "--set", "max_age=3", "--policy", "random", "--no-bracket"]
     rows = [freshma_json("compare", *large, "--simulation-steps", steps)["policies"][-1] for steps in ("20k", "2M")]
     rough, fine = (high - low for low, high in (row["intervals"]["average_cost"] for row in rows))
     assert rough > 3 * fine

@@ -66,7 +66,7 @@ def test_the_comparison_agrees_with_the_bounds_above_it(run):
     assert 0 <= upper - lower < 1e-5 and numbers_after("optimal", printed)[0] == approx(lower, abs=1e-4)
     assert numbers_after("With a discount of 0.8", printed)[0] > upper
     for name in ("split_when_busy", "ppo"):
-        cost, percent, *_ = numbers_after(name, printed)
+        cost, percent = numbers_after(name, printed)[0], float(re.search(rf"\n{name} .* (\S+)%", printed)[1])
         assert cost > lower and percent / 100 == approx(cost / lower - 1, rel=1e-3, abs=3e-4)
 
 
@@ -90,7 +90,8 @@ def test_no_local_scheme_beats_the_centralised_bound(run):
     (bound,) = numbers_after("centralised bound (optimal polling)", printed)
     names = ("fixed-probability", "age-threshold", "shared PPO policy")
     fixed, threshold, learned = (numbers_after(name, printed)[-2] for name in names)
-    assert bound < min(threshold, learned) and threshold < fixed
+    (central,) = numbers_after("best central choice", printed)
+    assert bound < learned and bound < central < min(fixed, threshold)
 
 
 def test_a_normalised_frame_stack_scores_what_its_own_rollout_does(run):

@@ -111,19 +111,21 @@ def print_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: It
     print("\n".join(lines), end="\n\n")
 
 
-def _shown(name: str, value: Any) -> str:
+def _shown(name: str, value: Any, is_bracket: bool) -> str:
     from freshma_agents.metric_tables import format_gaps, format_metric
+    from freshma_env.result_keys import RESULT_KEYS
 
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
         return str(value) if name == "seed" else f"{value:,}"
-    if name.endswith("gap_range"):
+    if isinstance(value, list | tuple):
         return format_gaps(*value)
-    if name == "width":
+    if name == "width" and is_bracket:
         return format_metric("gap", value)
     if isinstance(value, float):
-        return format_metric(name, value) if name.endswith(("seconds", "gap", "gap_at_usage")) else f"{value:.8g}"
+        has_own_format = name in RESULT_KEYS and name.endswith(("seconds", "gap", "gap_at_usage"))
+        return format_metric(name, value) if has_own_format else f"{value:.8g}"
     return str(value)
 
 
@@ -143,11 +145,10 @@ def print_metrics(metrics: Mapping[str, Any], title: str, as_json: bool) -> None
         f"{word} {name}": each for key, word in words.items() for name, each in metrics.get(key, {}).items()
     }
     for name, value in {**metrics, **nested_numbers}.items():
-        nested = isinstance(value, dict | list | tuple) and not name.endswith("gap_range")
         # Between equal ends a range only repeats the gap.
-        nested |= name.endswith("gap_range") and len(set(value or ())) < 2
-        if value is not None and name != "env_id" and not nested:
+        is_range = name in ("gap_range", "best_rule_gap_range") and len(set(value or ())) == 2
+        if is_range or not (name == "env_id" or isinstance(value, dict | list | tuple | None)):
             interval = ["{:.6g} to {:.6g}".format(*intervals[name]) if name in intervals else ""]
-            rows.append([name, _shown(name, value), *(interval if intervals else [])])
+            rows.append([name, _shown(name, value, "stopped" in metrics), *(interval if intervals else [])])
     print_table(rows, title)
     print_lines(metrics.get("notes", []))
