@@ -142,25 +142,34 @@ def _normalise_rows(model: Model, stage: int, lengths: np.ndarray, probabilities
     probabilities /= np.repeat(sums, lengths)
 
 
+def state_order(model: Model, keys: np.ndarray) -> np.ndarray:
+    """The places of the `keys` in the order of the states' numbers: the empty state, and then by `flow_rank`."""
+    others = np.flatnonzero(keys)
+    ranks = model.flow_rank(unpack_all(keys[others], field_shifts(model)))
+    return np.concatenate([np.flatnonzero(keys == 0), others[np.lexsort((keys[others], ranks))]]).astype(np.int32)
+
+
+def transition_limit(max_states: int) -> int:
+    return min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1)
+
+
 def _assemble(model: Model, layers: list[Layer], started: float) -> StateSpace:
     keys = layers[0].keys[: layers[0].count]
-    ranks = model.flow_rank(unpack_all(keys[1:], field_shifts(model)))
-    state_order = np.concatenate([[0], 1 + np.lexsort((keys[1:], ranks))]).astype(np.int32)
-    rows_per_state = layers[0].take("rows")
-    order = segment_permutation(state_order, rows_per_state)
+    states, rows_per_state = state_order(model, keys), layers[0].take("rows")
+    order = segment_permutation(states, rows_per_state)
     row_action = layers[0].take("actions")[order]
 
     stages, stage_tallies = [], []
-    for layer, (matrix, row_order) in zip(layers, stage_matrices(layers, order, state_order), strict=True):
+    for layer, (matrix, row_order) in zip(layers, stage_matrices(layers, order, states), strict=True):
         stages.append(matrix)
         stage_tallies.append(layer.take("tallies")[row_order])
 
     tallies = stage_tallies.pop()
     for stage in reversed(stages[:-1]):
         tallies = stage_tallies.pop() + stage @ tallies
-    first_row = np.concatenate([[0], np.cumsum(rows_per_state[state_order])]).astype(np.int32)
+    first_row = np.concatenate([[0], np.cumsum(rows_per_state[states])]).astype(np.int32)
     seconds = time.perf_counter() - started
-    return StateSpace(first_row, row_action, tuple(stages), tallies, model, keys[state_order], seconds)
+    return StateSpace(first_row, row_action, tuple(stages), tallies, model, keys[states], seconds)
 
 
 def explore(
@@ -168,7 +177,6 @@ def explore(
     max_states: int = MAX_STATES,
     most_transitions: int | None = None,
     first_keys: np.ndarray | None = None,
-    most_depth: float = math.inf,
 ) -> StateSpace:
     """Enumerate `model`, or raise `ModelTooLargeError` before it outgrows `max_states`.
 
@@ -183,7 +191,7 @@ def explore(
     if field_shifts(model)[-1] > 63:
         raise too_large(model, "a state of more than 63 bits", "")
     if most_transitions is None:
-        most_transitions = min(TRANSITIONS_PER_STATE * max(max_states, MAX_STATES), 2**31 - 1)
+        most_transitions = transition_limit(max_states)
     if first_keys is None:
         first_keys = np.arange(max(model.fields().values()) + 1 if isinstance(model, Listed) else 1)
     return _assemble(model, _search(model, max_states, most_transitions, first_keys), started)

@@ -87,26 +87,42 @@ def _apply_row(plan: Plan, axis: int, index: int, source: np.ndarray, weights: n
 
 
 @compiled
+def _add_runs(
+    scratch: np.ndarray, to: int, factor: float, origin: int, length: int, period: int, end: int, overwrite: bool
+) -> None:
+    """Runs of this `length`, one in each `period` up to `end`."""
+    if length >= _SHORTEST_VECTOR:
+        for shift in range(0, end, period):
+            _add_run(scratch, to + shift, factor, scratch, origin + shift, length, overwrite)
+        return
+    for place in range(length):
+        at, source_at, stop = _at(to + place), _at(origin + place), _at(to + end)
+        while at < stop:
+            scratch[at] = factor * scratch[source_at] + (0.0 if overwrite else scratch[at])
+            at, source_at = at + _at(period), source_at + _at(period)
+
+
+@compiled
 def _apply_in_block(plan: Plan, axis: int, scratch: np.ndarray) -> None:
     inner, size = plan.strides[axis], plan.sizes[axis]
     period = inner * size
-    repeats = plan.block // period
     for link in range(plan.first_link[axis], plan.first_link[axis + 1]):
-        if plan.links[link, IS_FIRST]:
-            _clear(scratch, plan.links[link, TARGET], plan.block)
+        source, target, first_row = plan.links[link, SOURCE], plan.links[link, TARGET], plan.links[link, FIRST_ROW]
+        is_first = plan.links[link, IS_FIRST] > 0
         for index in range(size):
-            row, to = plan.links[link, FIRST_ROW] + index, plan.links[link, TARGET] + index * inner
-            for entry in range(plan.row_starts[row], plan.row_starts[row + 1]):
-                origin, probability = plan.links[link, SOURCE] + plan.columns[entry] * inner, plan.probabilities[entry]
-                if inner >= _SHORTEST_VECTOR:
-                    for repeat in range(repeats):
-                        shift = repeat * period
-                        _add_run(scratch, to + shift, probability, scratch, origin + shift, inner, False)
-                    continue
-                for place in range(inner):
-                    for repeat in range(repeats):
-                        shift = repeat * period + place
-                        scratch[_at(to + shift)] += probability * scratch[_at(origin + shift)]
+            first, end, to = (
+                plan.row_starts[first_row + index],
+                plan.row_starts[first_row + index + 1],
+                target + index * inner,
+            )
+            if is_first and first == end:
+                _add_runs(scratch, to, 0.0, source, inner, period, plan.block - index * inner, True)
+            for entry in range(first, end):
+                origin, probability = source + plan.columns[entry] * inner, plan.probabilities[entry]
+                if is_first and entry == first:
+                    _add_runs(scratch, to, probability, origin, inner, period, plan.block - index * inner, True)
+                else:
+                    _add_runs(scratch, to, probability, origin, inner, period, plan.block - index * inner, False)
 
 
 @jit(fastmath={"contract"}, **OPTIONS)
@@ -140,6 +156,20 @@ def sum_blocks(
                 _add_weighted_run(out, to, 1.0, scratch, origin, weights[weight, offset : offset + plan.block])
 
 
+@jit(fastmath={"nnan", "nsz", "reassoc"}, **OPTIONS)
+def _find_extremes(residual: np.ndarray, values: np.ndarray, inside: np.ndarray, out: np.ndarray) -> None:
+    """The least and the greatest residual and the largest value, where `inside` is true or is empty."""
+    least, greatest, largest = np.inf, -np.inf, 0.0
+    is_all = len(inside) == 0
+    for place in range(len(residual)):
+        counts = is_all or inside[place]
+        low, high = residual[place] if counts else np.inf, residual[place] if counts else -np.inf
+        size = abs(values[place]) if counts else 0.0
+        least, greatest = low if low < least else least, high if high > greatest else greatest
+        largest = size if size > largest else largest
+    out[0], out[1], out[2] = least, greatest, largest
+
+
 @jit(fastmath={"contract"}, **OPTIONS)
 def minimise_blocks(
     low: int,
@@ -153,8 +183,10 @@ def minimise_blocks(
     costs_in_block: np.ndarray,
     residual: np.ndarray,
     actions: np.ndarray,
+    inside: np.ndarray,
+    extremes: np.ndarray,
 ) -> None:
-    """Exit a is action a. Write T v − v, and the first action that attains it."""
+    """Exit a is action a. Write T v − v, the first action that attains it, and each block's `extremes`."""
     for block in range(low, high):
         offset = block * plan.block
         _fill_block(plan, offset, block == low, values, weights, scratch)
@@ -169,3 +201,5 @@ def minimise_blocks(
                 best[_at(place)] = value if value < least else least
                 chosen[_at(place)] = action if value < least else earlier
         _add_run(residual, offset, -1.0, values, offset, plan.block, False)
+        part = slice(offset, offset + plan.block)
+        _find_extremes(best, values[part], inside[part], extremes[block])

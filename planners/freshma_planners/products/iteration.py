@@ -4,6 +4,7 @@ A round is a few damped sweeps, which remove the errors that fade quickly. When 
 GMRES on the round itself removes the few slow ones. So a short basis is enough, and a huge chain runs without one.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Protocol
@@ -12,6 +13,7 @@ import numpy as np
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
+from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.krylov import dot, gmres
 
 STEP_SIZE = 0.8
@@ -36,10 +38,30 @@ class Chain(Protocol):
         """μ P."""
 
 
+class StagedChain:
+    """A `Chain` that applies the stages one by one."""
+
+    def __init__(self, mdp: MDP) -> None:
+        self.num_states, self._stages = mdp.num_states, mdp.stages
+        self.roundings = sum(int(np.diff(stage.indptr).max()) for stage in mdp.stages)
+
+    def expected(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return functools.reduce(lambda x, stage: stage @ x, reversed(self._stages), values)
+
+    def advance(self, mass: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return functools.reduce(lambda x, stage: stage.T @ x, self._stages, mass)
+
+
 @jit(fastmath={"contract"}, **OPTIONS)
 def blend(x: np.ndarray, own_weight: float, y: np.ndarray, weight: float) -> None:
     for place in range(len(x)):
         x[place] = own_weight * x[place] + weight * y[place]
+
+
+@jit(fastmath={"contract"}, **OPTIONS)
+def move_values(values: np.ndarray, change: np.ndarray, step: float, offset: float) -> None:
+    for place in range(len(values)):
+        values[place] += step * (change[place] - offset)
 
 
 def _rounds(

@@ -18,6 +18,8 @@ MOST_SWEEPS = 100_000
 _LAST_CHANGE, _MOST_CLASSES = 1e-11, 256
 # The mass that marks a state is large, so that no product of small probabilities underflows.
 _MARK = 2.0**900
+# Past this depth, finding the states that can be reached would take longer than bounding the cost on all.
+_DEEPEST = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,10 +37,12 @@ class LongRun:
     sweeps: int
 
 
-def closure(advance: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
-    """Which states can be reached from those that are true in `states`."""
-    reached, newest = states.copy(), states
+def closure(advance: Callable[[np.ndarray], np.ndarray], states: np.ndarray, deepest: float = math.inf) -> np.ndarray:
+    """Which states can be reached from those that are true in `states`; all, if some take over `deepest` steps."""
+    reached, newest, depth = states.copy(), states, 0
     while newest.any():
+        if (depth := depth + 1) > deepest:
+            return np.ones(len(states), bool)
         newest = successors(advance, newest) & ~reached
         reached |= newest
     return reached
@@ -138,7 +142,7 @@ def long_run(chain: Chain, costs: np.ndarray, start: int = 0, guess: LongRun | N
 
     If several closed classes have the same cost, a guess may leave the shares wrongly divided between them.
     """
-    reached = closure(chain.advance, only(start, chain.num_states))
+    reached = closure(chain.advance, only(start, chain.num_states), _DEEPEST)
     guessed_mass = None if guess is None or guess.shares[~reached].any() else guess.shares
     mass, settled, sweeps = _limit(chain, start, guessed_mass)
     allowed = RELATIVE_ERROR * dot(np.abs(mass), np.abs(costs))
@@ -161,7 +165,7 @@ def long_run(chain: Chain, costs: np.ndarray, start: int = 0, guess: LongRun | N
 
 def discounted(chain: Chain, costs: np.ndarray, discount: float, start: int = 0) -> LongRun:
     """The expected discounted cost from `start`. Its `shares` are empty."""
-    reached, values = closure(chain.advance, only(start, chain.num_states)), np.zeros(len(costs))
+    reached, values = closure(chain.advance, only(start, chain.num_states), _DEEPEST), np.zeros(len(costs))
 
     def allowed(least: float) -> float:
         return RELATIVE_ERROR * abs((1 - discount) * values[start] + least)
