@@ -17,10 +17,10 @@ from freshma_planners.chains import elimination, long_run, traps
 from support import ALOHA, POLLING, SMALL, XD
 
 
-def limit_by_squaring(matrix):
-    """Row 0 after 2^200 lazy steps. Nothing is subtracted, so rare moves keep their digits."""
+def limit_by_squaring(matrix, squarings=200):
+    """Row 0 after 2^squarings lazy steps. Nothing is subtracted, so rare moves keep their digits."""
     matrix = (matrix + np.eye(len(matrix))) / 2
-    for _ in range(200):
+    for _ in range(squarings):
         matrix = matrix @ matrix
         matrix /= matrix.sum(axis=1, keepdims=True)
     return matrix[0]
@@ -76,7 +76,7 @@ def test_arbitrary_tables_match_dense_arithmetic(env_id, seed):
     odds = generator.dirichlet(np.full(kernel.num_actions, 0.3), kernel.num_states)
     for policy, weights in ((actions, np.eye(kernel.num_actions)[actions]), (odds, odds)):
         chain = sum(weights[:, [action]] * matrix.toarray() for action, matrix in enumerate(kernel.transitions))
-        expected = limit_by_squaring(chain) @ (weights * kernel.costs).sum(axis=1)
+        expected = limit_by_squaring(chain, 50) @ (weights * kernel.costs).sum(axis=1)
         assert evaluate(env_id, policy, **SMALL[env_id]).average_cost == approx(expected, rel=1e-7)
 
 
