@@ -13,7 +13,7 @@ from freshma_agents.learners.agent import Agent
 from freshma_agents.metric_tables import format_metric, format_table, legend_of, metric_table, notes_on_gaps
 from freshma_agents.node_metrics import for_table
 from freshma_env.errors import FreshmaError
-from freshma_env.gaps import gap_of, gap_range_of
+from freshma_env.gaps import gap_of
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.problem import Problem, Source, problem_of
@@ -38,15 +38,8 @@ _NO_REFERENCE = "With no optimum and no bracket there are no gaps: compare the p
 _OF_TRAINING = ("steps", "seconds", "exploring_starts")
 
 
-__all__ = ["Comparison", "compare", "gap_of", "gap_range_of"]
-
-
 def optimum_of(solution: Solution) -> float:
-    """The cost that gaps are measured from. It is 0 if the bounds leave its sign open."""
-    if solution.prices and not solution.converged:
-        return solution.lower_bound
-    is_zero = solution.converged and solution.lower_bound <= 0 <= solution.upper_bound
-    return 0.0 if is_zero else solution.criterion_cost
+    return solution.reference_cost
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,10 +84,10 @@ class Comparison:
 
     def _gaps(self, name: str, result: Evaluation) -> dict[str, Any]:
         cost, ends = result.criterion_cost, self.bracket
-        optimum = None if self.solution is None else optimum_of(self.solution)
+        optimum = None if self.solution is None else self.solution.reference_cost
         gaps: dict[str, Any] = {"gap": None, "gap_range": None}
-        if optimum is not None and not result.over_budget:
-            gaps["gap"] = gap_of(cost, optimum)
+        if self.solution is not None:
+            gaps["gap"] = self.solution.gap_of(result)
         if ends is not None and (optimum != 0 or ends.method != "exact"):
             gaps["gap_range"] = ends.gap_range_of(result)
         if self.problem.budgets:
@@ -110,9 +103,9 @@ class Comparison:
             has_gaps = bool(self.solution or self.optima_at_usage)
             meaning = f" The gap at usage is to {reference} at what the policy really used." if has_gaps else ""
             notes.append(f"The budgets are: {limits}.{meaning}")
-        known = [optimum_of(self.solution)] if self.solution and self.problem.fully_observed else []
+        known = [self.solution.reference_cost] if self.solution and self.problem.fully_observed else []
         known = known or ([self.bracket.lower_bound, self.bracket.upper_bound] if self.bracket else [])
-        known = known or ([optimum_of(self.solution)] if self.solution else [])
+        known = known or ([self.solution.reference_cost] if self.solution else [])
         if known and max(known) < 0:
             notes.append("The optimal cost is negative, so a gap is the excess as a share of its absolute value.")
         elif known and min(known) <= 0:

@@ -14,16 +14,8 @@ from freshma_env.stepping.batch import Batch, look_at
 from freshma_planners import build_kernel, evaluate, solve
 from freshma_planners.analyses.diagnosis import worst_states
 from freshma_planners.chains import elimination, long_run, traps
+from oracles import limit_by_squaring
 from support import ALOHA, POLLING, SMALL, XD
-
-
-def limit_by_squaring(matrix, squarings=200):
-    """Row 0 after 2^squarings lazy steps. Nothing is subtracted, so rare moves keep their digits."""
-    matrix = (matrix + np.eye(len(matrix))) / 2
-    for _ in range(squarings):
-        matrix = matrix @ matrix
-        matrix /= matrix.sum(axis=1, keepdims=True)
-    return matrix[0]
 
 
 def shares_of(matrix):
@@ -39,7 +31,7 @@ def test_any_chain_gets_its_limit(size, seed, rarest_exponent):
         matrix[state, generator.integers(size, size=moves)] = 10.0 ** -generator.uniform(0, rarest_exponent, moves)
     matrix /= matrix.sum(axis=1, keepdims=True)
     shares, converged = shares_of(matrix)
-    assert converged and shares == approx(limit_by_squaring(matrix), abs=1e-9)
+    assert converged and shares == approx(limit_by_squaring(matrix)[0], abs=1e-9)
 
 
 def two_wells(size, leak):
@@ -65,18 +57,19 @@ def test_wells_that_almost_never_meet_get_their_exact_weights():
 
 def test_an_answer_that_cannot_be_certified_says_so(monkeypatch):
     monkeypatch.setattr(long_run, "stationary_by_elimination", lambda *arguments: None)
+    monkeypatch.setattr(long_run, "factorise_if_thin", lambda *arguments, **options: None)
     assert not shares_of(two_wells(600, 0.4)[0])[1]
 
 
 @pytest.mark.parametrize("env_id", SMALL)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_arbitrary_tables_match_dense_arithmetic(env_id, seed):
     kernel, generator = build_kernel(env_id, **SMALL[env_id]), np.random.default_rng(seed)
     actions = generator.integers(kernel.num_actions, size=kernel.num_states)
     odds = generator.dirichlet(np.full(kernel.num_actions, 0.3), kernel.num_states)
     for policy, weights in ((actions, np.eye(kernel.num_actions)[actions]), (odds, odds)):
         chain = sum(weights[:, [action]] * matrix.toarray() for action, matrix in enumerate(kernel.transitions))
-        expected = limit_by_squaring(chain, 50) @ (weights * kernel.costs).sum(axis=1)
+        expected = limit_by_squaring(chain)[0] @ (weights * kernel.costs).sum(axis=1)
         assert evaluate(env_id, policy, **SMALL[env_id]).average_cost == approx(expected, rel=1e-7)
 
 

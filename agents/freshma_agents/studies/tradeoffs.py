@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import hashlib
 import io
+import math
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -35,7 +36,10 @@ class Tradeoff:
     tolerance: float
     converged: bool
     curve: list[Row]
-    """Each corner's `usage`, `average_cost` and `price`, and whether the model's caps have `distorted` it."""
+    """Each corner's `usage`, `average_cost` and `price`, and whether the model's caps have `distorted` it.
+
+    Where the curve is only bracketed, a corner also has a `lower_bound` and an `upper_bound`.
+    """
     points: list[Row]
     notes: list[str]
 
@@ -46,10 +50,14 @@ class Tradeoff:
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         columns = (*_COLUMNS, "over_budget")
-        writer.writerow([*columns, "env_id", "usage_name", "format_version"])
-        corner = {"kind": "curve", "name": "optimal", "exact": True, "converged": self.converged}
+        bounds = [name for name in ("lower_bound", "upper_bound") if name in self.curve[0]]
+        writer.writerow([*columns, "env_id", "usage_name", "format_version", *bounds])
+        is_exact = not (bounds and why_too_large(self.problem))
+        corner = {"kind": "curve", "name": "optimal", "exact": is_exact, "converged": self.converged}
         for row in (*({**corner, **each} for each in self.curve), *self.points):
-            writer.writerow(map(csv_cell, [*map(row.get, columns), self.problem.env_id, self.usage, CSV_VERSION]))
+            ends = [None if row.get(name) == math.inf else row.get(name) for name in bounds]
+            cells = [*map(row.get, columns), self.problem.env_id, self.usage, CSV_VERSION, *ends]
+            writer.writerow(map(csv_cell, cells))
         return text.getvalue()
 
 
@@ -68,7 +76,8 @@ def _distinct_variants(problem: Problem) -> Iterator[str]:
 
 def _point(problem: Problem, usage: str, result: Evaluation, curve: list[Row], tolerance: float) -> Row:
     used, cost = result.metrics[usage], result.average_cost
-    least = float(np.interp(used, [row["usage"] for row in curve], [row["average_cost"] for row in curve]))
+    least_costs = [row.get("lower_bound", row["average_cost"]) for row in curve]
+    least = float(np.interp(used, [row["usage"] for row in curve], least_costs))
     gap = None if result.over_budget else gap_of(cost, least)
     caveats = caveats_of(problem, result)
     return {
@@ -87,14 +96,19 @@ def _point(problem: Problem, usage: str, result: Evaluation, curve: list[Row], t
     }
 
 
-def tradeoff_with_points(problem: Problem, usage: str, policies: Mapping[str, Any], tolerance: float) -> Tradeoff:
-    """The curve, with the model's rules and `policies` as points. A point is over budget only for another usage."""
+def tradeoff_with_points(
+    problem: Problem, usage: str, policies: Mapping[str, Any], tolerance: float, **effort: Any
+) -> Tradeoff:
+    """The curve, with the model's rules and `policies` as points. A point is over budget only for another usage.
+
+    `effort` are further options of `tradeoff`.
+    """
     check_usage_name(problem.model, problem.measures, usage)
     # A result reports each usage that has a budget.
     measured = dataclasses.replace(problem, budgets={**problem.budgets, usage: sys.float_info.max / 2})
     # Before the curve, so that a policy that does not fit fails at once.
     given = {name: adapt(measured, policy) for name, policy in policies.items()}
-    frame = tradeoff(problem, usage, tolerance=tolerance)
+    frame = tradeoff(problem, usage, tolerance=tolerance, **effort)
     curve: list[Any] = frame.assign(distorted=frame.attrs["distorted"]).to_dict("records")
     kinds = dict.fromkeys(problem.stepped_model.rules(), RULE) | dict.fromkeys(
         _distinct_variants(problem), TUNABLE_RULE

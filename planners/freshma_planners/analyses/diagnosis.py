@@ -21,6 +21,9 @@ _LONGEST_AXIS = 16
 _RAREST_CELL = 1e-5
 # As a share of the optimal cost: actions this close could not move a gap by 0.01%.
 _TIE = 1e-4
+# Where the optimal average cost differs between states, a single choice can raise it for ever. This many steps then
+# stand for the long run. Average costs within the second share of each other count as equal.
+_LONG_RUN_STEPS, _SAME_GAIN = 1e6, 1e-6
 _MOST_ROWS_OF_ALL_SLOTS = 20_000_000
 
 
@@ -35,6 +38,16 @@ def _less_the_best(space: StateSpace, q: np.ndarray) -> tuple[np.ndarray, np.nda
     return q - np.repeat(values, np.diff(space.first_row)), values
 
 
+def _lost_gains(space: StateSpace, solution: Solution) -> np.ndarray | None:
+    """How much each row raises the optimal average cost of what follows. None if no row does."""
+    if not solution.criterion.is_average or solution.prices or not solution.converged:
+        return None
+    gains = space.q(solution.values)[space.rows_of(solution.policy[:])] - solution.values
+    rise = space.expected(gains) - gains[space.row_states]
+    matters = rise > _SAME_GAIN * np.abs(gains).max()
+    return rise * matters if matters.any() else None
+
+
 def advantages(space: StateSpace, solution: Solution) -> np.ndarray:
     """Q − V for each row: how much more each allowed action costs than its state's best one.
 
@@ -42,7 +55,8 @@ def advantages(space: StateSpace, solution: Solution) -> np.ndarray:
     """
     criterion = solution.criterion
     if criterion.horizon is None:
-        return _less_the_best(space, space.q(solution.values, criterion.discount or 1.0))[0]
+        q, lost = space.q(solution.values, criterion.discount or 1.0), _lost_gains(space, solution)
+        return _less_the_best(space, q if lost is None else q + _LONG_RUN_STEPS * lost)[0]
     if criterion.horizon * space.num_rows > _MOST_ROWS_OF_ALL_SLOTS:
         raise FreshmaError(
             f"horizon={criterion.horizon:,} is too long to compare the actions of every slot: for this model the limit "
@@ -64,17 +78,23 @@ def tables_by_slot(problem: Problem, policy: Any) -> np.ndarray:
     return table[:slots] if policy.depends_on_slot else np.broadcast_to(table, (slots, *table.shape))
 
 
-def weights_by_slot(problem: Problem, tables: np.ndarray, occupancy: np.ndarray | None) -> np.ndarray:
+def weights_by_slot(
+    problem: Problem, tables: np.ndarray, occupancy: np.ndarray | None, solution: Solution | None = None
+) -> np.ndarray:
     """Shape (slots, states), with a sum of 1: how much each state counts in the criterion, under `tables_by_slot`.
 
-    `occupancy` is that of their evaluation.
+    `occupancy` is that of their evaluation. Give the `solution` to weigh its `advantages`: a state that is soon left
+    for good then counts too, if its choice decides the long run.
     """
     space, criterion = space_of(problem), problem.criterion
     if criterion.horizon is not None:
         visits = row_visits_by_slot(space, tables, problem.start_in(space))
         return np.array([np.add.reduceat(each, space.first_row[:-1]) for each in visits]) / criterion.horizon
-    if criterion.discount is not None:
-        return discounted_shares(space.under(tables[0]), criterion.discount, problem.start_in(space))[0][None]
+    discount = criterion.discount
+    if solution is not None and _lost_gains(space, solution) is not None:
+        discount = 1 - 1 / _LONG_RUN_STEPS
+    if discount is not None:
+        return discounted_shares(space.under(tables[0]), discount, problem.start_in(space))[0][None]
     assert occupancy is not None
     return occupancy[None]
 
@@ -130,7 +150,8 @@ def worst_states(
     if solution.prices:
         return []
     space, tables = space_of(problem), tables_by_slot(problem, policy)
-    excess, frequency = np.atleast_2d(advantages(space, solution)), weights_by_slot(problem, tables, occupancy)
+    excess = np.atleast_2d(advantages(space, solution))
+    frequency = weights_by_slot(problem, tables, occupancy, solution)
     advantage = np.array([space.row_weights(table) @ each for table, each in zip(tables, excess, strict=True)])
     loss = counted_steps(problem.criterion) * frequency * advantage
     names, optimal_tables = problem.model.action_names(), tables_by_slot(problem, solution.policy)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from freshma_env.errors import FreshmaError
-from freshma_env.gaps import gap_of
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer
@@ -115,7 +114,7 @@ class _Decisions:
 
     def __init__(self, problem: Problem, best: Solution, actions: np.ndarray) -> None:
         """`actions` has shape (slots, states)."""
-        self.problem, self.space = problem, (space := space_of(problem))
+        self.problem, self._best, self.space = problem, best, (space := space_of(problem))
         self._advantages = np.atleast_2d(advantages(space, best))
         choosing = np.flatnonzero(np.diff(space.first_row) > 1)
         if not len(choosing):
@@ -164,7 +163,7 @@ class _Decisions:
     def weights(self, result: Evaluation) -> np.ndarray:
         """How much each decision counts in the cost of this result's table."""
         tables = tables_by_slot(self.problem, result.table)
-        return weights_by_slot(self.problem, tables, result.occupancy)[self._slots, self._numbers]
+        return weights_by_slot(self.problem, tables, result.occupancy, self._best)[self._slots, self._numbers]
 
     def losses(self, chosen: np.ndarray) -> np.ndarray:
         """Shape (chosen, choices): how far each choice is from the policy's in these decisions."""
@@ -221,10 +220,8 @@ def _search(decisions: _Decisions, given: Evaluation, best: Solution, most: int)
 
 
 def _gap(result: Evaluation, best: Solution) -> float | None:
-    cost = result.criterion_cost
-    if best.criterion_cost == 0 or (best.converged and best.lower_bound <= 0 <= best.upper_bound):
-        return 0.0 if cost <= best.upper_bound else None
-    return gap_of(cost, best.criterion_cost)
+    # At an optimum of 0, a cost within the solver's bounds differs from it by rounding only.
+    return 0.0 if best.reference_cost == 0 and result.criterion_cost <= best.upper_bound else best.gap_of(result)
 
 
 def _check_explainable(problem: Problem) -> None:

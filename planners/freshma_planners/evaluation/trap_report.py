@@ -14,7 +14,7 @@ from freshma_planners.chains.traps import find_trap
 def trap_of(space: StateSpace, table: np.ndarray, occupancy: np.ndarray, start: int) -> dict[str, Any] | None:
     """None, unless the long-run cost comes from states that a run seldom gets to. `state` is the commonest."""
     chain = space.under(table)
-    trap = find_trap(chain.transitions(), chain.costs, occupancy, **({"start": start} if start else {}))
+    trap = find_trap(chain.transitions(), chain.costs, occupancy, start)
     if trap is None:
         return None
     return {

@@ -16,7 +16,7 @@ _MOST_WORK, _WORK_PER_SLOT = 2e11, 20_000
 def long_run_shares(chain: MDP, start: int, values: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
     """Each state's long-run share of the steps, and whether it converged. `values` only make it quicker."""
     guess = np.zeros(chain.num_states) if values is None else values
-    return limiting_distribution(chain.transitions(), chain.costs, guess, **({"start": start} if start else {}))
+    return limiting_distribution(chain.transitions(), chain.costs, guess, start)
 
 
 def discounted_shares(
