@@ -205,7 +205,7 @@ class HorizonPolicy(TablePolicy):
         if inputs.slots is not None:
             # An index that leaves out the slot looks like one of slot 0.
             is_index = inputs.observations.ndim == 1
-            slots = np.where(is_index & (inputs.slots == 0), slots % len(self), inputs.slots)
+            slots = np.where(is_index & (inputs.slots == 0), slots, inputs.slots)
         return self._entries(inputs.observations, slots), slots + 1
 
     def to_frame(self) -> "pandas.DataFrame":
