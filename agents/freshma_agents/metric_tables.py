@@ -52,7 +52,7 @@ def metric_names(row: Row) -> list[str]:
 
 
 def format_metric(name: str, value: float | None) -> str:
-    """A metric as tables show it. None is JSON's infinity."""
+    """One of freshma's own figures, such as a gap or the steps, as tables show it. None is JSON's infinity."""
     if value is None or value == math.inf:
         return "∞"
     if name.endswith(("gap", "gap_at_usage")):
@@ -63,10 +63,11 @@ def format_metric(name: str, value: float | None) -> str:
     if name.endswith("steps"):
         scale, letter = next((pair for pair in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if value >= pair[0]), (1, ""))
         return f"{float(f'{value / scale:.3g}'):g}{letter}"
-    return _format_number(name, value)
+    return format_number(name, value)
 
 
-def _format_number(name: str, value: float) -> str:
+def format_number(name: str, value: float) -> str:
+    """A cost, or a model's or user's metric. Its name may end in "gap" or "steps", and it is still a plain number."""
     if name.endswith("cost") and 0 < abs(value) < _SMALLEST_PLAIN_COST:
         return f"{value:.4e}"
     return f"{value:.1e}" if (name == "loss_rate" and value > 0) or 0 < abs(value) < 1e-4 else f"{value:.4f}"
@@ -116,9 +117,8 @@ def _cell(row: Row, name: str) -> str:
         return "–"
     if name in COST_NAMES:
         return format_cost(row[name], row.get("intervals"), name)
-    # A user's metric may end in "gap" or "steps", and be neither.
     is_number = name not in _OWN_KEYS and row[name] not in (None, math.inf)
-    shown = _format_number(name, row[name]) if is_number else format_metric(name, row[name])
+    shown = format_number(name, row[name]) if is_number else format_metric(name, row[name])
     return shown + " *" * (name in row.get("hidden_by_caps", ()))
 
 
