@@ -7,17 +7,22 @@ import gymnasium
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.model import Model
 from freshma_env.problem import ProblemData, problem_of
-from freshma_env.registry import spec_of
+from freshma_env.registry import TIME_LIMIT, spec_of
+from freshma_env.tasks import BracketedTask, Task
 
 
 @takes_parameters
 def make(
-    model: Model | str, *, max_episode_steps: int | None = None, render_mode: str | None = None, **parameters: Any
+    model: Model | str | Task | BracketedTask,
+    *,
+    max_episode_steps: int | None = None,
+    render_mode: str | None = None,
+    **parameters: Any,
 ) -> gymnasium.Env:
     """Make a model's Gymnasium environment, as `gymnasium.make` does for an ID.
 
     Args:
-        model: An instance of a `Model`, or an ID.
+        model: An instance of a `Model`, an ID or a task.
         max_episode_steps: The time limit: 1,000 by default, and -1 for none. A longer `horizon` raises the default.
         render_mode: "ansi" or "rgb_array".
         **parameters: Parameters to change, and `observation`, `max_states`, `measures` and `budgets`. With `start`,
@@ -35,5 +40,7 @@ def make(
         1.0
     """
     problem = problem_of(model, parameters)
+    if max_episode_steps is None and (problem.criterion.horizon or 0) > TIME_LIMIT:
+        max_episode_steps = problem.criterion.horizon
     rendered: dict[str, Any] = {} if render_mode is None else {"render_mode": render_mode}
     return gymnasium.make(spec_of(problem.env_id, ProblemData.of(problem)), max_episode_steps, **rendered)

@@ -14,12 +14,7 @@ from support import FADING, freshma, freshma_json
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 PRICED = [FADING, "--set", "price=4"]
 CRITERIA = [
-    (
-        ["--horizon", 20, "--start", "age=10", "--start", "bad_channel=1"],
-        "total_cost",
-        152.599059,
-        "20 slots, from age=10",
-    ),
+    (["--horizon", 20, "--start", "age=10,bad_channel=1"], "total_cost", 152.599059, "20 slots, from age=10"),
     (["--discount", 0.95], "discounted_cost", 85.382488, "cost discounted by 0.95"),
 ]
 
@@ -46,7 +41,7 @@ def test_every_command_follows_the_criterion_and_names_it(flags, cost_name, opti
 @pytest.mark.parametrize(
     "typed",
     [
-        ["--start", "age=10,bad_channel=1"],
+        ["--start", "age=10", "--start", "bad_channel=1"],
         ["--start", '{"age": 10, "bad_channel": 1}'],
         ["--set", "start=age=10, bad_channel=1"],
     ],

@@ -158,7 +158,7 @@ def policy_from(name: str, problem: "Problem", **bracket_limits: Any) -> Any:
     """A rule's name as it is; otherwise the optimum, the bracket's policy, or what is saved at that path."""
     from freshma_planners import bracket, solve
     from freshma_planners.policies import storage
-    from freshma_planners.policies.table_policy import policy_from as table_from
+    from freshma_planners.policies.loading import table_from
 
     if name == "optimal":
         return solve(problem).policy
