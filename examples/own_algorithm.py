@@ -1,4 +1,4 @@
-"""Enter your own algorithm in the benchmark: here, a search for the best constant action."""
+"""Rank your own algorithm among the published learners: here, a search for the best constant action."""
 
 import argparse
 import tempfile
@@ -17,9 +17,12 @@ def best_constant_action(env, seed, steps):
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=500_000)
-steps = parser.parse_args().steps
+parser.add_argument("--steps", type=int, default=100_000, help="the published runs have 100,000 and 1,000,000")
+parser.add_argument("--figure", help="a file for the performance profile, such as profile.pdf")
+options = parser.parse_args()
 
 with tempfile.TemporaryDirectory() as folder:
-    freshma.benchmark(folder, [best_constant_action, "q-learning"], ["freshma/FD-Short-v0"], seeds=3, steps=steps)
-    print(freshma.load_results(folder).groupby("variant")["gap"].median())
+    study = freshma.benchmark(folder, [best_constant_action], ["fd-short", "fd-coarse"], seeds=3, steps=options.steps)
+print(freshma.rank(study)[["rank", "algorithm", "iqm", "iqm_low", "iqm_high", "trapped"]])
+if options.figure:
+    freshma.plot_profile(study).figure.savefig(options.figure)
