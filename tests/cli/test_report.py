@@ -28,7 +28,7 @@ def folder(tmp_path_factory):
         raise RuntimeError("<b>no luck</b>")
 
     out = tmp_path_factory.mktemp("results")
-    algorithms = {"q-learning": "q-learning", HOSTILE: lambda env, seed, steps: "random", "broken": broken}
+    algorithms = {"q-learning": "q-learning", HOSTILE: lambda env, seed, steps: lambda observation: 1, "broken": broken}
     benchmark(out, algorithms, ["freshma/FD-Short-v0", "freshma/TD-Aloha-v0"], seeds=3, steps=20_000)
     freshma_json("report", out)
     return out
@@ -61,6 +61,7 @@ def test_the_page_shows_everything_and_users_text_stays_text(folder, tmp_path):
     assert seen["title"] == "freshma report" and not seen["overflow"]
     assert len(seen["widths"]) == 4 and min(seen["widths"]) > 500
     assert "In words: optimal" in seen["text"] and "In words: q-learning, seed" in seen["text"]
+    assert f"In words: {HOSTILE}, seed" in seen["text"] and "The criterion is the long-run average" in seen["text"]
     for words in (HOSTILE, "RuntimeError: <b>no luck</b>", "3 (3 failed)", "loses most", "advantage lost", "range"):
         assert words in seen["text"]
     assert "The interquartile mean" in seen["text"] and "gap at usage" not in seen["text"]
@@ -70,10 +71,12 @@ def test_the_page_shows_everything_and_users_text_stays_text(folder, tmp_path):
     assert rare and html.unescape(rare[0]) not in seen["text"]
 
 
-def test_only_the_folders_own_report_is_replaced_unasked(folder, tmp_path):
+def test_only_the_folders_own_report_is_replaced_unasked(tmp_path):
+    benchmark(tmp_path, "threshold:3", "freshma/Fading-Budget-v0")
     (tmp_path / "mine.html").write_text("mine")
-    assert freshma("report", folder, "--out", tmp_path / "mine.html").exit_code == 2
-    assert (tmp_path / "mine.html").read_text() == "mine" and freshma("report", folder).exit_code == 0
+    assert freshma("report", tmp_path, "--out", tmp_path / "mine.html").exit_code == 2
+    assert (tmp_path / "mine.html").read_text() == "mine"
+    assert [freshma("report", tmp_path).exit_code for _ in range(2)] == [0, 0]
 
 
 def test_a_tie_is_drawn_as_no_disagreement():

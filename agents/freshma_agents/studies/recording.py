@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from freshma_agents.comparison import OPTIMAL, Comparison, optimum_of
+from freshma_agents.comparison import OPTIMAL, Comparison
 from freshma_agents.learners.agent import Agent
 from freshma_agents.metric_tables import Row
 from freshma_agents.studies.explanations import explained, field_labels
@@ -63,7 +63,7 @@ def picture_of(problem: Problem, policy: TablePolicy | None, solution: Solution)
 
 def _curve(comparison: Comparison, costs: list[Any], within_budgets: Container[int]) -> list[Any]:
     """A checkpoint has a gap only if it is known to keep to the budgets."""
-    optimum = None if comparison.solution is None else optimum_of(comparison.solution)
+    optimum = None if comparison.solution is None else comparison.solution.reference_cost
     return [
         [
             steps,

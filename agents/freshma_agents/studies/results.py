@@ -46,7 +46,7 @@ def _own_columns(record: Record, label: str) -> Row:
         "criterion": criterion.describe(),
         **record["criterion"],
         **budget_values(record),
-        **{name: value for name, value in metrics.items() if name in RESULT_KEYS},
+        **{name: value for name, value in metrics.items() if name in RESULT_KEYS and name != "criterion"},
         "optimum": optimum_of(record),
         **{f"price_{name}": price for name, price in record.get("prices", {}).items()},
         "steps_to_1_percent": steps_to_one_percent(record),

@@ -30,6 +30,7 @@ from freshma_agents.studies.summary import (
     series_of,
 )
 from freshma_cli.display.style import CROSS, Legend, add_legend, plain, series_style, use_log_scale
+from freshma_env.criterion import CRITERION_NAMES
 
 _BASELINE_STYLES: dict[str, dict[str, Any]] = {
     "optimal": {"color": "black", "linestyle": "-", "marker": ".", "markersize": 4, "linewidth": 1},
@@ -53,7 +54,8 @@ class Slice:
     def title(self) -> str:
         first = self.runs[0]
         values = {**first["criterion"], **first["varied"], **budget_values(first)}
-        others = (f"{name}={shown_value(value)}" for name, value in values.items() if name != self.parameter)
+        left_out = [self.parameter, *(name for name in CRITERION_NAMES if values.get(name) is None)]
+        others = (f"{name}={shown_value(value)}" for name, value in values.items() if name not in left_out)
         seen = ["as a receiver sees it"] * all(run["observation"] == "receiver" for run in self.runs)
         return ", ".join([self.runs[0]["env_id"], *others, *seen])
 

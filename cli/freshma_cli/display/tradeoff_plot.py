@@ -13,6 +13,16 @@ from freshma_agents.studies.labels import title_of
 from freshma_agents.studies.tradeoffs import TUNABLE_RULE, Tradeoff
 from freshma_cli.display.style import plain, series_style, use_log_scale
 from freshma_env.models.protocols.xd import XD
+from freshma_planners.evaluation.scoring import why_too_large
+
+
+def _draw_bracket(axes: Axes, curve: list[Row], right: float) -> None:
+    """Where an end is not known, the band has a gap."""
+    rows = [*curve, {**curve[-1], "usage": right}]
+    usage, low, high = (
+        np.array([row[name] for row in rows], float) for name in ("usage", "lower_bound", "upper_bound")
+    )
+    axes.fill_between(usage, low, high, color="#bbbbbb", alpha=0.6, label="the best cost for an agent\nlies here")
 
 
 def _draw_curve(axes: Axes, found: Tradeoff, right: float) -> None:
@@ -21,6 +31,9 @@ def _draw_curve(axes: Axes, found: Tradeoff, right: float) -> None:
     usage = np.union1d(corners, np.linspace(corners[0], right, 400))
     cost, distorted = np.interp(usage, corners, costs), np.interp(usage, corners, capped) > 0
     label = "optimum" if found.problem.fully_observed else "optimum that sees the whole state"
+    if any(row.get("lower_bound") is not None for row in found.curve):
+        _draw_bracket(axes, found.curve, right)
+        label = "best policy found" if why_too_large(found.problem) else label
     label += "" if found.converged else " (not converged)"
     if not distorted.all():
         line: dict[str, Any] = {"linewidth": 1.6, "marker": "o" if len(usage) == 1 else ""}
