@@ -202,7 +202,8 @@ class Scorer:
         """The optimal Q-values as costs: shape (states, actions), in the order of `build_kernel`.
 
         A forbidden action's is infinite. For the average cost they are differential values, whose least in a state is
-        the solution's `values`. Under a horizon the shape is (horizon, states, actions).
+        the solution's `values`, and an action that raises the long-run cost for good has a very large one.
+        Under a horizon the shape is (horizon, states, actions).
         """
         space, solution = self._solved("q")
         q = np.full((len(self._advantages), space.num_states, self.problem.model.num_actions), np.inf)
@@ -268,13 +269,13 @@ class Scorer:
         Returns:
             Each state's share of that sum, shape (states,). All are 0 if the policy is optimal.
         """
-        space, _ = self._solved("loss_shares")
+        space, solution = self._solved("loss_shares")
         result = self.evaluate(policy)
         if result.table is None:
             raise FreshmaError(f"loss_shares needs a policy whose action the state decides. {' '.join(result.notes)}")
         tables = tables_by_slot(self.problem, result.table)
         excess = [space.row_weights(table) @ each for table, each in zip(tables, self._advantages, strict=True)]
-        losses = (weights_by_slot(self.problem, tables, result.occupancy) * excess).sum(axis=0)
+        losses = (weights_by_slot(self.problem, tables, result.occupancy, solution) * excess).sum(axis=0)
         return losses / losses.sum() if losses.any() else losses
 
     def regret(self, rewards: Any) -> np.ndarray:

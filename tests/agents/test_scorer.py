@@ -45,6 +45,13 @@ def test_q_values_are_those_of_plain_backups_under_each_criterion():
     assert average.masks.tolist() == np.isfinite(COSTS).tolist()
 
 
+def test_an_action_that_leads_to_a_worse_class_is_never_the_best():
+    stay, fall = np.eye(2), [[0, 1], [0, 1]]
+    trap = Scorer(freshma.from_arrays({"stay": stay, "fall": fall}, costs={"stay": [1, 2], "fall": [-50, 3]}))
+    assert trap.q.argmin(axis=1).tolist() == [0, 0] and trap.q[1, 1] - trap.q[1, 0] == approx(1)
+    assert trap.loss_shares([1, 0]) == approx([1, 0], abs=1e-4) and trap.gap([1, 0]) == approx(1)
+
+
 def test_the_observations_match_the_rows_of_q(scorer):
     states, env = freshma.build_kernel(TASK).states, gym.make(TASK)
     for number in (0, 17, 168):
@@ -77,7 +84,7 @@ def test_a_states_share_of_the_loss_is_all_of_it_if_the_policy_errs_only_there(c
     scorer = Scorer(MODEL, **criterion)
     table = scorer.q.argmin(axis=-1)
     table[..., 4] = scorer.q[..., 4, :].argmax(axis=-1)
-    assert scorer.loss_shares(table) == approx(np.arange(6) == 4, abs=1e-4) and scorer.gap(table) > 0
+    assert scorer.loss_shares(table) == approx(np.eye(6)[4], abs=1e-4) and scorer.gap(table) > 0
 
 
 def test_the_shares_of_the_loss_follow_the_performance_difference_lemma(scorer):

@@ -8,7 +8,7 @@ from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_
 from freshma_planners import best_rule, solve
 from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.evaluation import sampling
-from freshma_planners.foreign.wrapped_policy import wrap_policy
+from freshma_planners.foreign.wrapped_policy import adapt
 from support import ALOHA, POLLING, ROOT, SMALL, TREE
 
 
@@ -56,7 +56,7 @@ def test_the_listed_rule_of_a_bracketed_task_costs_what_is_listed(task):
         steps, warmup = 64_000, 2000
     else:
         steps, warmup = 128_000, 1000
-    run = sampling.sample(wrap_policy(problem, task.best_rule), steps, 0, warmup=warmup)
+    run = sampling.sample(adapt(problem, task.best_rule), steps, 0, warmup=warmup)
     low, high = run.intervals["average_cost"]
     margin = high - low
     assert run.metrics["average_cost"] == pytest.approx(task.best_rule_cost, abs=margin)

@@ -18,7 +18,7 @@ from freshma_env.modeling.model import Model
 from freshma_env.models.protocols.per_node import PerNode
 from freshma_env.problem import Problem
 from freshma_planners.analyses.explaining import explain
-from freshma_planners.policies.table_policy import load_policy
+from freshma_planners.policies.loading import load_policy
 
 
 def field_labels(model: Model) -> dict[str, str]:
@@ -34,7 +34,7 @@ def explained(problem: Problem, policy: Any) -> dict[str, Any] | None:
         # The page has the caveats already.
         warnings.simplefilter("ignore", FreshmaWarning)
         found = explain(problem, policy).to_json()
-        return {name: value for name, value in found.items() if name not in problem.to_json()}
+        return {name: value for name, value in found.items() if name == "criterion" or name not in problem.to_json()}
     return None
 
 

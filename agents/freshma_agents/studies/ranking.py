@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas
 
 TRAPPED_BELOW = 0.5
-_RESAMPLES = 2000
+_RESAMPLES, _TIE = 2000, 1e-9
 _RESULTS = "a folder of runs, a Study, a DataFrame from load_results or published_results, or a list of those"
 
 
@@ -59,11 +59,10 @@ def named_groups(rows: list[Row]) -> dict[str, list[Row]]:
     return named
 
 
-def _interquartile_mean(scores: np.ndarray) -> Any:
-    """Along the last axis."""
-    from scipy import stats
-
-    return stats.trim_mean(scores, 0.25, axis=-1)
+def _trimmed_mean(scores: np.ndarray, share: float) -> Any:
+    """Along the last axis, without this share at each end. A score on the border counts in part."""
+    borders = np.clip(np.linspace(0, 1, scores.shape[-1] + 1), share, 1 - share)
+    return np.average(np.sort(scores), axis=-1, weights=np.diff(borders))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,8 +105,9 @@ class Entrant:
         return ", ".join(reason for reason, holds in reasons.items() if holds) or None
 
     def summary(self) -> Row:
-        resampled = self.resampled()
-        low, high = [None] * 2 if resampled is None else np.quantile(_interquartile_mean(resampled), [0.025, 0.975])
+        # As usual, the interquartile mean drops whole runs. The resamples are smaller, and drop the same share.
+        share, resampled = len(self.runs) // 4 / len(self.runs), self.resampled()
+        low, high = [None] * 2 if resampled is None else np.quantile(_trimmed_mean(resampled, share), [0.025, 0.975])
         failed = [run["status"] == "failed" or bool(run.get("over_budget")) for run in self.runs]
         trapped = [bool(run.get("trap")) or run["score"] < TRAPPED_BELOW for run in self.runs]
         seconds = [run["cpu_seconds"] for run in self.runs if run["cpu_seconds"] is not None]
@@ -115,7 +115,7 @@ class Entrant:
             "steps": int(self.runs[0]["budget"]),
             "rank": None,
             "algorithm": self.name,
-            "iqm": float(_interquartile_mean(self.scores)),
+            "iqm": float(_trimmed_mean(self.scores, share)),
             "iqm_low": low and float(low),
             "iqm_high": high and float(high),
             "mean": float(self.scores.mean()),
@@ -162,7 +162,7 @@ def ranked(entrants: list[Entrant]) -> list[tuple[Entrant, Row]]:
     pairs = [(entrant, entrant.summary()) for entrant in entrants]
     means = [row["iqm"] for _, row in pairs if not row["unranked"]]
     for _, row in pairs:
-        row["rank"] = None if row["unranked"] else 1 + sum(mean > row["iqm"] for mean in means)
+        row["rank"] = None if row["unranked"] else 1 + sum(mean > row["iqm"] + _TIE for mean in means)
     return sorted(pairs, key=lambda pair: (pair[1]["rank"] is None, -pair[1]["iqm"]))
 
 

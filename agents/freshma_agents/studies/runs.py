@@ -27,7 +27,8 @@ from freshma_env.errors import FreshmaError, unknown
 from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem
 from freshma_env.registry import TIME_LIMIT
-from freshma_planners.evaluation.scoring import Evaluation, evaluate_quietly
+from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.evaluation.scoring import evaluate_quietly
 from freshma_planners.policies import storage
 
 Algorithm = str | Callable[..., Any]

@@ -230,7 +230,8 @@ def explanation_rows(explanation: dict[str, Any]) -> Table:
 
 
 def explanation_verdict(explanation: dict[str, Any]) -> str:
-    cost, theirs = (format_metric(name, explanation[name]) for name in ("average_cost", "explained_cost"))
+    names = criterion_of(explanation).cost_name, "explained_cost"
+    cost, theirs = (format_metric(name, explanation[name]) for name in names)
     gap = "" if explanation["gap"] is None else f", a gap of {format_metric('gap', explanation['gap'])}"
     caveat = "" if explanation["converged"] else " These results did not converge."
     return f"As a policy these lines cost {cost}{gap}. The policy that they describe costs {theirs}.{caveat}"
