@@ -179,3 +179,9 @@ class Decentralised(Model):
     def new_batch(self, size: int, cost_only: bool = False) -> NetworkBatch:
         """`size` copies of the network, in the empty state. With `cost_only` it may leave out the other tallies."""
         raise NotImplementedError
+
+
+def check_single_agent(model: Model) -> None:
+    """For a function that would otherwise do other work before it is refused."""
+    if isinstance(model, Decentralised):
+        _refuse_a_controller()

@@ -108,16 +108,35 @@ def _shows_deliveries(sender: Sender, values: np.ndarray, judged: np.ndarray) ->
     return bool(len(by_delivery)) and not np.isin(by_delivery, by_collision).any()
 
 
-def _still_delivers(sender: Sender, is_extreme: bool) -> bool:
-    """No model says what a delivery is, so this goes by the differences between the three outcomes."""
+def _does_better_than_decoding(sender: Sender) -> bool:
+    """Whether the next slot's cost is lower after a collision, as it is if that delivers more often."""
+    costs = sender.amounts[:, WAITED, COST]
+    saving, rounding = (sender.moves[DECODED] - sender.moves[COLLIDED]) @ costs, _ROUNDING * np.abs(costs).max()
+    return bool(saving.min() >= -rounding and saving.max() > rounding)
+
+
+def _still_delivers(sender: Sender, changes: Mapping[str, Any]) -> bool:
+    """No model says what a delivery is, so this goes by the differences between the three outcomes.
+
+    `changes` are the parameter values in which the collided node differs.
+    """
+    if any(np.any(value) for value in changes.values()) and _does_better_than_decoding(sender):
+        return True
     extra = sender.amounts[:, COLLIDED] - sender.amounts[:, DECODED]
-    counts_a_loss = (extra[:, COST] > 0) | (extra[:, COST + 1 :] != 0).any(axis=1)
+    # A packet that is dropped leaves a queue just as a delivered one does. Only the cost or a tally shows the loss.
+    is_certain = all(np.isin(value, (0, 1)).all() for value in changes.values())
+    counts_a_loss = is_certain & ((extra[:, COST] > 0) | (extra[:, COST + 1 :] != 0).any(axis=1))
     if abs(sender.moves[DECODED] - sender.moves[COLLIDED]).max() <= _ROUNDING:
-        # A node that drops its packet either way shows a delivery only in its cost or its tallies.
         return not counts_a_loss.any()
-    # A packet that is dropped and counted as lost leaves a queue just as a delivered one does.
-    judged = np.flatnonzero(~(counts_a_loss & is_extreme))
-    return not any(_shows_deliveries(sender, column, judged) for column in sender.arm.states.T)
+    return not any(_shows_deliveries(sender, column, np.flatnonzero(~counts_a_loss)) for column in sender.arm.states.T)
+
+
+def _never_delivers(sender: Sender, collided: Model) -> bool:
+    if is_built_in(type(collided)) and (values := _BUILT_IN_COLLIDED.get(type(collided).__name__)):
+        return values.items() <= collided.parameters().items()
+    own = sender.arm.model.parameters()
+    changes = {name: value for name, value in collided.parameters().items() if value != own.get(name)}
+    return not (sender.arm.can_serve.any() and _still_delivers(sender, changes))
 
 
 def _check_alike(node: Model, collided: Model, label: str) -> None:
@@ -125,11 +144,6 @@ def _check_alike(node: Model, collided: Model, label: str) -> None:
         raise FreshmaError(
             f"collided changes the fields, the tallies or the actions of {label}. It may only stop the deliveries."
         )
-
-
-def _changes(node: Model, collided: Model) -> dict[str, Any]:
-    own = node.parameters()
-    return {name: value for name, value in collided.parameters().items() if value != own.get(name)}
 
 
 def sender_of(arm: Arm, collided: Model, label: str) -> Sender:
@@ -151,12 +165,7 @@ def sender_of(arm: Arm, collided: Model, label: str) -> Sender:
         np.concatenate([arm.tallies, lost.tallies])[rows],
         arm,
     )
-    changes = _changes(arm.model, collided)
-    is_extreme = all(np.isin(value, (0, 1)).all() for value in changes.values())
-    # A built-in node may be set never to deliver at all.
-    is_known = is_built_in(type(collided)) and type(collided).__name__ in _BUILT_IN_COLLIDED
-    never_delivers = is_known and _BUILT_IN_COLLIDED[type(collided).__name__].items() <= collided.parameters().items()
-    if not never_delivers and arm.can_serve.any() and (is_known or _still_delivers(sender, is_extreme)):
+    if not _never_delivers(sender, collided):
         raise FreshmaError(
             f"With collided, {label} still delivers: a collided {type(collided).__name__} can move as only a delivery "
             f"should move it. Set every probability of delivery to 0, as in {_EXAMPLE}. If the node drops packets, "

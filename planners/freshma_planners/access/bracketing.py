@@ -1,5 +1,6 @@
 """The bracket of random access: the best scheduler's cost from below, and the best local policy that a search finds."""
 
+import functools
 import math
 
 import numpy as np
@@ -15,7 +16,7 @@ from freshma_planners.access.local_policy import policy_of_tables
 from freshma_planners.access.lower_bound import can_schedule_exactly, relaxed_bound, scheduled_bound
 from freshma_planners.access.mean_field import MeanField, Response, groups_of
 from freshma_planners.access.racing import TUNING_SEED, Candidate, by_mean_field, caps_of, race
-from freshma_planners.access.rules import for_each_node, rule_tables
+from freshma_planners.access.rules import for_each_node, rule_tables, turn_taking_table
 from freshma_planners.access.scoring import evaluate_locally
 from freshma_planners.access.tuning import tuned_rules
 from freshma_planners.brackets.search import Search
@@ -32,7 +33,9 @@ _SHARE_FOR_THE_BOUND = 0.25
 # The work of a descent's sweep counts states, times nodes, times distinct nodes. It is limited by this count and not by
 # the clock, so that a search with enough time is reproducible.
 _MOST_WORK_IN_SWEEP, _WORK_IN_ALL_STARTS, _MOST_PRODUCTS = 6_000_000, 1_200_000, 400
-_FEWEST_STARTS, _MOST_STARTS, _STEPS, _LAST_STEPS = 3, 24, 80, 120
+_FEWEST_STARTS, _MOST_STARTS, _STEPS, _LAST_STEPS = 3, 16, 80, 120
+# As multiples of the number of nodes. With no spare slot, the last node searches long for its own.
+_PERIODS, _TRIES = (1.0, 1.05, 1.2), 6
 _NEARLY_CERTAIN, _SHARE_REDRAWN = 0.01, 0.25
 
 
@@ -70,8 +73,16 @@ def _has_time(search: Search, needed: float = 0.0) -> bool:
     return search.seconds_left > needed
 
 
+def _taking_turns(network: RandomAccess) -> list[Sending]:
+    """Nodes can fall into turns by themselves, which the mean field does not show: it takes them for independent."""
+    count = network.num_nodes
+    periods = dict.fromkeys(math.ceil(count * spare) for spare in _PERIODS)
+    table = functools.partial(turn_taking_table, tries=_TRIES, probability=1 / count)
+    return [for_each_node(network, functools.partial(table, period=period)) for period in periods]
+
+
 def _by_mean_field(problem: Problem, network: RandomAccess, search: Search, rule: Sending) -> Sending:
-    """Each node's best answer to a load, at the price that makes it keep to that load; or the rule, if it wins."""
+    """Each node's best answer to a load, at the price that makes it keep to that load; or a rule, if that wins."""
     field = MeanField(network, groups_of(network))
     price = field.typical_price
 
@@ -82,7 +93,8 @@ def _by_mean_field(problem: Problem, network: RandomAccess, search: Search, rule
 
     half = search.seconds_left / 2
     candidates = by_mean_field(problem, field, at_its_price, caps_of(network), lambda: _has_time(search, half))
-    best = race(problem, [Candidate("", rule, -math.inf), *candidates], lambda: _has_time(search, half / 3))
+    unrated = [Candidate("", sending, -math.inf) for sending in (rule, *_taking_turns(network))]
+    best = race(problem, unrated + candidates, lambda: _has_time(search, half / 3))
     assert best is not None
     return best.sending
 
@@ -137,7 +149,8 @@ def by_local_search(problem: Problem, search: Search, time_fraction: float = 1.0
         started = search.elapsed
         _offer(problem, search, rules[0])
         search.check_width()
-        _by_descent(problem, network, search, rules, reserve := 3 * (search.elapsed - started))
+        reserve = 3 * (search.elapsed - started)
+        _by_descent(problem, network, search, [rules[0], _taking_turns(network)[0], *rules[1:]], reserve)
         return _has_time(search, reserve)
     half = search.seconds_left / 2
     best = _by_mean_field(problem, network, search, rules[0]) if _has_time(search) else rules[0]

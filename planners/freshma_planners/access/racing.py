@@ -20,6 +20,8 @@ TUNING_SEED = 100
 _CAPS = (1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 4.4, 5.0, 6.0, 8.0)
 _LOADS = (1.1, 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05)
 _LOADS_KEPT = 3
+# For each node, and the least and the most in all.
+_NODE_STEPS_IN_ROUND = (1_500_000, 15_000_000, 300_000_000)
 _LEAST_TURNS, _LEAST_SLOTS, _MOST_NODE_STEPS_IN_ROUND = 40, 1000, 1_200_000_000
 
 
@@ -41,7 +43,8 @@ def _fewest_slots(network: Decentralised) -> int:
 
 def slots_in_round(network: Decentralised) -> int:
     """For all candidates together. It takes about a second."""
-    node_steps = min(max(1_500_000 * network.num_nodes, 15_000_000), 300_000_000)
+    for_each_node, least, most = _NODE_STEPS_IN_ROUND
+    node_steps = min(max(for_each_node * network.num_nodes, least), most)
     return node_steps // network.num_nodes // (1 if isinstance(network, RandomAccess) else 8)
 
 

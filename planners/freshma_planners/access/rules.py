@@ -55,5 +55,15 @@ def aloha_table(local: LocalStates, name: str) -> np.ndarray:
     return probability * (local.can_send & (ages_of(local) >= threshold))
 
 
+def turn_taking_table(local: LocalStates, period: int, tries: int, probability: float) -> np.ndarray:
+    """Send at the ages that are multiples of the period, and so keep the slot that last brought a delivery.
+
+    After so many tries, or at the age's cap, send at random to find a new slot. This is reservation Aloha.
+    """
+    ages = ages_of(local)
+    is_searching = ages >= min(tries * period + 1, ages.max())
+    return np.where(is_searching, probability, (ages > 0) & (ages % period == 0)) * local.can_send
+
+
 def rule_tables(network: Decentralised, name: str) -> Sending:
     return for_each_node(network, lambda local: aloha_table(local, name))

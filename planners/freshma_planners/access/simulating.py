@@ -116,9 +116,15 @@ class _Effort:
     show: Callable[..., None]
 
 
+def _is_compiled(policies: LocalPolicies) -> bool:
+    problem = policies.problem
+    return isinstance(problem.model, RandomAccess) and policies.sending is not None and not problem.measures
+
+
 def _in_long_run(policies: LocalPolicies, effort: _Effort) -> Estimate:
     length = max(_TURNS_IN_COPY * network_of(policies.problem).num_nodes, _SHORTEST_COPY)
-    copies = copies_for(policies, effort.steps, length)
+    # More copies only make the rounds of Python fewer, and each needs its own warm-up.
+    copies = min(copies_for(policies, effort.steps, length), BATCHES if _is_compiled(policies) else _MOST_COPIES)
     run = Run(policies, copies, effort.seed)
 
     def advance(slots: int) -> np.ndarray:
@@ -182,8 +188,7 @@ def _discounted_cost(policies: LocalPolicies, effort: _Effort, discount: float) 
 def simulated(policies: LocalPolicies, steps: int | None, seed: int, progress: bool = False) -> Evaluation:
     """`steps` counts the slots of all copies. By default a run that is not compiled also has a time limit."""
     problem, network = policies.problem, network_of(policies.problem)
-    criterion, is_compiled = problem.criterion, isinstance(network, RandomAccess) and policies.sending is not None
-    seconds = None if steps or (is_compiled and not problem.measures) else DEFAULT_SECONDS
+    criterion, seconds = problem.criterion, None if steps or _is_compiled(policies) else DEFAULT_SECONDS
     seconds = seconds / 2 if seconds and criterion.discount else seconds
     with policies.running(seed), progress_bar(progress, "Warming up", None, after=2) as show:
         effort = _Effort(steps or min(DEFAULT_STEPS, _MOST_NODE_STEPS // network.num_nodes), seconds, seed, show)
