@@ -226,6 +226,10 @@ def _made(env_id: str, protocol: str, model: Any, make: Callable[..., Model], gi
     for name in values:
         if name not in names and not issubclass(model_type, Composite):
             raise unknown("parameter", name, (*names, *OPTIONS))
+    if issubclass(model_type, Composite) and "nodes" not in values:
+        of_nodes = {field.name for each in _node_types(model, values) for field in dataclasses.fields(each)}
+        for name in sorted(values.keys() & of_nodes & {*names, "node", "num_nodes"}):
+            warn(f"{name} is set for the network, and not for its nodes. To set theirs, give the models as `nodes`.")
     observation = check_choice("observation", options.pop("observation", "features"), OBSERVATIONS)
     made = make(**values)
     check_tallies(made)

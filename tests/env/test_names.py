@@ -94,3 +94,13 @@ def test_every_function_with_options_beside_parameters_warns_of_clashes():
         if "env" in arguments and "parameters" in arguments and function.__code__ is not entry_point.__code__:
             lacking.append(name)
     assert not lacking
+
+
+def test_a_parameter_of_both_a_network_and_its_nodes_warns():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Wide(freshma.ARQ):
+        channels: int = freshma.integer(1, "like the network's")
+
+    with pytest.warns(FreshmaWarning, match="channels is set for the network"):
+        network = problem_of("freshma/Scheduling-v0", {"node": "model/Wide", "channels": 2, "max_age": 2}).model
+    assert (network.channels, network.nodes[0].channels) == (2, 1)

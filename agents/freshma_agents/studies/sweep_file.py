@@ -1,21 +1,26 @@
 """Read a sweep's TOML as people save it, and expand its ranges."""
 
+import contextlib
 import json
 import math
 import re
 import tomllib
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from freshma_env.criterion import CRITERION_NAMES
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.parameters import check_integer, check_real, refuse
 from freshma_env.problem import Problem, problem_of
 from freshma_env.spelling import comma_hint, number
 
+_TOP_KEYS = ("env", "algorithms", "seeds", "steps", "simulation_steps", "format_version")
+_TABLES = ("parameters", "grid", "settings", "bracket")
+KEYS = (*_TOP_KEYS, *CRITERION_NAMES, "budgets", *_TABLES)
 _RANGE_KEYS = ("from", "to", "step", "count", "log")
 _SYNONYMS = {"start": "from", "stop": "to", "num": "count"}
 # A comma after a lone 0, before a group that starts with 0, or in the only value of a line.
@@ -44,6 +49,24 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise FreshmaError(
             f"It is not valid TOML. {error}{shown} {comma_hint(comma[0].strip()) if comma else ''}".strip()
         ) from None
+
+
+@contextlib.contextmanager
+def naming_place(place: object) -> Iterator[None]:
+    try:
+        yield
+    except FreshmaError as error:
+        raise FreshmaError(f"{place}: {error}") from None
+
+
+def table_in(content: Mapping[str, Any], key: str, own_names: Container[str] = ()) -> dict[str, Any]:
+    """`own_names` may stand in it, although they are also keys of the file."""
+    table = content.get(key, {})
+    if not isinstance(table, dict):
+        raise refuse(key, table, "a table")
+    if misplaced := [name for name in table if name in (*_TOP_KEYS, *_TABLES) and name not in own_names]:
+        raise FreshmaError(f"The key {misplaced[0]!r} is under [{key}]. Move it above the first table.")
+    return dict(table)
 
 
 def _range(key: str, table: dict[str, Any], most: int) -> list[Any]:

@@ -1,16 +1,18 @@
 """The tables [settings.NAME] of a sweep: changes to a learner's settings, or keywords for a user's algorithm."""
 
+import contextlib
 import inspect
 import itertools
 import math
+import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from freshma_agents.learners.settings import SETTINGS, settings_for
+from freshma_agents.learners.settings import SETTINGS, canonical_name, settings_for
 from freshma_agents.studies.identity import is_storable
 from freshma_agents.studies.runs import Algorithm
 from freshma_agents.studies.study import check_size
-from freshma_agents.studies.sweep_file import is_range, listed
+from freshma_agents.studies.sweep_file import KEYS, is_range, listed, naming_place, table_in
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.modeling.parameters import refuse
 from freshma_env.spelling import Spelling
@@ -18,7 +20,41 @@ from freshma_env.spelling import Spelling
 _GIVEN_BY_THE_SWEEP = ("seed", "steps")
 
 
-def settings_grid(algorithm: Algorithm, table: Mapping[str, Any], most: int) -> list[dict[str, Any]]:
+def settings_grids(
+    content: dict[str, Any], algorithms: Mapping[str, Algorithm], most: int
+) -> dict[str, list[dict[str, Any]]]:
+    """The grid of settings of each algorithm that has a table."""
+    grids, tables = {}, table_in(content, "settings", algorithms)
+    for typed in tables:
+        with naming_place(f"settings.{typed}"):
+            names = [name for name, each in algorithms.items() if _is_called(typed, name, each)]
+            if not names:
+                raise FreshmaError(f"It is not among the algorithms, which are: {', '.join(algorithms)}.")
+            for name in names:
+                if name in grids:
+                    raise FreshmaError(f"{name} has two tables. Keep one.")
+                algorithm = algorithms[name]
+                if isinstance(algorithm, str):
+                    algorithm = _function_or_learner(algorithm)
+                table = table_in(tables, typed, KEYS if callable(algorithm) else ())
+                grids[name] = _grid(algorithm, table, most)
+    return grids
+
+
+def _is_called(typed: str, name: str, algorithm: Algorithm) -> bool:
+    """By its name, as a learner in any spelling, or as "module:function" without the module."""
+    is_text = isinstance(algorithm, str)
+    return typed in (name, name.partition(":")[2]) or (is_text and canonical_name(typed) == canonical_name(algorithm))
+
+
+def _function_or_learner(name: str) -> Algorithm:
+    with contextlib.suppress(ImportError, AttributeError, ValueError):
+        if ":" in name:
+            return pkgutil.resolve_name(name)
+    return canonical_name(name)
+
+
+def _grid(algorithm: Algorithm, table: Mapping[str, Any], most: int) -> list[dict[str, Any]]:
     """Each checked combination of the settings. A list or a range gives several values."""
     if callable(algorithm):
         return _own_grid(algorithm, table, most)
