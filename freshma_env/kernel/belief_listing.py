@@ -181,7 +181,7 @@ def _search(transitions: Rows, groups: Groups, starts: np.ndarray, resolution: f
         for _ in range(_MOST_DRIFT_STEPS):
             for state in own_members:
                 if before[state] > 0:
-                    _spread(transitions, 2 * state + action, before[state], joint, groups, found)
+                    _spread(transitions, 2 * state + action, float(before[state]), joint, groups, found)
             drift = 0.0
             while found[-1] >= 0:
                 group, members, moved = found[-1], members_of(groups, found[-1]), 0.0
@@ -189,7 +189,7 @@ def _search(transitions: Rows, groups: Groups, starts: np.ndarray, resolution: f
                 normalise(joint, members)
                 if group == own_group:
                     for state in members:
-                        moved += abs(joint[state] - before[state])
+                        moved += float(abs(joint[state] - before[state]))
                         before[state] = joint[state]
                 stand_in = _visit(search, joint, group, members, resolution)
                 if stand_in == _NO_ROOM:

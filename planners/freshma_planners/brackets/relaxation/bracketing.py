@@ -1,19 +1,24 @@
 """Bracket a problem of many nodes: the relaxation gives the lower bound, and its index policy the upper one."""
 
+import math
+
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.models.protocols.polling import Polling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.relaxation.index_policy import IndexPolicy
 from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.brackets.relaxation.node_usage import usage_by_node
-from freshma_planners.brackets.relaxation.runs import FIRST_STEPS, run_until_precise
+from freshma_planners.brackets.relaxation.refining import refine_cut_lists
+from freshma_planners.brackets.relaxation.runs import run_until_precise
 from freshma_planners.brackets.relaxation.scheduling import (
+    SchedulingRelaxation,
     is_plain_scheduling,
     least_usage,
     relax_scheduling,
 )
 from freshma_planners.brackets.relaxation.scheduling_policy import policy_from
 from freshma_planners.brackets.search import Search
+from freshma_planners.brackets.upper_bound import FIRST_STEPS
 from freshma_planners.evaluation.scoring import evaluate_quietly
 
 __all__ = ["by_relaxation", "least_usage", "why_no_relaxation"]
@@ -23,6 +28,12 @@ _HORIZON_SLOTS_PER_SECOND = 2e6
 # A poor price gives neither a useful bound nor a policy, so even a short limit leaves this long for it.
 _SECONDS_FOR_A_PRICE = 30
 _NODE_STEPS_PER_RULE, _WIDTH_TO_TRY_RULES = 30_000_000, 0.03
+_SHARE_BEFORE_REFINING, _ROUNDING = 0.6, 1e-6
+_SHARED_ON_AVERAGE = (
+    "The relaxation shares the channels only on average, so its bound ignores the waits when several nodes need them "
+    "in the same slot. That counts less with more nodes and channels. With fewer nodes, lower caps or a higher "
+    "max_states, the whole network can be solved."
+)
 
 
 def why_no_relaxation(problem: Problem) -> str | None:
@@ -51,35 +62,65 @@ def _by_polling(problem: Problem, search: Search, time_fraction: float) -> bool:
     search.raise_lower(relaxation.lower_bound, "relaxation")
     if not relaxation.complete:
         search.notes.append("The relaxation had to cut some nodes' waits short, which loosens it. Raise seconds.")
+    if not problem.as_receiver and problem.model.parameters()["updates"] == "poisson":
+        search.notes.append(
+            "With every age in view the relaxation is loose, since it ignores the wait for the channel."
+        )
+    if time_fraction == 1:
+        search.why_wide.append(_SHARED_ON_AVERAGE)
     until = search.elapsed + time_fraction * search.seconds_left
     return run_until_precise(IndexPolicy(problem, relaxation.nodes), None, search, until)
 
 
-def _try_rules(problem: Problem, search: Search) -> None:
+def _try_rules(problem: Problem, search: Search, until: float) -> None:
     """With few nodes a rule can beat the relaxation's policy. None of them reads hidden state."""
     run_seconds = 0.0
     for name in reversed(problem.model.rules()):
         search.check_interrupt()
-        if search.seconds_left <= run_seconds:
+        if until - search.elapsed <= run_seconds:
             return
         started, steps = search.elapsed, min(FIRST_STEPS, _NODE_STEPS_PER_RULE // problem.model.num_actions)
         search.offer(name, evaluate_quietly(problem, name, steps=steps, seed=search.seed))
         run_seconds = search.elapsed - started
 
 
+def _why_wide(relaxation: SchedulingRelaxation) -> list[str]:
+    reasons = [_SHARED_ON_AVERAGE]
+    if cut := sum(cohort.count for cohort in relaxation.cohorts if cohort.mdp.resolution):
+        reasons.append(
+            f"{cut:,} of the nodes can reach too many beliefs to list, so the bound is for a scheduler that learns a "
+            "little more of them than it does. More seconds, or fewer values of their hidden fields, lessen that."
+        )
+    if relaxation.problem.criterion.discount:
+        reasons.append(
+            "Under a discount the relaxation may also move services between early slots and late ones. That counts "
+            "less with a discount nearer to 1."
+        )
+    if not relaxation.tight:
+        reasons.append("Some node's least cost was proven only in part, since its chain mixes slowly. Lower its caps.")
+    return reasons
+
+
 def _by_scheduling(problem: Problem, search: Search, time_fraction: float) -> bool:
     relaxation = relax_scheduling(problem, lambda: search.elapsed > max(search.seconds, _SECONDS_FOR_A_PRICE))
     search.raise_lower(relaxation.lower_bound, "relaxation", prices=relaxation.prices)
+    search.resolution = max(search.resolution, _ROUNDING * relaxation.cost_size)
     if not relaxation.relaxed.complete:
-        search.notes.append("The relaxation ran out of time before its best prices, which loosens it. Raise seconds.")
-    if not relaxation.tight:
-        search.notes.append("Some node's least cost was proven only in part, which loosens the relaxation.")
-    is_precise = run_until_precise(
-        *policy_from(relaxation), search, search.elapsed + time_fraction * search.seconds_left
-    )
-    if time_fraction == 1 and not search.is_narrow(max(search.width, _WIDTH_TO_TRY_RULES)):
-        _try_rules(problem, search)
-    return is_precise and relaxation.relaxed.complete
+        search.notes.append("The relaxation stopped before its best prices, which loosens it. Raise seconds.")
+    if time_fraction < 1:
+        return run_until_precise(*policy_from(relaxation), search, search.elapsed + time_fraction * search.seconds_left)
+
+    search.why_wide += _why_wide(relaxation)
+    has_cut_lists = any(cohort.mdp.resolution for cohort in relaxation.cohorts)
+    until = search.elapsed + search.seconds_left * (_SHARE_BEFORE_REFINING if has_cut_lists else 1.0)
+    is_precise = run_until_precise(*policy_from(relaxation), search, until)
+    # A rule knows nothing of the budgets.
+    rules_may_help = not any(relaxation.prices.values()) or math.isinf(search.upper_bound)
+    if rules_may_help and not search.is_narrow(max(search.width, _WIDTH_TO_TRY_RULES)):
+        _try_rules(problem, search, until)
+    if has_cut_lists and not search.is_narrow(search.width):
+        refine_cut_lists(relaxation, search)
+    return relaxation.relaxed.complete and is_precise
 
 
 def by_relaxation(problem: Problem, search: Search, time_fraction: float = 1.0) -> bool:

@@ -50,12 +50,12 @@ def pricing_for(relaxation: SchedulingRelaxation, responses: Mapping[Cohort, Usa
     relaxed, limits = relaxation.relaxed, np.array(list(relaxation.problem.budgets.values()))
     usage, ranges, variances, costs, services, nodes = np.zeros((6, len(limits)))
     for cohort, means in zip(relaxation.cohorts, relaxed.means, strict=True):
-        own, sizes = cohort.quantities[BUDGETS:] - BUDGETS, cohort.count * _sizes(means, cohort.amounts)
+        own, sizes = cohort.quantities[BUDGETS:] - BUDGETS, cohort.count * _sizes(means / cohort.count, cohort.amounts)
         usage[own] += sizes[BUDGETS:]
         ranges[own] += cohort.count * np.ptp(cohort.amounts[:, BUDGETS:], axis=0)
         variances[own] += sizes[BUDGETS:] * responses[cohort].event_sizes
         costs[own] += sizes[COST] + relaxed.weights[SERVED] * sizes[SERVED]
-        services[own] += cohort.count * means[SERVED]
+        services[own] += means[SERVED]
         nodes[own] += cohort.count
     # A usage at the end of its range gets the size of one event in the longest time.
     usage = np.where(usage > 0, usage, np.where(ranges > 0, ranges / _MOST_SLOTS, 1.0))

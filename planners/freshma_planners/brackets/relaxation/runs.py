@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from freshma_env.measures import is_over_budget
 from freshma_planners.brackets.search import Search
-from freshma_planners.brackets.upper_bound import measure
+from freshma_planners.brackets.upper_bound import FIRST_STEPS, MOST_STEPS, measure
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.evaluation.sampling import Watcher
 from freshma_planners.policies.node_ranking import RankingPolicy
 from freshma_planners.policies.policy import Policy
 
-FIRST_STEPS, _MOST_STEPS, _SHORTEST_RUN_SECONDS = 300_000, 50_000_000, 0.5
+_SHORTEST_RUN_SECONDS = 0.5
 _LEAST_GROWTH, _MOST_GROWTH = 4, 150
 # A run is long enough when its margin is this share of the bracket's width, or of the width that was asked for.
 _SHARE_OF_WIDTH, _SHARE_OF_TARGET = 1 / 15, 1 / 10
@@ -28,11 +29,7 @@ class _MemoryRecorder:
         return self._variate(states, actions, memory) if self._variate else None
 
 
-def _keeps_budgets(policy: Policy, result: Evaluation) -> bool:
-    return all(result.metrics[name] <= limit for name, limit in policy.problem.budgets.items())
-
-
-def _retuned(policy: RankingPolicy, result: Evaluation, memory: np.ndarray) -> RankingPolicy:
+def _retuned(policy: RankingPolicy, result: Evaluation, memory: np.ndarray, highest_aims: np.ndarray) -> RankingPolicy:
     """A real schedule needs other prices than a relaxed one, so it starts from those that this run ended with.
 
     It aims below each limit by as much as this run passed its aim, and by the run's margin.
@@ -42,7 +39,8 @@ def _retuned(policy: RankingPolicy, result: Evaluation, memory: np.ndarray) -> R
     usage = np.array([result.metrics[name] for name in budgets])
     margins = np.array([result.intervals[name][1] for name in budgets]) - usage
     reserves = (usage - policy.pricing.aims).clip(0) + margins
-    return policy.with_pricing(first=policy.prices_in(memory).mean(axis=0), aims=list(budgets.values()) - reserves)
+    aims = np.minimum(list(budgets.values()) - reserves, highest_aims)
+    return policy.with_pricing(first=policy.prices_in(memory).mean(axis=0), aims=aims)
 
 
 def run_until_precise(policy: Policy, variate: Watcher | None, search: Search, until: float) -> bool:
@@ -51,6 +49,7 @@ def run_until_precise(policy: Policy, variate: Watcher | None, search: Search, u
     Under budgets a run counts only if each mean usage is within its limit, or if there is no time for another.
     """
     steps, cost_name, recorder = FIRST_STEPS, policy.problem.criterion.cost_name, _MemoryRecorder(variate)
+    first = policy
     while True:
         started = search.elapsed
         seconds = max(until - started, _SHORTEST_RUN_SECONDS)
@@ -59,15 +58,17 @@ def run_until_precise(policy: Policy, variate: Watcher | None, search: Search, u
         cost = result.criterion_cost
         margin = result.intervals[cost_name][1] - cost
         wanted = max(_SHARE_OF_WIDTH * abs(cost - search.lower_bound), _SHARE_OF_TARGET * search.width * abs(cost))
-        is_within, is_late = _keeps_budgets(policy, result), until - search.elapsed < 2 * (search.elapsed - started)
-        if is_within or ((is_late or steps == _MOST_STEPS) and search.best is None):
+        wanted = max(wanted, search.resolution)
+        is_within = not is_over_budget(policy.problem.budgets, result.metrics)
+        is_late = until - search.elapsed < 2 * (search.elapsed - started)
+        if is_within or ((is_late or steps == MOST_STEPS) and search.best is None):
             search.offer(policy, result)
-        if (is_within and result.converged and margin <= wanted) or steps == _MOST_STEPS:
+        if (is_within and result.converged and margin <= wanted) or steps == MOST_STEPS:
             return True
         if is_late:
             return False
-        if isinstance(policy, RankingPolicy) and policy.problem.budgets:
-            policy = _retuned(policy, result, recorder.memory)
+        if isinstance(policy, RankingPolicy) and isinstance(first, RankingPolicy) and policy.problem.budgets:
+            policy = _retuned(policy, result, recorder.memory, first.pricing.aims)
         # The margin falls as the root of the steps.
         growth = 1.5 * (margin / wanted) ** 2 if wanted else 0.0
-        steps = int(min(steps * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH), _MOST_STEPS))
+        steps = int(min(steps * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH), MOST_STEPS))

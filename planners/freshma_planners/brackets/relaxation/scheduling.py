@@ -13,8 +13,10 @@ import numpy as np
 
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.belief_arms import BeliefArm
+from freshma_env.kernel.mdp import COST
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem, problem_of
+from freshma_planners.brackets.beliefs.refinement import typical_size
 from freshma_planners.brackets.relaxation.decomposition import Decomposition, Relaxed, Subproblem
 from freshma_planners.brackets.relaxation.node_usage import NodeUsage, usage_by_node
 from freshma_planners.brackets.result import infeasible
@@ -49,6 +51,11 @@ class SchedulingRelaxation:
         return dict(zip(self.problem.budgets, self.relaxed.weights[BUDGETS:].tolist(), strict=True))
 
     @property
+    def cost_size(self) -> float:
+        """A size for the cost that is not 0, though the optimum may be."""
+        return sum(cohort.count * typical_size(cohort.amounts[:, COST]) for cohort in self.cohorts)
+
+    @property
     def tight(self) -> bool:
         """False if some node's least cost was proven only in part."""
         return all(optimum.converged for optimum in self.relaxed.optima)
@@ -66,7 +73,7 @@ def _usage(problem: Problem, name: str) -> NodeUsage:
 
 def cohorts_of(problem: Problem, arms: Sequence[BeliefArm], costs: NodeUsage, budgets: Sequence[str]) -> list[Cohort]:
     used: list[dict[int, np.ndarray]] = [{} for _ in arms]
-    for quantity, usage in [(0, costs), *enumerate((_usage(problem, name) for name in budgets), BUDGETS)]:
+    for quantity, usage in [(COST, costs), *enumerate((_usage(problem, name) for name in budgets), BUDGETS)]:
         for node, amounts in usage.items():
             used[node][quantity] = amounts
     alike: dict[tuple[object, ...], list[int]] = {}
@@ -76,7 +83,7 @@ def cohorts_of(problem: Problem, arms: Sequence[BeliefArm], costs: NodeUsage, bu
     cohorts = []
     for nodes in alike.values():
         listed = arms[nodes[0]]
-        own = {0: np.zeros(listed.arm.num_rows), SERVED: listed.arm.served, **used[nodes[0]]}
+        own = {COST: np.zeros(listed.arm.num_rows), SERVED: listed.arm.served, **used[nodes[0]]}
         amounts = listed.expected_amounts(np.column_stack(list(own.values())))
         cohorts.append(Cohort(listed, amounts, np.array(list(own)), len(nodes), starts[nodes[0]], nodes=nodes))
     return cohorts
