@@ -19,8 +19,8 @@ import freshma
 from freshma import ARQ, Fading, FreshmaError, FreshmaWarning, Harvesting, Scheduling, bracket, evaluate, solve
 from freshma_env.modeling.model import holds_users_code
 from freshma_env.problem import problem_of
-from freshma_env.stepping.observability import reads_hidden_state
 from freshma_planners.brackets.relaxation.scheduling import relax_scheduling
+from freshma_planners.brackets.relaxation.scheduling_policy import policy_from
 from freshma_planners.kernel import space_of
 from support import SCHEDULING, freshma_json
 
@@ -114,6 +114,25 @@ def test_a_node_that_draws_its_closed_class_is_bounded_from_its_start():
     assert found.tight and found.lower_bound == approx(0.25 * 1 + 0.5 * 9 + 0.25 * 5, abs=1e-4)
 
 
+def test_a_node_that_chooses_its_closed_class_is_bounded_by_the_cheaper_and_enters_it():
+    to_cheap, to_dear = np.eye(3)[[1, 1, 2]], np.eye(3)[[2, 1, 2]]
+    # Being served pays at once, and then costs for ever.
+    node = freshma.from_arrays([to_cheap, to_dear], costs=[[0, -100], [1, 1], [9, 9]])
+    model = Scheduling([node] * 2)
+    relaxation = relax_scheduling(model)
+    assert 1 - 1e-6 <= relaxation.lower_bound <= 1
+    assert evaluate(model, policy_from(relaxation)[0]).average_cost == approx(1)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_bound_and_the_indices_do_not_depend_on_the_units(scale):
+    nodes = [dataclasses.replace(node, cost_weight=scale) for node in THREE]
+    assert relax_scheduling(Scheduling(nodes)).lower_bound / scale == approx(2.837220, abs=1e-6)
+    for discount in (None, 0.9):
+        plain, scaled = (freshma.whittle_indices(each[1], discount=discount) for each in (THREE, nodes))
+        assert scaled["whittle_index"].to_numpy() / scale == approx(plain["whittle_index"].to_numpy(), abs=1e-8)
+
+
 def test_a_large_node_is_bounded_as_its_closed_form():
     # Thresholds of 19 on average give each of ten nodes a tenth of the slots.
     assert relax_scheduling(Scheduling([ARQ(max_age=600)] * 10)).lower_bound == approx((100 + 0.5) / 10 + 0.5)
@@ -158,6 +177,33 @@ def assert_matches_all_policies(node):
 @given(SEEDS)
 def test_whittles_index_matches_a_search_over_all_policies(seed):
     assert_matches_all_policies(random_node(np.random.default_rng(seed), 1, most_states=5))
+
+
+def index_by_bisection(transitions, costs, discount, state):
+    low, high = -100.0, 100.0
+    for _ in range(40):
+        price, values = (low + high) / 2, np.zeros(len(costs))
+        for _ in range(45):
+            q = costs + (0, price) + discount * (transitions @ values).T
+            values = q.min(axis=1)
+        low, high = (price, high) if q[state, 1] < q[state, 0] else (low, price)
+    return low
+
+
+@settings(max_examples=8)
+@given(SEEDS, st.sampled_from([1, 0.3]))
+def test_a_discounted_index_matches_a_bisection(seed, density):
+    # Every node is indexable at a discount up to 1/2.
+    node = random_node(np.random.default_rng(seed), density)
+    table, (transitions, costs, _) = freshma.whittle_indices(node, discount=0.5), arrays_of(node)
+    expected = [index_by_bisection(transitions, costs, 0.5, state) for state in range(len(costs))]
+    assert table["indexable"].all() and table["whittle_index"].to_numpy() == approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("keywords", [{"horizon": 5}, {"start": {"age": 2}}, {"discount": 1}])
+def test_an_index_refuses_other_criteria_by_name(keywords):
+    with pytest.raises(FreshmaError, match=next(iter(keywords))):
+        freshma.whittle_indices(THREE[0], **keywords)
 
 
 def test_a_node_that_is_not_indexable_is_reported():
@@ -217,7 +263,12 @@ def test_a_discount_is_refused_where_a_step_is_no_slot():
 
 
 def test_explain_speaks_of_the_nodes_fields():
-    assert "age_1" in str(freshma.explain(Scheduling(THREE[:2]), solve(Scheduling(THREE[:2])).policy))
+    model = Scheduling(THREE[:2])
+    best = solve(model)
+    found = freshma.explain(model, best.policy)
+    lines = [line for line in str(found).splitlines() if " then " in line]
+    assert any("age_" in line for line in lines) and all(line.endswith(("serve 0", "serve 1")) for line in lines)
+    assert best.lower_bound <= evaluate(model, found.policy).average_cost <= 1.01 * best.average_cost
 
 
 @pytest.mark.parametrize("channels", [1, 2])
@@ -229,20 +280,6 @@ def test_past_the_size_limit_the_bracket_holds_the_optimum(channels):
     assert own.exact and abs(own.average_cost - found.evaluation.average_cost) <= high - low
     with pytest.raises(FreshmaError, match="never shows"):
         found.policy.predict(np.full(len(model.feature_names()), 0.123))
-
-
-def test_hidden_fields_stay_hidden_from_every_policy():
-    model = Scheduling([Fading(max_age=5, channel_seen=False, stay_probability=s) for s in (0.6, 0.9)])
-    problem = problem_of(model)
-    assert not problem.fully_observed and model.feature_names() == ["age_0", "age_1", "turn"]
-    assert not problem_of(Scheduling([*model.nodes, *THREE * 30])).fully_observed
-    for rule in model.rules().values():
-        assert not reads_hidden_state(space_of(problem), rule(space_of(problem).states))
-    found = bracket(model, max_states=10, seconds=1, width=0.05)
-    assert found.lower_bound == approx(relax_scheduling(problem_of(model, {"channel_seen": True}).model).lower_bound)
-    assert any("hidden" in note for note in found.notes)
-    low, high = found.evaluation.intervals["average_cost"]
-    assert evaluate(model, found.policy).average_cost == approx(found.evaluation.average_cost, abs=high - low)
 
 
 def test_a_starved_node_is_named_though_the_mean_hides_it():

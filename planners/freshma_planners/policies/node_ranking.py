@@ -59,10 +59,12 @@ class Pricing(NamedTuple):
     first: np.ndarray
     """The prices at the start of an episode."""
     aims: np.ndarray
+    highest_aims: np.ndarray
+    """Tuning keeps the aims at or under these."""
     step_sizes: np.ndarray
 
 
-_NO_PRICING = Pricing(*np.zeros((4, 0)))
+_NO_PRICING = Pricing(*np.zeros((5, 0)))
 
 
 class _Nodes(NamedTuple):

@@ -28,7 +28,9 @@ _HORIZON_SLOTS_PER_SECOND = 2e6
 # A poor price gives neither a useful bound nor a policy, so even a short limit leaves this long for it.
 _SECONDS_FOR_A_PRICE = 30
 _NODE_STEPS_PER_RULE, _WIDTH_TO_TRY_RULES = 30_000_000, 0.03
-_SHARE_BEFORE_REFINING, _ROUNDING = 0.6, 1e-6
+# Of the time left, where lists of beliefs were cut.
+_POLICY_SHARE, _REFINING_SHARE = 0.5, 0.75
+_ROUNDING = 1e-6
 _SHARED_ON_AVERAGE = (
     "The relaxation shares the channels only on average, so its bound ignores the waits when several nodes need them "
     "in the same slot. That counts less with more nodes and channels. With fewer nodes, lower caps or a higher "
@@ -57,6 +59,11 @@ def why_no_relaxation(problem: Problem) -> str | None:
     return None
 
 
+def _after(search: Search, share: float) -> float:
+    """The time when this share of what is left has passed."""
+    return search.elapsed + share * search.seconds_left
+
+
 def _by_polling(problem: Problem, search: Search, time_fraction: float) -> bool:
     relaxation = relax(problem, max(search.seconds, 1) * _HORIZON_SLOTS_PER_SECOND)
     search.raise_lower(relaxation.lower_bound, "relaxation")
@@ -68,16 +75,15 @@ def _by_polling(problem: Problem, search: Search, time_fraction: float) -> bool:
         )
     if time_fraction == 1:
         search.why_wide.append(_SHARED_ON_AVERAGE)
-    until = search.elapsed + time_fraction * search.seconds_left
-    return run_until_precise(IndexPolicy(problem, relaxation.nodes), None, search, until)
+    return run_until_precise(IndexPolicy(problem, relaxation.nodes), None, search, _after(search, time_fraction))
 
 
-def _try_rules(problem: Problem, search: Search, until: float) -> None:
+def _try_rules(problem: Problem, search: Search) -> None:
     """With few nodes a rule can beat the relaxation's policy. None of them reads hidden state."""
     run_seconds = 0.0
     for name in reversed(problem.model.rules()):
         search.check_interrupt()
-        if until - search.elapsed <= run_seconds:
+        if search.seconds_left <= run_seconds:
             return
         started, steps = search.elapsed, min(FIRST_STEPS, _NODE_STEPS_PER_RULE // problem.model.num_actions)
         search.offer(name, evaluate_quietly(problem, name, steps=steps, seed=search.seed))
@@ -108,19 +114,18 @@ def _by_scheduling(problem: Problem, search: Search, time_fraction: float) -> bo
     if not relaxation.relaxed.complete:
         search.notes.append("The relaxation stopped before its best prices, which loosens it. Raise seconds.")
     if time_fraction < 1:
-        return run_until_precise(*policy_from(relaxation), search, search.elapsed + time_fraction * search.seconds_left)
+        return run_until_precise(*policy_from(relaxation), search, _after(search, time_fraction))
 
     search.why_wide += _why_wide(relaxation)
     has_cut_lists = any(cohort.mdp.resolution for cohort in relaxation.cohorts)
-    until = search.elapsed + search.seconds_left * (_SHARE_BEFORE_REFINING if has_cut_lists else 1.0)
-    is_precise = run_until_precise(*policy_from(relaxation), search, until)
+    is_done = run_until_precise(*policy_from(relaxation), search, _after(search, _POLICY_SHARE if has_cut_lists else 1))
+    if has_cut_lists and not search.is_narrow(search.width):
+        is_done &= refine_cut_lists(relaxation, search, _after(search, _REFINING_SHARE))
     # A rule knows nothing of the budgets.
     rules_may_help = not any(relaxation.prices.values()) or math.isinf(search.upper_bound)
     if rules_may_help and not search.is_narrow(max(search.width, _WIDTH_TO_TRY_RULES)):
-        _try_rules(problem, search, until)
-    if has_cut_lists and not search.is_narrow(search.width):
-        refine_cut_lists(relaxation, search)
-    return relaxation.relaxed.complete and is_precise
+        _try_rules(problem, search)
+    return is_done and relaxation.relaxed.complete
 
 
 def by_relaxation(problem: Problem, search: Search, time_fraction: float = 1.0) -> bool:

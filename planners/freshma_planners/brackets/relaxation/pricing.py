@@ -16,7 +16,7 @@ from freshma_planners.policies.node_ranking import Pricing
 # That time has at least this many services, services of each node, and independent events of the usage.
 _SERVICES, _SERVICES_OF_EACH, _EVENTS = 20, 8, 60
 _FEWEST_SLOTS, _MOST_SLOTS = 256, 20_000
-# At first a policy aims below each limit by this share of the usage's size.
+# A policy aims below each limit by at least this share of the usage's size.
 _RESERVE = 1e-3
 
 
@@ -61,5 +61,5 @@ def pricing_for(relaxation: SchedulingRelaxation, responses: Mapping[Cohort, Usa
     usage = np.where(usage > 0, usage, np.where(ranges > 0, ranges / _MOST_SLOTS, 1.0))
     for_services = np.maximum(_SERVICES, _SERVICES_OF_EACH * nodes) / np.maximum(services, 1 / _MOST_SLOTS)
     slots = np.maximum(for_services, _EVENTS * variances / usage**2).clip(_FEWEST_SLOTS, _MOST_SLOTS)
-    prices = relaxed.weights[BUDGETS:]
-    return Pricing(prices, prices, limits - _RESERVE * usage, np.maximum(prices, costs / usage) / (usage * slots))
+    prices, aims = relaxed.weights[BUDGETS:], limits - _RESERVE * usage
+    return Pricing(prices, prices, aims, aims, np.maximum(prices, costs / usage) / (usage * slots))

@@ -19,11 +19,11 @@ def _refinement_of(cohort: Cohort, relaxation: SchedulingRelaxation, search: Sea
     pomdp = POMDP.of_groups(arm, arm.observations.group_of, cohort.start)
     # The first beliefs are the arm's own states.
     costs = cohort.row_costs(relaxation.relaxed.weights)[: arm.num_rows]
-    return Refinement(pomdp, search.check_time, costs, relaxation.problem.criterion)
+    return Refinement(pomdp, search.check_interrupt, costs, relaxation.problem.criterion)
 
 
-def refine_cut_lists(relaxation: SchedulingRelaxation, search: Search) -> None:
-    """It returns when more rounds would do little, or raises `LimitReached`."""
+def refine_cut_lists(relaxation: SchedulingRelaxation, search: Search, until: float) -> bool:
+    """True if, by the time `until`, more rounds would do little."""
     optima = zip(relaxation.cohorts, relaxation.relaxed.optima, strict=True)
     listed_bounds = {cohort: optimum.lower for cohort, optimum in optima if cohort.mdp.resolution}
     refinements: dict[Cohort, Refinement] = {}
@@ -31,7 +31,8 @@ def refine_cut_lists(relaxation: SchedulingRelaxation, search: Search) -> None:
     while True:
         for cohort, listed_bound in listed_bounds.items():
             search.check_width()
-            search.check_time()
+            if search.elapsed > until:
+                return False
             if sum(memory.values()) > search.bytes:
                 raise LimitReached("memory")
             if cohort not in refinements:
@@ -44,4 +45,4 @@ def refine_cut_lists(relaxation: SchedulingRelaxation, search: Search) -> None:
         progress.append(sum(cohort.count * each.lower_bound for cohort, each in refinements.items()))
         width = min(search.upper_bound - search.lower_bound, abs(search.lower_bound))
         if progress[-1] - progress[-1 - _PATIENT_ROUNDS] <= _LEAST_PROGRESS * width:
-            return
+            return True

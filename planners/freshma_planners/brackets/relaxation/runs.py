@@ -29,7 +29,7 @@ class _MemoryRecorder:
         return self._variate(states, actions, memory) if self._variate else None
 
 
-def _retuned(policy: RankingPolicy, result: Evaluation, memory: np.ndarray, highest_aims: np.ndarray) -> RankingPolicy:
+def _retuned(policy: RankingPolicy, result: Evaluation, memory: np.ndarray) -> RankingPolicy:
     """A real schedule needs other prices than a relaxed one, so it starts from those that this run ended with.
 
     It aims below each limit by as much as this run passed its aim, and by the run's margin.
@@ -39,7 +39,7 @@ def _retuned(policy: RankingPolicy, result: Evaluation, memory: np.ndarray, high
     usage = np.array([result.metrics[name] for name in budgets])
     margins = np.array([result.intervals[name][1] for name in budgets]) - usage
     reserves = (usage - policy.pricing.aims).clip(0) + margins
-    aims = np.minimum(list(budgets.values()) - reserves, highest_aims)
+    aims = np.minimum(list(budgets.values()) - reserves, policy.pricing.highest_aims)
     return policy.with_pricing(first=policy.prices_in(memory).mean(axis=0), aims=aims)
 
 
@@ -49,7 +49,6 @@ def run_until_precise(policy: Policy, variate: Watcher | None, search: Search, u
     Under budgets a run counts only if each mean usage is within its limit, or if there is no time for another.
     """
     steps, cost_name, recorder = FIRST_STEPS, policy.problem.criterion.cost_name, _MemoryRecorder(variate)
-    first = policy
     while True:
         started = search.elapsed
         seconds = max(until - started, _SHORTEST_RUN_SECONDS)
@@ -67,8 +66,8 @@ def run_until_precise(policy: Policy, variate: Watcher | None, search: Search, u
             return True
         if is_late:
             return False
-        if isinstance(policy, RankingPolicy) and isinstance(first, RankingPolicy) and policy.problem.budgets:
-            policy = _retuned(policy, result, recorder.memory, first.pricing.aims)
+        if isinstance(policy, RankingPolicy) and policy.problem.budgets:
+            policy = _retuned(policy, result, recorder.memory)
         # The margin falls as the root of the steps.
         growth = 1.5 * (margin / wanted) ** 2 if wanted else 0.0
         steps = int(min(steps * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH), MOST_STEPS))

@@ -16,10 +16,10 @@ from freshma_env.kernel.belief_arms import BeliefArm
 from freshma_env.kernel.mdp import COST
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem, problem_of
-from freshma_planners.brackets.beliefs.refinement import typical_size
 from freshma_planners.brackets.relaxation.decomposition import Decomposition, Relaxed, Subproblem
 from freshma_planners.brackets.relaxation.node_usage import NodeUsage, usage_by_node
 from freshma_planners.brackets.result import infeasible
+from freshma_planners.optimum.stopping import typical_size
 from freshma_planners.policies.node_ranking import node_beliefs, start_numbers
 
 SERVED, BUDGETS = 1, 2
@@ -52,7 +52,7 @@ class SchedulingRelaxation:
 
     @property
     def cost_size(self) -> float:
-        """A size for the cost that is not 0, though the optimum may be."""
+        """A size for the cost, which serves also where the optimum is 0."""
         return sum(cohort.count * typical_size(cohort.amounts[:, COST]) for cohort in self.cohorts)
 
     @property

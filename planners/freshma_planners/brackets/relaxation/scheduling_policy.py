@@ -3,15 +3,13 @@
 It reads only the observation. With hidden nodes or budgets it needs a memory, and is a `RankingPolicy`.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.kernel.arms import SERVE, WAIT, Arm
-from freshma_env.models.networks.priced_arm import PricedArm
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.relaxation.pricing import UsageResponse, pricing_for, usage_response
@@ -29,8 +27,7 @@ from freshma_planners.policies.node_features import (
 from freshma_planners.policies.node_ranking import Ranking, RankingPolicy
 from freshma_planners.policies.policy import Inputs, Policy
 
-# Bellman residuals that differ by more than this share of the costs' size show a least cost that depends on the state.
-_EVEN_RESIDUALS = 1e-4
+_LONG_RUN_SLOTS = 1e8
 
 
 @jit(**OPTIONS)
@@ -105,48 +102,35 @@ class ControlVariate:
         return np.resize(self._latest, len(states))
 
 
-class _Values(NamedTuple):
-    values: np.ndarray
-    rows: np.ndarray
-    multichain: bool
-
-
-def _relative_values(cohort: Cohort, optimum: Certificate, weights: np.ndarray, discount: float | None) -> _Values:
-    """If the least cost depends on the state, they are those of a discount near 1, which rank by that cost first."""
-    arm, costs = cohort.mdp, cohort.row_costs(weights)
-    residuals = (costs + arm.expected(optimum.values)).reshape(-1, 2).min(axis=1) - optimum.values
-    if discount or np.ptp(residuals) <= _EVEN_RESIDUALS * np.abs(costs[optimum.rows]).mean():
-        return _Values(optimum.values, optimum.rows, multichain=False)
-    priced = PricedArm(dataclasses.replace(arm, tallies=costs[:, None]))
-    best = priced.best_policy(0.0, priced.evaluate((optimum.rows % 2 == SERVE) & arm.can_serve))
-    return _Values(best.values[:, 0], arm.rows_of(best.served.astype(np.int32)), multichain=True)
+def _relative_values(optimum: Certificate) -> np.ndarray:
+    """If the least average cost depends on the state, that counts first."""
+    if optimum.gains is None:
+        return optimum.values
+    return optimum.values + _LONG_RUN_SLOTS * (optimum.gains - optimum.gains.min())
 
 
 def _savings(q_values: np.ndarray) -> np.ndarray:
     return q_values[WAIT::2] - q_values[SERVE::2]
 
 
-def _ranking(cohort: Cohort, found: _Values, usage: UsageResponse, relaxation: SchedulingRelaxation) -> Ranking:
+def _ranking(cohort: Cohort, optimum: Certificate, usage: UsageResponse, relaxation: SchedulingRelaxation) -> Ranking:
     """A node gains Q(s, wait) − Q(s, serve), without this slot's price of the channel."""
     arm, weights, discount = cohort.mdp, relaxation.relaxed.weights, relaxation.problem.criterion.discount or 1.0
-    q_values = cohort.row_costs(weights) - weights[SERVED] * arm.served + discount * arm.expected(found.values)
+    costs = cohort.row_costs(weights) - weights[SERVED] * arm.served
+    q_values = costs + discount * arm.expected(_relative_values(optimum))
     budgets, amounts = cohort.quantities[BUDGETS:] - BUDGETS, cohort.amounts[:, BUDGETS:]
     return Ranking(arm, cohort.nodes, _savings(q_values), budgets, _savings(usage.q_values), amounts)
 
 
 def policy_from(relaxation: SchedulingRelaxation) -> tuple[Policy, ControlVariate | None]:
-    problem, weights, optima = relaxation.problem, relaxation.relaxed.weights, relaxation.relaxed.optima
-    model, discount = problem.model, problem.criterion.discount
+    problem, model = relaxation.problem, relaxation.problem.model
     assert isinstance(model, Scheduling)
-    found = {
-        cohort: _relative_values(cohort, optimum, weights, discount)
-        for cohort, optimum in zip(relaxation.cohorts, optima, strict=True)
-    }
-    responses = {cohort: usage_response(cohort, own.rows) for cohort, own in found.items()}
-    rankings = [_ranking(cohort, found[cohort], responses[cohort], relaxation) for cohort in found]
+    optima = dict(zip(relaxation.cohorts, relaxation.relaxed.optima, strict=True))
+    responses = {cohort: usage_response(cohort, optimum.rows) for cohort, optimum in optima.items()}
+    rankings = [_ranking(cohort, optimum, responses[cohort], relaxation) for cohort, optimum in optima.items()]
     variate = None
-    if not discount and not any(own.multichain for own in found.values()):
-        variate = ControlVariate(model, {cohort: own.values for cohort, own in found.items()})
+    if problem.criterion.is_average:
+        variate = ControlVariate(model, {cohort: optimum.values for cohort, optimum in optima.items()})
     if not problem.budgets and not model.has_hidden_nodes():
         return SchedulingPolicy(problem, {ranking.arm.arm: ranking.priorities for ranking in rankings}), variate
     return RankingPolicy(problem, rankings, 0.0, pricing_for(relaxation, responses)), variate
