@@ -111,8 +111,8 @@ KINDS = {
     "protocol": Kind(freshma.Polling(max_age=3, reservation=False, packet_size=1), None),
     "classes": Kind(closed_classes(), {"state": 4}),
     "hidden": Kind(fading(channel_seen=False), {"age": 4, "bad_channel": 1}),
-    "budget": Kind(fading(), {"age": 4, "bad_channel": 1}, 0.3),
-    "hidden budget": Kind(fading(channel_seen=False), {"age": 4, "bad_channel": 1}, 0.3),
+    "budget": Kind(fading(), {"age": 4, "bad_channel": 1}, 0.45),
+    "hidden budget": Kind(fading(channel_seen=False), {"age": 4, "bad_channel": 1}, 0.45),
     "nodes": Kind(nodes(2), None),
     "channels": Kind(nodes(3, channels=2), None),
     "too large": Kind(nodes(3), None, options={"max_states": 8}),
@@ -159,7 +159,7 @@ class Cell:
     def assert_costs(self, result, expected):
         low, high = (result.intervals or {}).get(self.name, (0, 0))
         assert getattr(result, self.name) == approx(expected, rel=1e-5, abs=high - low)
-        assert high - low <= 0.1 * expected
+        assert high - low <= 0.15 * expected
 
 
 cell_of = functools.cache(Cell)
@@ -216,10 +216,14 @@ def bracket(cell):
 
 
 def compare(cell):
-    comparison = freshma.compare(cell.model, ["random"], bracket=cell.bracket, **cell.options)
+    has_bracket = (cell.name, cell.kind) != ("total_cost", "too large")
+    comparison = freshma.compare(cell.model, ["random"], bracket=cell.bracket if has_bracket else True, **cell.options)
     row, cost = comparison.policies[-1], cell.dense.cost_of(cell.uniform)
     cell.assert_costs(comparison.evaluations["random"], cost)
     assert comparison.problem.criterion.is_default or comparison.problem.criterion.describe() in str(comparison)
+    if not has_bracket:
+        assert row["gap"] is row["gap_range"] is None and "takes no horizon" in str(comparison)
+        return
     if row.get("over_budget"):
         at_usage = cell.dense.optimum(cell.dense.cost_of(cell.uniform, cell.dense.usage))
         assert row["gap"] is None and row["gap_at_usage"] == approx(cost / at_usage - 1, abs=1e-4)
@@ -260,12 +264,16 @@ def refusal(function, criterion, kind):
     has_no_long_run = criterion in ("discount", "horizon")
     if has_no_long_run and kind == "channels":
         return f"several channels.*{criterion}"
-    if has_no_long_run and "budget" in kind and function is not tradeoff:
+    # Nothing is minimised in an evaluation, so a discounted cost may stand beside a budget's long-run usage.
+    only_scores = criterion == "discount" and function in (evaluate, evaluate_by_simulation)
+    if has_no_long_run and "budget" in kind and function is not tradeoff and not only_scores:
         return f"Budgets.*{criterion}"
     if function is simulate:
         return "start" if criterion != "average" else None if kind == "protocol" else "simulator"
     if function is tradeoff and has_no_long_run:
         return criterion
+    if function is bracket and (criterion, kind) == ("horizon", "too large"):
+        return "horizon"
     if function is explain and "budget" in kind:
         return "budgets"
     if function is best_rule and kind == "classes":

@@ -28,6 +28,7 @@ from freshma_planners.foreign.shortcuts import tabulate
 from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.kernel import space_of
 from freshma_planners.policies.node_ranking import ranks_by_beliefs
+from freshma_planners.products.forms import network_of, why_no_product
 
 _TUNING_SEED = 100
 _STEPS_PER_ROUND = 4_000_000
@@ -78,6 +79,10 @@ def _search_rules(problem: Problem) -> str | None:
     if not names or (len(names) == 1 and not problem.budgets and problem.fully_observed):
         return next(iter(names), None)
     has_memory = any(ranks_by_beliefs(problem, name) for name in names)
+    if network := network_of(problem):
+        if has_memory or why_no_product(network, problem.max_states):
+            return _cheapest_by_race(problem, names)
+        return cheapest_fair({name: evaluate_quietly(problem, name, seed=_TUNING_SEED) for name in names})
     is_exact = not problem.as_receiver and not has_memory and not why_too_large(problem)
     return (_cheapest_exactly if is_exact else _cheapest_by_race)(problem, names)
 

@@ -12,11 +12,16 @@ from freshma_env.warning import warn
 from freshma_planners.evaluation.caps import cap_caveats
 from freshma_planners.evaluation.estimating import simulated
 from freshma_planners.evaluation.exact import evaluate_table as evaluate_table
+from freshma_planners.evaluation.networks import TOO_MANY_STATES, evaluate_on_network, network_for
 from freshma_planners.evaluation.result import Evaluation as Evaluation
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.foreign.shortcuts import table_policy_of
-from freshma_planners.foreign.wrapped_policy import adapt
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt
 from freshma_planners.kernel import space_of
+from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy
+from freshma_planners.products.forms import may_be_exact, network_of
+from freshma_planners.products.network import Network
+from freshma_planners.products.results import NetworkEvaluation
 
 READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so an agent may not reach its cost."
 
@@ -24,6 +29,22 @@ READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so 
 def why_too_large(problem: Problem) -> str | None:
     """None if the whole state can be enumerated."""
     return why_refused(problem.model, problem.max_states)
+
+
+def _on_joint_kernel(problem: Problem, policy: WrappedPolicy) -> Evaluation | None:
+    if problem.as_receiver or why_too_large(problem) or (table := table_policy_of(policy)) is None:
+        return None
+    space = space_of(problem)
+    table = (HorizonPolicy if table.depends_on_slot else TablePolicy)(problem, space.states, table.table_on(space))
+    reads_hidden = not problem.fully_observed and table.reads_hidden_state()
+    result = evaluate_table(space, table, problem=problem)
+    return dataclasses.replace(result, table=table, notes=(*policy.notes, *[READS_HIDDEN_STATE] * reads_hidden))
+
+
+def _on_network(policy: WrappedPolicy, network: Network) -> Evaluation | None:
+    result = evaluate_on_network(policy, network, functools.partial(_on_joint_kernel, policy.problem, policy))
+    reads_hidden = [READS_HIDDEN_STATE] * (policy.table is not None and policy.table.reads_hidden_state())
+    return result and dataclasses.replace(result, notes=(*policy.notes, *result.notes, *reads_hidden))
 
 
 def evaluate_quietly(
@@ -36,17 +57,15 @@ def evaluate_quietly(
 ) -> Evaluation:
     """`evaluate` without its warnings. `policy` may be a `WrappedPolicy` already."""
     wrapped = adapt(problem, policy, vectorized)
-    is_listed = not problem.as_receiver and not why_too_large(problem)
-    if not is_listed or (table := table_policy_of(wrapped)) is None:
-        return simulated(wrapped, steps, seed, progress=progress)
-    table = type(table)(problem, space_of(problem).states, table[:])
-    reads_hidden = not problem.fully_observed and table.reads_hidden_state()
-    result = evaluate_table(space_of(problem), table, problem=problem)
-    return dataclasses.replace(result, table=table, notes=(*wrapped.notes, *[READS_HIDDEN_STATE] * reads_hidden))
+    network = network_for(wrapped)
+    result = _on_network(wrapped, network) if network else _on_joint_kernel(problem, wrapped)
+    return result or simulated(wrapped, steps, seed, progress=progress)
 
 
 def with_trap(problem: Problem, result: Evaluation) -> Evaluation:
     """The result with its trap, if it is an exact long run that has one. The search can cost more than that did."""
+    if isinstance(result, NetworkEvaluation):
+        return result
     if result.table is None or result.occupancy is None or problem.criterion.horizon is not None:
         return result
     space = space_of(problem)
@@ -61,6 +80,8 @@ def _with_discount(problem: Problem, discount: float | None) -> Problem:
 
 
 def warn_of_size(problem: Problem) -> None:
+    if (network := network_of(problem)) and may_be_exact(network, problem.max_states):
+        return
     if not problem.as_receiver and (reason := why_too_large(problem)):
         warn(f"The results are simulated, and not exact. {reason}")
 
@@ -78,6 +99,8 @@ def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
             else f"The simulation of {subject} has not converged, so its intervals may miss the truth. Raise steps."
         )
         warn(message)
+    if TOO_MANY_STATES in result.notes:
+        warn(TOO_MANY_STATES)
     if result.trap:
         warn(f"Under {subject}: {describe_trap(result.trap)}")
     warn_of_caveats(caveats_of(problem, result), subject)

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
@@ -38,6 +38,8 @@ _TOLERANCE, _SPOT_CHECK_STRIDE = 1e-5, 8
 _MOST_SINGLE_ANSWERS, _MOST_BATCHED_ANSWERS = 2_000_000, 20_000_000
 # A correct distribution fails each of its tests with a probability under 2·exp(−14).
 _LOG_FALSE_ALARM = 14.0
+
+Result = TypeVar("Result")
 
 
 class _Disagreement(Exception):
@@ -245,7 +247,7 @@ def _audit(policy: WrappedPolicy, shortcut: str, attempt: Callable[[Convention],
         conventions = list(filter(None, [policy.audited[shortcut]]))
     found, policy.audited[shortcut], reasons = _first_that_agrees(policy, attempt, conventions)
     if reasons:
-        start = otherwise if found is None else "It is asked about one observation at a time"
+        start = otherwise if policy.audited[shortcut] is None else "It is asked about one observation at a time"
         _add_note(policy, f"{start}, since {reasons[-1]}.")
     return found
 
@@ -304,13 +306,42 @@ def _audited_tables(policy: WrappedPolicy, convention: Convention, space: StateS
     return tables
 
 
+def _is_own_with_memory(policy: WrappedPolicy) -> bool:
+    """A belief policy would first be asked about thousands of states at once, with a belief for each."""
+    if has_memory := bool(policy.is_built_in and policy.own and policy.own.has_memory):
+        _add_note(policy, "It is simulated, since it has a memory.")
+    return has_memory
+
+
+def with_state_function(
+    policy: WrappedPolicy, use: Callable[[StateFunction, bool], tuple[Result, np.ndarray] | None]
+) -> Result | None:
+    """As `table_policy_of`, where the states are not listed beforehand.
+
+    `use` gets the function, and whether it takes batches. It returns its result and some of the states that it met,
+    from which the audit goes on.
+    """
+
+    def attempt(convention: Convention) -> Result | None:
+        is_trusted = policy.is_built_in or policy.audited.get("function") == convention
+        if is_trusted and not policy.is_built_in:
+            function = _AsStateFunction(policy, convention)
+        else:
+            function = _checked_function(policy, convention, [] if is_trusted else policy.plain.steps)
+        if (found := use(function, convention.shape == "batch")) is None:
+            return None
+        if not is_trusted:
+            _checked_function(policy, convention, _steps_from_drawn_states(policy.plain.loop, found[1]))
+        return found[0]
+
+    return None if _is_own_with_memory(policy) else _audit(policy, "function", attempt, "It is simulated")
+
+
 def table_policy_of(policy: WrappedPolicy) -> TablePolicy | None:
     """What it does in every reachable state, and slot if that matters; None if those do not decide it."""
     if policy.is_built_in and policy.table is not None:
         return policy.table
-    # A belief policy would first be asked about thousands of states at once, with a belief for each.
-    if policy.is_built_in and policy.own and policy.own.has_memory:
-        _add_note(policy, "It is simulated, since it has a memory.")
+    if _is_own_with_memory(policy):
         return None
     space = space_of(policy.problem)
     tables = _audit(policy, "table", lambda convention: _audited_tables(policy, convention, space), "It is simulated")

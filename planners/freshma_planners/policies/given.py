@@ -12,6 +12,7 @@ from freshma_env.stepping.batch import look_at
 from freshma_planners.kernel import space_of
 from freshma_planners.policies.policy import is_own
 from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, checked_table, checked_tables
+from freshma_planners.products.policy import ProductPolicy
 
 
 @functools.lru_cache(maxsize=1)
@@ -66,6 +67,8 @@ def given_table(problem: Problem, policy: Any) -> TablePolicy | None:
         return None
     if problem.as_receiver:
         raise FreshmaError("A table needs the whole state, so it does not fit observation='receiver'.")
+    if isinstance(policy, ProductPolicy):
+        return policy
     space, num_actions = space_of(problem), problem.model.num_actions
     if isinstance(policy, HorizonPolicy):
         return HorizonPolicy(problem, space.states, policy.table_on(space)[: problem.criterion.horizon])
