@@ -16,19 +16,28 @@ from freshma_env.errors import FreshmaError
 from freshma_env.gaps import gap_of
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_planners.access.adapting import LocalPolicies, is_for_each_agent
 from freshma_planners.brackets import bracketing
 from freshma_planners.brackets.result import Bracket, NoBracketError
-from freshma_planners.evaluation.rules import best_rule_name, cheapest_fair, has_same_optimum, why_no_rule
+from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.evaluation.rules import (
+    best_rule_name,
+    cheapest_fair,
+    has_same_optimum,
+    standard_rules,
+    why_no_rule,
+)
 from freshma_planners.evaluation.scoring import (
-    Evaluation,
+    adapt_to,
     caveats_of,
     evaluate_quietly,
     warn_of_result,
     why_too_large,
     with_trap,
 )
-from freshma_planners.foreign.wrapped_policy import adapt, is_agent
+from freshma_planners.foreign.wrapped_policy import is_agent
 from freshma_planners.notebook import html_table
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.solving import Solution, solve_under_budgets, solve_without_budgets
@@ -88,6 +97,8 @@ class Comparison:
         gaps: dict[str, Any] = {"gap": None, "gap_range": None}
         if self.solution is not None:
             gaps["gap"] = self.solution.gap_of(result)
+        elif ends is not None and isinstance(self.problem.model, Decentralised):
+            gaps["gap"] = ends.gap_of(result)
         if ends is not None and (optimum != 0 or ends.method != "exact"):
             gaps["gap_range"] = ends.gap_range_of(result)
         if self.problem.budgets:
@@ -170,7 +181,7 @@ class Comparison:
         """
         names = (name if copy == 1 else f"{name} ({copy})" for copy in itertools.count(1))
         name = next(free for free in names if free not in (*self.entrants, OPTIMAL, BRACKET))
-        wrapped = adapt(self.problem, policy, **how)
+        wrapped = adapt_to(self.problem, policy, **how)
         result = evaluate_quietly(self.problem, wrapped, steps=self.steps, seed=self.seed, progress=progress)
         result = with_trap(self.problem, result)
         warn_of_result(self.problem, result, name)
@@ -245,7 +256,7 @@ def _with_bracket(problem: Problem, given: Bracket | bool, steps: int | None, se
 
 def _with_rules(comparison: Comparison, progress: bool) -> Comparison:
     problem = comparison.problem
-    standard, best = list(problem.stepped_model.rules()), best_rule_name(problem)
+    standard, best = standard_rules(problem), best_rule_name(problem)
     for name in dict.fromkeys([*standard, *filter(None, [best])]):
         comparison = comparison.with_entrant(name, name, progress=progress)
     notes = comparison.own_notes
@@ -260,9 +271,15 @@ def _with_rules(comparison: Comparison, progress: bool) -> Comparison:
     return dataclasses.replace(comparison, best_rule=best, baseline_names=names, own_notes=notes)
 
 
+def _has_agent(policy: Any) -> bool:
+    return any(map(is_agent, policy.values() if isinstance(policy, Mapping) else [policy]))
+
+
 def _name_of(policy: Any) -> str:
     if isinstance(policy, Agent):
         return policy.algorithm
+    if isinstance(policy, Mapping):
+        return "by agent"
     return policy if isinstance(policy, str) else getattr(policy, "__name__", type(policy).__name__)
 
 
@@ -312,20 +329,21 @@ def compare(
             "This bracket is of another environment, or other parameters, budgets or criterion. Leave it out to get a "
             "new one."
         )
-    if isinstance(policies, str | np.ndarray) or callable(policies) or not isinstance(policies, Iterable):
+    is_one = isinstance(problem.model, Decentralised) and is_for_each_agent(policies)
+    if is_one or isinstance(policies, str | np.ndarray) or callable(policies) or not isinstance(policies, Iterable):
         policies = [policies]
     pairs = policies.items() if isinstance(policies, Mapping) else ((_name_of(each), each) for each in policies)
     how: dict[str, Any] = {"vectorized": vectorized, "env": env, "through_wrappers": through_wrappers}
     # Before the baselines, so that a policy that does not fit fails at once.
     wrapped_policies = [
-        (str(name), adapt(problem, each, deterministic=deterministic or not is_agent(each), **how))
+        (str(name), adapt_to(problem, each, deterministic=deterministic or not _has_agent(each), **how))
         for name, each in pairs
     ]
-    if not deterministic and not any(is_agent(wrapped.policy) for _, wrapped in wrapped_policies):
+    if not deterministic and all(wrapped.deterministic for _, wrapped in wrapped_policies):
         raise FreshmaError("deterministic=False is for trained agents, and there is none among the policies.")
     comparison = _with_rules(_with_bracket(problem, bracket, steps, seed, progress), progress)
     for name, wrapped in wrapped_policies:
         is_listed = isinstance(wrapped.given, str) and wrapped.given == name in comparison.baseline_names
-        if not is_listed or wrapped.wrappers.acting:
+        if not is_listed or (not isinstance(wrapped, LocalPolicies) and wrapped.wrappers.acting):
             comparison = comparison.with_entrant(name, wrapped, progress=progress)
     return comparison

@@ -18,7 +18,8 @@ from freshma_env.measures import check_usage_name
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_env.result_keys import metric_key
-from freshma_planners.evaluation.scoring import Evaluation, caveats_of, evaluate_quietly, why_too_large
+from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.evaluation.scoring import caveats_of, evaluate_quietly, why_too_large
 from freshma_planners.foreign.shortcuts import as_table
 from freshma_planners.foreign.wrapped_policy import adapt
 from freshma_planners.optimum.budgets import BudgetSolver
@@ -76,7 +77,7 @@ def _distinct_variants(problem: Problem) -> Iterator[str]:
 
 def _point(problem: Problem, usage: str, result: Evaluation, curve: list[Row], tolerance: float) -> Row:
     used, cost = result.metrics[usage], result.average_cost
-    least_costs = [row.get("lower_bound", row["average_cost"]) for row in curve]
+    least_costs = [row["lower_bound" if "lower_bound" in row else "average_cost"] for row in curve]
     least = float(np.interp(used, [row["usage"] for row in curve], least_costs))
     gap = None if result.over_budget else gap_of(cost, least)
     caveats = caveats_of(problem, result)

@@ -15,10 +15,12 @@ from freshma_env.errors import FreshmaError
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observability import Observations, observations_of
 from freshma_env.warning import warn
+from freshma_planners.access.explaining import local_explanation
 from freshma_planners.analyses.diagnosis import advantages, counted_steps, tables_by_slot, weights_by_slot
 from freshma_planners.analyses.lines import Fit, Line, fit_lines, seen_ranges
 from freshma_planners.evaluation.exact import evaluate_table
@@ -82,6 +84,8 @@ class Explanation:
     def __str__(self) -> str:
         problem = self.policy.problem
         gap = "and the optimum is 0" if self.gap is None else f"{self.gap:.2%} above the optimum"
+        if isinstance(problem.model, Decentralised):
+            gap = "with no gap to show" if self.gap is None else f"with a gap of {self.gap:.2%}"
         verdict = f"These lines cost {getattr(self, problem.criterion.cost_name):.5g}, {gap}."
         measures = [f"Their mean of {name} is {self.metrics[name]:.5g}." for name in problem.measures]
         return "\n".join([*self.lines, verdict, *measures, *self.notes])
@@ -251,6 +255,7 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
     """Describe a policy by a few if-then lines, and score those lines exactly.
 
     The lines test only what the observation shows. Their gap is to the optimum that sees the whole state.
+    For random access they give a node's probability of sending, and the best policy is the one that `bracket` finds.
 
     Args:
         env: An ID, a model or an environment, within the size limit and without budgets.
@@ -270,6 +275,8 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
     """
     problem, lines = problem_of(env, parameters), check_integer("lines", lines, 1, 256)
     _check_explainable(problem)
+    if isinstance(problem.model, Decentralised):
+        return Explanation(**local_explanation(problem, policy, env, lines))
     best = solve_without_budgets(problem)
     given = _explained(problem, policy, env, best)
     assert given.table is not None

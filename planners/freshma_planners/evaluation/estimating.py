@@ -20,7 +20,7 @@ from freshma_planners.evaluation.sampling import ChainBatch, Watcher
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy
 
 # A discounted episode ends when its weight has fallen to this.
-_LAST_WEIGHT = 1e-6
+LAST_WEIGHT = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +33,8 @@ class _Effort:
     watcher: Watcher | None
 
 
-def _episode_length(problem: Problem) -> int:
-    return problem.criterion.horizon or math.ceil(math.log(_LAST_WEIGHT, problem.criterion.discount or 0))
+def episode_length(problem: Problem) -> int:
+    return problem.criterion.horizon or math.ceil(math.log(LAST_WEIGHT, problem.criterion.discount or 0))
 
 
 class _EpisodeBatch(ChainBatch):
@@ -47,7 +47,7 @@ class _EpisodeBatch(ChainBatch):
 
     def __init__(self, problem: Problem, generator: np.random.Generator, size: int) -> None:
         super().__init__(problem, generator, size)
-        self._length, self._discount = _episode_length(problem), problem.criterion.discount
+        self._length, self._discount = episode_length(problem), problem.criterion.discount
         self.start_episode()
 
     def start_episode(self) -> None:
@@ -71,7 +71,7 @@ class _EpisodeBatch(ChainBatch):
 
 def _rounds_of_episodes(policy: WrappedPolicy, effort: _Effort) -> Iterator[tuple[list[Any], int]]:
     """After each round, the batches, and how many of their copies count. Each has run one independent episode."""
-    length = _episode_length(policy.problem)
+    length = episode_length(policy.problem)
     if BATCHES * length > max(effort.steps, sampling.DEFAULT_STEPS):
         name = "horizon" if policy.problem.criterion.horizon else "discount"
         raise FreshmaError(
@@ -105,7 +105,7 @@ def _over_horizon(policy: WrappedPolicy, effort: _Effort) -> Estimate:
         episodes += size
     assert groups is not None
     metrics, intervals = metrics_with_intervals(groups, batches[0].metrics)
-    length = _episode_length(policy.problem)
+    length = episode_length(policy.problem)
     return Estimate(metrics, intervals, True, length, 0, episodes, batches[0].hidden_by_caps())
 
 
@@ -115,7 +115,7 @@ def _discounted_cost(policy: WrappedPolicy, effort: _Effort) -> tuple[float, tup
     returns = np.concatenate([np.concatenate([each.discounted for each in batches])[:size] for batches, size in rounds])
     mean = float(returns.mean())
     # The second term stands for the steps after an episode's end.
-    margin = margin_of_mean(returns) + 10 * _LAST_WEIGHT * abs(mean)
+    margin = margin_of_mean(returns) + 10 * LAST_WEIGHT * abs(mean)
     return mean, (mean - margin, mean + margin)
 
 

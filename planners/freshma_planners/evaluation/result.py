@@ -14,6 +14,7 @@ from freshma_planners.evaluation.caps import cap_caveats
 from freshma_planners.notebook import html_table
 from freshma_planners.policies.table_policy import TablePolicy
 
+READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so an agent may not reach its cost."
 _LONG_RUN = Criterion()
 
 
@@ -70,6 +71,7 @@ class Evaluation:
         total_cost: The expected cost of the slots of a horizon, if one was given.
         over_budget: Under budgets, whether a usage is over its limit; if it is simulated, with its whole interval.
         hidden_by_caps: The names of the measures that depend on values beyond a field's cap.
+        own_caveats: Warnings that the metrics do not show, such as of a congested equilibrium in random access.
         criterion: The discount, the horizon and the start that the results are for.
     """
 
@@ -86,6 +88,7 @@ class Evaluation:
     total_cost: float | None = None
     over_budget: bool | None = None
     hidden_by_caps: tuple[str, ...] = ()
+    own_caveats: tuple[str, ...] = ()
     criterion: Criterion = dataclasses.field(default=_LONG_RUN, repr=False)
 
     def __post_init__(self) -> None:
@@ -123,7 +126,8 @@ class Evaluation:
 
         rows = [[name, f"{value:.6g}", how(name)] for name, value in self._shown().items()]
         cautions = ["It is over budget."] * bool(self.over_budget) + ["It has not converged."] * (not self.converged)
-        notes = [*notes_on_criterion(self.criterion), *cautions, *cap_caveats(self.hidden_by_caps), *self.notes]
+        notes = [*notes_on_criterion(self.criterion), *cautions, *cap_caveats(self.hidden_by_caps), *self.own_caveats]
+        notes += self.notes
         return html_table([["result", "value", ""], *rows], notes)
 
     def to_json(self) -> dict[str, Any]:

@@ -10,15 +10,16 @@ from freshma_env.errors import FreshmaError
 from freshma_env.intervals import BATCHES
 from freshma_env.keywords import takes_parameters
 from freshma_env.measures import is_over_budget
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.stepping.observability import reads_hidden_state
 from freshma_env.tasks import ALL_TASKS
+from freshma_planners.access.tuning import tuned_rules
 from freshma_planners.evaluation import sampling
 from freshma_planners.evaluation.estimating import evaluation_of, simulated
 from freshma_planners.evaluation.exact import evaluate_table
-from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.evaluation.result import READS_HIDDEN_STATE, Evaluation
 from freshma_planners.evaluation.scoring import (
-    READS_HIDDEN_STATE,
     evaluate_quietly,
     warn_of_result,
     warn_of_size,
@@ -98,6 +99,8 @@ _search_rules_once = functools.lru_cache(maxsize=16)(_search_rules)
 
 def search_rules(problem: Problem) -> str | None:
     """The name of the cheapest rule that keeps to the budgets and reads no hidden state, if there is one."""
+    if isinstance(problem.model, Decentralised):
+        return next(iter(tuned_rules(problem)), None)
     needed = {name: measure for name, measure in problem.measures.items() if name in problem.budgets}
     # A user's function may have changed since the last call.
     return (_search_rules if needed else _search_rules_once)(dataclasses.replace(problem, measures=needed))
@@ -116,8 +119,15 @@ def best_rule_name(problem: Problem) -> str | None:
     return search_rules(problem)
 
 
+def standard_rules(problem: Problem) -> list[str]:
+    """The rules that every comparison shows. Those of random access have numbers, which are tuned."""
+    return list(tuned_rules(problem) if isinstance(problem.model, Decentralised) else problem.stepped_model.rules())
+
+
 def why_no_rule(problem: Problem) -> str | None:
     """If `search_rules` found none: why not, unless the model has no rules at all."""
+    if isinstance(problem.model, Decentralised):
+        return "None of the rules keeps to the budgets."
     if not (problem.stepped_model.rules() or problem.stepped_model.rule_variants()):
         return None
     needs = ["keeps to the budgets"] * bool(problem.budgets)

@@ -7,12 +7,17 @@ from typing import Any
 from freshma_env.kernel.exploring import why_refused
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.warning import warn
+from freshma_planners.access.adapting import LocalPolicies, adapt_locally
+from freshma_planners.access.exact import why_not_exact
+from freshma_planners.access.scoring import evaluate_locally
 from freshma_planners.evaluation.caps import cap_caveats
 from freshma_planners.evaluation.estimating import simulated
-from freshma_planners.evaluation.exact import evaluate_table as evaluate_table
+from freshma_planners.evaluation.exact import evaluate_table
 from freshma_planners.evaluation.networks import TOO_MANY_STATES, evaluate_on_network, network_for
+from freshma_planners.evaluation.result import READS_HIDDEN_STATE
 from freshma_planners.evaluation.result import Evaluation as Evaluation
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.foreign.shortcuts import table_policy_of
@@ -23,12 +28,19 @@ from freshma_planners.products.forms import may_be_exact, network_of
 from freshma_planners.products.network import Network
 from freshma_planners.products.results import NetworkEvaluation
 
-READS_HIDDEN_STATE = "It reads more of the state than the observation shows, so an agent may not reach its cost."
+_NO_CONTROLLER = "Its nodes decide alone, so it is no MDP of one agent."
 
 
 def why_too_large(problem: Problem) -> str | None:
     """None if the whole state can be enumerated."""
-    return why_refused(problem.model, problem.max_states)
+    return (
+        _NO_CONTROLLER if isinstance(problem.model, Decentralised) else why_refused(problem.model, problem.max_states)
+    )
+
+
+def adapt_to(problem: Problem, policy: Any, vectorized: bool = False, **how: Any) -> WrappedPolicy | LocalPolicies:
+    """`adapt`, also for nodes that decide alone."""
+    return (adapt_locally if isinstance(problem.model, Decentralised) else adapt)(problem, policy, vectorized, **how)
 
 
 def _on_joint_kernel(problem: Problem, policy: WrappedPolicy) -> Evaluation | None:
@@ -56,7 +68,9 @@ def evaluate_quietly(
     progress: bool = False,
 ) -> Evaluation:
     """`evaluate` without its warnings. `policy` may be a `WrappedPolicy` already."""
-    wrapped = adapt(problem, policy, vectorized)
+    wrapped = adapt_to(problem, policy, vectorized)
+    if isinstance(wrapped, LocalPolicies):
+        return evaluate_locally(dataclasses.replace(wrapped, problem=problem), steps, seed, progress)
     network = network_for(wrapped)
     result = _on_network(wrapped, network) if network else _on_joint_kernel(problem, wrapped)
     return result or simulated(wrapped, steps, seed, progress=progress)
@@ -82,12 +96,13 @@ def _with_discount(problem: Problem, discount: float | None) -> Problem:
 def warn_of_size(problem: Problem) -> None:
     if (network := network_of(problem)) and may_be_exact(network, problem.max_states):
         return
-    if not problem.as_receiver and (reason := why_too_large(problem)):
+    why_simulated = why_not_exact if isinstance(problem.model, Decentralised) else why_too_large
+    if not problem.as_receiver and (reason := why_simulated(problem)):
         warn(f"The results are simulated, and not exact. {reason}")
 
 
 def caveats_of(problem: Problem, result: Evaluation) -> list[str]:
-    return [*problem.caveats(result.metrics), *cap_caveats(result.hidden_by_caps)]
+    return [*problem.caveats(result.metrics), *cap_caveats(result.hidden_by_caps), *result.own_caveats]
 
 
 def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
@@ -135,6 +150,7 @@ def evaluate(
         policy: A rule's name ("random" is always one); a table of actions, shape (states,), or of probabilities,
             shape (states, actions), or under a horizon one such table for each slot; a function or torch module
             from an observation to an action or to probabilities; or an agent with Stable-Baselines3's `predict`.
+            For random access it is one node's policy, which every node follows, or a dict with one for each agent.
         vectorized: Whether a function takes a batch of observations, and returns a batch.
         through_wrappers: Whether the policy acts through the environment's wrappers. By default an agent with
             `predict` does, and so does a function if `env` is a function too. Any other policy skips them, with a
@@ -158,7 +174,7 @@ def evaluate(
     """
     problem = _with_discount(problem_of(env, parameters), discount)
     steps, seed = None if steps is None else check_integer("steps", steps, 1), check_integer("seed", seed)
-    wrapped = adapt(
+    wrapped = adapt_to(
         problem, policy, vectorized, env=env, through_wrappers=through_wrappers, deterministic=deterministic
     )
     warn_of_size(problem)

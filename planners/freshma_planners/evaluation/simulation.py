@@ -12,6 +12,7 @@ from freshma_env.errors import FreshmaError
 from freshma_env.intervals import BATCHES, Estimate
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
+from freshma_env.models.networks.decentralised import check_single_agent
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.simulator import counterparts
 from freshma_env.simulator.metrics import measure
@@ -140,6 +141,7 @@ def simulate(
         (1.1, 1.1)
     """
     problem, seed = problem_of(env, parameters), check_integer("seed", seed)
+    check_single_agent(problem.model)
     problem.criterion.refuse_in("The node simulator measures the long run from an empty network, so simulate")
     if problem.measures:
         raise FreshmaError("The node simulator has no fields for measures to read. Pass them to evaluate.")

@@ -66,7 +66,7 @@ class EnvGuard:
             warn(message)
 
 
-def _cannot_be_copied(part: Any) -> bool:
+def cannot_be_copied(part: Any) -> bool:
     """True for a lock, a file, or an inference session of another library."""
     if isinstance(part, np.ndarray | np.generic) or inspect.isroutine(part) or inspect.iscode(part):
         return False
@@ -95,7 +95,7 @@ class PolicyCopier:
         training_env = policy.get_env() if hasattr(policy, "get_env") else None
         try:
             snapshot = Snapshot(
-                policy, lambda part: id(part) in layer_ids or is_library_object(part) or _cannot_be_copied(part)
+                policy, lambda part: id(part) in layer_ids or is_library_object(part) or cannot_be_copied(part)
             )
             snapshot.copy({})
         except Exception as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from freshma_planners.analyses import analyze
-from freshma_planners.evaluation.scoring import Evaluation
+from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.paper.points import Experiment, Plot, Point, Reading
 
 _RATE, _NODES = "arrival rate λ", "nodes M"

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 from freshma_env.modeling.model import TOLERATED_LOSS
-from freshma_planners.evaluation.scoring import Evaluation, evaluate
+from freshma_planners.evaluation.result import Evaluation
+from freshma_planners.evaluation.scoring import evaluate
 from freshma_planners.evaluation.simulation import Simulation, simulate, simulate_network
 from freshma_planners.optimum.solving import solve
 
