@@ -163,9 +163,9 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
             guard.step(self)
         else:
             count_steps(self, 1)
-        if self._slot == self._horizon:
+        batch, horizon = self.batch, self._horizon
+        if horizon is not None and self._slot == horizon:
             raise gymnasium.error.ResetNeeded("The episode has reached its horizon. Call reset() before step().")
-        batch = self.batch
         try:
             self._action[0] = operator.index(action)
         except (TypeError, OverflowError):
@@ -178,10 +178,10 @@ class AccessEnv(BatchBackedEnv, gymnasium.Env):
             info = {"action_mask": masks[0].copy(), "cost": usage.item() if usage.ndim == 1 else usage[0]}
         self.__dict__["_masks"] = masks  # Past __setattr__, which would add a tenth to the step.
         observations = self._observer.of_batch(batch, features)
-        if self._horizon is not None:
-            self._slot += 1
-            observations = self._observer.with_slot(observations, self._slot)
-        return observations[0], rewards.item(), self._slot == self._horizon, False, info
+        if horizon is None:
+            return observations[0], rewards.item(), False, False, info
+        self._slot += 1
+        return self._observer.with_slot(observations, self._slot)[0], rewards.item(), self._slot == horizon, False, info
 
     def action_masks(self) -> np.ndarray:
         """The allowed actions as booleans. `info["action_mask"]` has them as int8, for `Discrete.sample`."""
