@@ -14,6 +14,8 @@ from freshma_env.compiling.specialising import OPTIONS, compiled
 
 SOURCE, TARGET, FIRST_ROW, IS_FIRST, WEIGHT = range(5)
 """The columns of `links` and `exits`: where to read and write, the matrix, whether to overwrite, and the weights."""
+ROW, COLUMN, LENGTH = range(3)
+"""The columns of `runs`. A run is a piece of a matrix's diagonal with one probability, as where an age grows by 1."""
 NO_WEIGHT = -1
 _SHORTEST_VECTOR = 8
 
@@ -34,6 +36,9 @@ class Plan(NamedTuple):
     row_starts: np.ndarray
     columns: np.ndarray
     probabilities: np.ndarray
+    first_run: np.ndarray
+    runs: np.ndarray
+    run_probabilities: np.ndarray
 
 
 @compiled
@@ -87,42 +92,24 @@ def _apply_row(plan: Plan, axis: int, index: int, source: np.ndarray, weights: n
 
 
 @compiled
-def _add_runs(
-    scratch: np.ndarray, to: int, factor: float, origin: int, length: int, period: int, end: int, overwrite: bool
-) -> None:
-    """Runs of this `length`, one in each `period` up to `end`."""
-    if length >= _SHORTEST_VECTOR:
-        for shift in range(0, end, period):
-            _add_run(scratch, to + shift, factor, scratch, origin + shift, length, overwrite)
-        return
-    for place in range(length):
-        at, source_at, stop = _at(to + place), _at(origin + place), _at(to + end)
-        while at < stop:
-            scratch[at] = factor * scratch[source_at] + (0.0 if overwrite else scratch[at])
-            at, source_at = at + _at(period), source_at + _at(period)
-
-
-@compiled
 def _apply_in_block(plan: Plan, axis: int, scratch: np.ndarray) -> None:
-    inner, size = plan.strides[axis], plan.sizes[axis]
-    period = inner * size
+    inner, period = plan.strides[axis], plan.strides[axis] * plan.sizes[axis]
+    repeats = plan.block // period
     for link in range(plan.first_link[axis], plan.first_link[axis + 1]):
         source, target, first_row = plan.links[link, SOURCE], plan.links[link, TARGET], plan.links[link, FIRST_ROW]
-        is_first = plan.links[link, IS_FIRST] > 0
-        for index in range(size):
-            first, end, to = (
-                plan.row_starts[first_row + index],
-                plan.row_starts[first_row + index + 1],
-                target + index * inner,
-            )
-            if is_first and first == end:
-                _add_runs(scratch, to, 0.0, source, inner, period, plan.block - index * inner, True)
-            for entry in range(first, end):
-                origin, probability = source + plan.columns[entry] * inner, plan.probabilities[entry]
-                if is_first and entry == first:
-                    _add_runs(scratch, to, probability, origin, inner, period, plan.block - index * inner, True)
-                else:
-                    _add_runs(scratch, to, probability, origin, inner, period, plan.block - index * inner, False)
+        if plan.links[link, IS_FIRST]:
+            _clear(scratch, target, plan.block)
+        for run in range(plan.first_run[first_row], plan.first_run[first_row + plan.sizes[axis]]):
+            to, origin = target + plan.runs[run, ROW] * inner, source + plan.runs[run, COLUMN] * inner
+            length, factor = plan.runs[run, LENGTH] * inner, plan.run_probabilities[run]
+            if length >= _SHORTEST_VECTOR:
+                for repeat in range(repeats):
+                    _add_run(scratch, to + repeat * period, factor, scratch, origin + repeat * period, length, False)
+                continue
+            for place in range(length):
+                for repeat in range(repeats):
+                    shift = repeat * period + place
+                    scratch[_at(to + shift)] += factor * scratch[_at(origin + shift)]
 
 
 @jit(fastmath={"contract"}, **OPTIONS)
@@ -156,17 +143,44 @@ def sum_blocks(
                 _add_weighted_run(out, to, 1.0, scratch, origin, weights[weight, offset : offset + plan.block])
 
 
-@jit(fastmath={"nnan", "nsz", "reassoc"}, **OPTIONS)
+@compiled
+def _keep_least(
+    action: int,
+    cost: float,
+    costs: np.ndarray,
+    discount: float,
+    expected: np.ndarray,
+    best: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    if action == 0:
+        for place in range(len(best)):
+            best[place], chosen[place] = cost + costs[place] + discount * expected[place], 0.0
+        return
+    for place in range(len(best)):
+        value, least, earlier = cost + costs[place] + discount * expected[place], best[place], chosen[place]
+        best[place], chosen[place] = value if value < least else least, float(action) if value < least else earlier
+
+
+@compiled
+def _finish_block(
+    best: np.ndarray, chosen: np.ndarray, values: np.ndarray, residual: np.ndarray, actions: np.ndarray
+) -> None:
+    for place in range(len(best)):
+        residual[place] = best[place] - values[place]
+    for place in range(len(best)):
+        actions[place] = np.int32(chosen[place])
+
+
+@compiled
 def _find_extremes(residual: np.ndarray, values: np.ndarray, inside: np.ndarray, out: np.ndarray) -> None:
     """The least and the greatest residual and the largest value, where `inside` is true or is empty."""
     least, greatest, largest = np.inf, -np.inf, 0.0
-    is_all = len(inside) == 0
     for place in range(len(residual)):
-        counts = is_all or inside[place]
-        low, high = residual[place] if counts else np.inf, residual[place] if counts else -np.inf
-        size = abs(values[place]) if counts else 0.0
-        least, greatest = low if low < least else least, high if high > greatest else greatest
-        largest = size if size > largest else largest
+        if len(inside) == 0 or inside[place]:
+            own, size = residual[place], abs(values[place])
+            least, greatest = own if own < least else least, own if own > greatest else greatest
+            largest = size if size > largest else largest
     out[0], out[1], out[2] = least, greatest, largest
 
 
@@ -190,16 +204,11 @@ def minimise_blocks(
     for block in range(low, high):
         offset = block * plan.block
         _fill_block(plan, offset, block == low, values, weights, scratch)
-        best, chosen = residual[offset : offset + plan.block], actions[offset : offset + plan.block]
-        for place in range(plan.block):
-            best[_at(place)] = np.inf
+        # The actions are floats here, since a loop that mixes widths is vectorised badly.
+        best, chosen = scratch[-2 * plan.block : -plan.block], scratch[-plan.block :]
         for action in range(len(plan.exits)):
-            origin, shared, own = plan.exits[action, SOURCE], block_costs[action, block], costs_in_block[action]
-            for place in range(plan.block):
-                value = shared + own[_at(place)] + discount * scratch[_at(origin + place)]
-                least, earlier = best[_at(place)], chosen[_at(place)]
-                best[_at(place)] = value if value < least else least
-                chosen[_at(place)] = action if value < least else earlier
-        _add_run(residual, offset, -1.0, values, offset, plan.block, False)
+            expected = scratch[plan.exits[action, SOURCE] : plan.exits[action, SOURCE] + plan.block]
+            _keep_least(action, block_costs[action, block], costs_in_block[action], discount, expected, best, chosen)
         part = slice(offset, offset + plan.block)
-        _find_extremes(best, values[part], inside[part], extremes[block])
+        _finish_block(best, chosen, values[part], residual[part], actions[part])
+        _find_extremes(residual[part], values[part], inside[part], extremes[block])

@@ -16,7 +16,7 @@ from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.krylov import dot, gmres
 
-STEP_SIZE = 0.8
+STEP_SIZE = 0.9
 """A sweep moves only this far, which makes a periodic chain aperiodic and keeps its long run."""
 BASIS_BYTES = 1 << 28
 _SWEEPS_IN_ROUND, _FEWEST_STEPS, _MOST_STEPS, _REDUCTION = 8, 4, 30, 1e-4

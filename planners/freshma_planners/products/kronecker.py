@@ -72,6 +72,27 @@ def leading_axes(sizes: Sequence[int]) -> int:
     return max(axis for axis in range(1, len(sizes) + 1) if axis == 1 or math.prod(sizes[axis:]) >= _LEAST_BLOCK)
 
 
+def _entries_of(matrices: Sequence[sparse.csr_array]) -> dict[str, Any]:
+    """The matrices one below the other, by rows and by runs."""
+    lengths = np.concatenate([np.diff(each.indptr) for each in matrices])
+    columns = np.concatenate([each.indices for each in matrices], dtype=np.int64)
+    probabilities, sizes = np.concatenate([each.data for each in matrices], dtype=float), [m.shape[0] for m in matrices]
+    first_rows = np.repeat(np.repeat(np.cumsum([0, *sizes[:-1]]), sizes), lengths)
+    rows = np.repeat(np.arange(len(lengths)), lengths) - first_rows
+    order = np.lexsort((rows, columns - rows, first_rows))
+    steps = np.diff(np.array([rows, columns, first_rows, probabilities])[:, order], prepend=np.nan)
+    starts = np.flatnonzero((steps.T != (1, 1, 0, 0)).any(axis=1))
+    firsts = order[starts]
+    return {
+        "row_starts": np.concatenate([[0], np.cumsum(lengths)]),
+        "columns": columns,
+        "probabilities": probabilities,
+        "first_run": first_rows[firsts].searchsorted(np.arange(len(lengths) + 1)),
+        "runs": np.column_stack([rows[firsts], columns[firsts], np.diff(starts, append=len(order))]),
+        "run_probabilities": probabilities[firsts],
+    }
+
+
 def _plan(paths: Sequence[Path]) -> tuple[Plan, int]:
     """The plan, and the length of its scratch array."""
     sizes = [factor.shape[0] for factor in paths[0].factors]
@@ -106,11 +127,10 @@ def _plan(paths: Sequence[Path]) -> tuple[Plan, int]:
         first_link=np.cumsum([0, *map(len, links)]),
         links=_marking_first_writes(list(itertools.chain(*links))),
         exits=_marking_first_writes(exits),
-        row_starts=np.cumsum(np.concatenate([[0], *(np.diff(each.indptr) for each in matrices.values())])),
-        columns=np.concatenate([each.indices for each in matrices.values()], dtype=np.int64),
-        probabilities=np.concatenate([each.data for each in matrices.values()], dtype=float),
+        **_entries_of(list(matrices.values())),
     )
-    return plan, used
+    # A sweep may use two more blocks for its results.
+    return plan, used + 2 * block
 
 
 class Sweep:

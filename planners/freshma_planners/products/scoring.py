@@ -1,6 +1,5 @@
 """The exact results of a policy for a network, on the smallest chain that it allows."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -29,6 +28,8 @@ LUMPED = (
     "policy breaks a tie by the nodes' numbers, their true values differ."
 )
 _MOST_MULTIPLIED_ENTRIES, _MOST_HORIZON_WORK = 20_000_000, 2e10
+# With more, sweeps are tried first, since they take less memory.
+_FEW_STATES = 200_000
 # Where the list may well be endless, the search gives up at this part of the limits.
 _SHARE_FOR_A_TRY = 10
 _PROBABILITY_ROUNDING = 1e-6
@@ -111,9 +112,11 @@ def score_of(problem: Problem, network: Network, own: PolicyChain, is_proven: bo
     horizon = problem.criterion.horizon
     if own.matrix is None and (horizon or 0) * own.chain.num_states > _MOST_HORIZON_WORK:
         return None
-    shares, converged, discounted_cost = (
-        _by_matrix(problem, own.matrix, own.start) if own.matrix else _by_sweeps(problem, own, is_proven)
-    )
+    converged = False
+    if own.matrix is None or (own.chain.num_states > _FEW_STATES and horizon is None):
+        shares, converged, discounted_cost = _by_sweeps(problem, own, is_proven)
+    if own.matrix is not None and not converged:
+        shares, converged, discounted_cost = _by_matrix(problem, own.matrix, own.start)
     if (found := means_of(problem, network, own.visits(shares), own.is_lumped)) is None:
         return None
     metrics = metrics_of(problem, network.model, found.means)
@@ -182,18 +185,21 @@ def _on_product(problem: Problem, network: Network, rule: NetworkRule) -> Policy
     return dataclasses.replace(chain, visits=functools.partial(_asked_again, mdp, rule.choose)) if sees_order else chain
 
 
+def listed_policy(
+    problem: Problem, network: Network, rule: NetworkRule, limits: Limits, is_lumped: bool = False
+) -> PolicyChain | None:
+    """Only the states that the policy leads to. None if they are past the limits."""
+    groups, has_turn = network.groups(is_lumped), reads_turn(problem) or not rule.ignores_turn
+    try:
+        return listed_chain(list_policy(network, groups, problem.start_state, limits, rule.choose, has_turn))
+    except ModelTooLargeError:
+        return None
+
+
 def _chains(problem: Problem, network: Network, rule: NetworkRule) -> Iterator[PolicyChain | None]:
     """The chains to try, the cheapest first."""
     max_states, needs_turn = problem.max_states, reads_turn(problem)
-    limits = forms.limits_of(max_states)
-
-    def listed(limits: Limits, is_lumped: bool = False) -> PolicyChain | None:
-        has_turn = needs_turn or not rule.ignores_turn
-        with contextlib.suppress(ModelTooLargeError):
-            groups = network.groups(is_lumped)
-            return listed_chain(list_policy(network, groups, problem.start_state, limits, rule.choose, has_turn))
-        return None
-
+    limits, listed = forms.limits_of(max_states), functools.partial(listed_policy, problem, network, rule)
     if not forms.why_no_product(network, max_states):
         yield listed(forms.trial_limits(network, max_states))
         yield None if needs_turn else _on_product(problem, network, rule)

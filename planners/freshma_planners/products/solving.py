@@ -19,7 +19,15 @@ from freshma_planners.products.means import reads_turn
 from freshma_planners.products.policy import ProductPolicy
 from freshma_planners.products.product import ProductMDP
 from freshma_planners.products.results import Deferred, NetworkEvaluation, with_joint_kernel
-from freshma_planners.products.scoring import listed_chain, product_chain, rule_of, score_of, score_on_network
+from freshma_planners.products.scoring import (
+    PolicyChain,
+    listed_chain,
+    listed_policy,
+    product_chain,
+    rule_of,
+    score_of,
+    score_on_network,
+)
 from freshma_planners.products.sweeps import sweeps_of
 from freshma_planners.products.value_iteration import iterate
 
@@ -66,14 +74,18 @@ def _policy_of(problem: Problem, form: forms.Form, best: Certificate) -> Product
     return ProductPolicy(problem, picks, None, is_lumped=False)
 
 
+def _chain_of(problem: Problem, form: forms.Form, best: Certificate, policy: ProductPolicy) -> PolicyChain:
+    if isinstance(form, ListedMDP):
+        return listed_chain(form, best.rows)
+    # A good policy often keeps to a small part of the product.
+    few = listed_policy(problem, form.network, rule_of(policy), forms.trial_limits(form.network, problem.max_states))
+    return few or product_chain(form, form.weights_of(best.rows))
+
+
 def _evaluate(problem: Problem, form: forms.Form, best: Certificate, policy: ProductPolicy) -> Evaluation:
     score = None
     if not reads_turn(problem):
-        if isinstance(form, ListedMDP):
-            chain = listed_chain(form, best.rows)
-        else:
-            chain = product_chain(form, form.weights_of(best.rows))
-        score = score_of(problem, form.network, chain, is_proven=best.converged)
+        score = score_of(problem, form.network, _chain_of(problem, form, best, policy), is_proven=best.converged)
     if not score or not score.evaluation.converged:
         rule = rule_of(policy)._replace(treats_equal_nodes_alike=False)
         score = score_on_network(problem, form.network, rule) or score

@@ -16,7 +16,7 @@ from freshma_planners.products.iteration import STEP_SIZE, Progress, move_values
 from freshma_planners.products.sweeps import Sweeps
 
 # Plain sweeps go on while this many of them halve the span. Newton steps stop after a few that do not narrow it.
-_FIRST_PLAIN_SWEEPS, _SWEEPS_TO_HALVE, _NEWTON_PATIENCE = 40, 12, 4
+_SWEEPS_TO_HALVE, _NEWTON_PATIENCE, _SWEEPS_AFTER_NEWTON = 30, 4, 12
 _NEWTON_ACCURACY, _NEWTON_ROUNDS, _NEWTON_SWEEPS = 0.02, 6, 1600
 # A Newton step stops each run at this rate, so that a greedy policy with several closed classes does no harm.
 _FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-12
@@ -63,7 +63,7 @@ class _Iteration:
             if self._max_sweeps - self.progress.sweeps < _NEWTON_SWEEPS:
                 break
             self._certify(self._evaluate_greedy_policy(leak))
-            self.sweep(_SWEEPS_TO_HALVE)
+            self.sweep(_SWEEPS_AFTER_NEWTON)
             failures, leak = 0 if self.span < 0.9 * best_span else failures + 1, max(leak / 10, _LEAST_LEAK)
             if self.span < best_span:
                 best_values[:], best_span = self.values, self.span
@@ -95,7 +95,7 @@ def iterate(sweeps: Sweeps, stopping: StoppingRule, max_sweeps: int, guess: np.n
     while not run.is_done:
         before = run.span
         run.sweep(plain_sweeps)
-        if not run.is_done and run.span > before / 2 and run.progress.sweeps > _FIRST_PLAIN_SWEEPS:
+        if not run.is_done and run.span > before / 2:
             run.leave_out_unreachable()
             before = run.span
             run.newton_steps()
