@@ -29,6 +29,8 @@ LEAST_TO_LUMP = 1_000_000
 _MOST_NODES, _MOST_AXES, _MOST_SUBSETS = 256, 32, 4096
 # A listed state takes about as much time and memory as this many entries of a product.
 _ENTRIES_PER_LISTED_STATE, _TRANSITIONS_PER_ENTRY = 20, 2
+_PLENTY = 10**12
+"""Counts stop here, far above any limit."""
 _BYTES_PER_TRANSITION, _BYTES_PER_ENTRY = 12, 56
 
 
@@ -104,19 +106,19 @@ def fewest_tuples(network: Network, groups: Groups) -> float:
         # Entry k counts the ways in which k nodes of the group can have been served.
         ways = np.eye(1, size + 1)[0]
         for states in by_slot[earlier // network.channels :]:
-            ways = np.convolve(ways, _multisets(states, min(channels, size)))[: size + 1]
-            if ways[-1] > 1e18:
+            ways = np.convolve(ways, _multisets(states, min(channels, size)))[: size + 1].clip(max=_PLENTY)
+            if ways[-1] == _PLENTY:
                 break
         count, earlier = count * float(ways @ _multisets(by_waiting, size)[::-1]), earlier + size
-        if count > 1e12:
+        if count > _PLENTY:
             break
     return count
 
 
 def _multisets(kinds: int, largest: int) -> np.ndarray:
-    """How many there are of each size from 0, capped far above any limit."""
+    """How many there are of each size from 0."""
     return np.array(
-        [min(math.comb(kinds + size - 1, size), 10**18) if size else 1 for size in range(largest + 1)], float
+        [min(math.comb(kinds + size - 1, size), _PLENTY) if size else 1 for size in range(largest + 1)], float
     )
 
 

@@ -19,6 +19,7 @@ from freshma_planners.chains.krylov import dot, gmres
 STEP_SIZE = 0.9
 """A sweep moves only this far, which makes a periodic chain aperiodic and keeps its long run."""
 BASIS_BYTES = 1 << 28
+_LEAST_PATIENCE = 600
 _SWEEPS_IN_ROUND, _FEWEST_STEPS, _MOST_STEPS, _REDUCTION = 8, 4, 30, 1e-4
 
 
@@ -124,13 +125,12 @@ def rounds_of_values(
 class Progress:
     """Tells when an error has stopped falling: it has not fallen by a tenth in half of all the sweeps so far."""
 
-    _LEAST_PATIENCE = 600
-
-    def __init__(self) -> None:
-        self.sweeps, self._least, self._last_gain = 0, math.inf, 0
+    def __init__(self, depth: int = 0) -> None:
+        """A change may take `depth` sweeps to cross the states, during which the error need not fall."""
+        self.sweeps, self._least, self._last_gain, self._patience = 0, math.inf, 0, max(_LEAST_PATIENCE, 4 * depth)
 
     def has_stalled(self, sweeps: int, error: float) -> bool:
         self.sweeps += sweeps
         if error < 0.9 * self._least:
             self._least, self._last_gain = error, self.sweeps
-        return self.sweeps - self._last_gain > max(self._LEAST_PATIENCE, self._last_gain)
+        return self.sweeps - self._last_gain > max(self._patience, self._last_gain)

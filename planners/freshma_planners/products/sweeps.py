@@ -23,6 +23,7 @@ class Sweeps:
 
     def __init__(self, mdp: ProductMDP | ListedMDP, discount: float) -> None:
         self.num_states, self.start, self.discount = mdp.num_states, mdp.start, discount
+        self.depth = max(mdp.network.sizes)
         self.some_costs = costs = mdp.network.some_costs()
         self._cancelling_costs = 2 * max(min(float(costs.max()), -float(costs.min())), 0.0)
         # A row's own sum may also miss 1 by a rounding for each of its entries.

@@ -27,7 +27,7 @@ class _Iteration:
 
     def __init__(self, sweeps: Sweeps, values: np.ndarray, aim: StoppingRule, max_sweeps: int) -> None:
         self.sweeps, self.values, self._aim, self._max_sweeps = sweeps, values, aim, max_sweeps
-        self.progress, self.lower = Progress(), -math.inf
+        self.progress, self.lower = Progress(sweeps.depth), -math.inf
         self._inside: np.ndarray | None = None
         self._certify()
 
