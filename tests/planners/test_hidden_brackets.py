@@ -1,7 +1,6 @@
 """Brackets of models whose observation hides a part of the state."""
 
 import dataclasses
-import itertools
 import pickle
 
 import numpy as np
@@ -11,12 +10,12 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import freshma
-from freshma import Fading, FreshmaError, NoBracketError, bracket, compiled, evaluate, flip
+from freshma import Fading, FreshmaError, NoBracketError, bracket, evaluate
 from freshma_env.models.protocols.polling import Polling
 from freshma_planners.brackets.beliefs import bracketing
+from hidden_models import NO_CLOCK, channel, coin, controller_means, groups_of, holds, tabular
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is at its cap")
-NO_CLOCK = {"seconds": 600}
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -24,77 +23,6 @@ def short_runs():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(bracketing, "FIRST_STEPS", 40_000)
         yield
-
-
-@compiled
-def pay(state, action, p, chance, tally):
-    tally[0] += p.costs[state[0], action]
-    state[1] = action
-
-
-@compiled
-def move(state, p, chance, tally):
-    row, following, left = p.moves[state[1], state[0]], 0, 1.0
-    while following < len(row) - 1 and not flip(chance, 1.0 if row[following] > left - 1e-9 else row[following] / left):
-        left -= row[following]
-        following += 1
-    state[0], state[1] = following, 0
-
-
-@compiled
-def show_label(state, p, out):
-    out[0] = p.labels[state[0]]
-
-
-@compiled
-def by_table(state, action, p):
-    return p.masks[state[0], action]
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Tabular(freshma.Model):
-    """Any POMDP, in two stages, so that one compiled class serves all the tests."""
-
-    moves: np.ndarray
-    costs: np.ndarray
-    labels: np.ndarray
-    masks: np.ndarray
-    stages = (pay, move)
-    observe = show_label
-    allowed = by_table
-
-    def fields(self):
-        return {"state": len(self.costs) - 1, "action": len(self.moves) - 1}
-
-    def action_names(self):
-        return [str(action) for action in range(len(self.moves))]
-
-    def feature_names(self):
-        return ["label"]
-
-    def rules(self):
-        return {"peek": lambda states: self.costs.argmin(axis=1)[states[:, 0]]}
-
-
-def tabular(moves, costs, labels=None, masks=None):
-    costs = np.array(costs, float)
-    labels = np.zeros(len(costs)) if labels is None else np.array(labels, float)
-    masks = np.ones(costs.shape, bool) if masks is None else np.array(masks, bool)
-    return Tabular(moves=np.array(moves, float), costs=costs, labels=labels, masks=masks)
-
-
-def coin(right=1.0, wrong=2.0):
-    return tabular(np.full((2, 2, 2), 0.5), [[right, wrong], [wrong, right]])
-
-
-def channel(stay=0.9, price=5, **more):
-    ends = {"good_delivery": 1, "bad_delivery": 0, "max_age": 30, "channel_seen": False}
-    return Fading(stay_probability=stay, price=price, **{**ends, **more})
-
-
-def holds(found, optimum, slack=1e-6):
-    """The upper end is a 95% limit, so it gets its margin once more."""
-    return found.lower_bound - slack <= optimum <= 2 * found.upper_bound - found.evaluation.average_cost + slack
 
 
 def own_loop(model, policy, episodes, steps, with_masks=False):
@@ -177,22 +105,9 @@ def test_without_room_for_beliefs_a_rule_on_what_is_seen_gives_the_upper_bound()
     assert found.evaluation.exact and found.upper_bound == approx(freshma.best_rule(model)[1].average_cost)
 
 
-def best_controller(model, memory=2):
-    """The least cost of any policy that acts on the label, the mask and one bit that it sets itself."""
-    groups = np.unique(np.column_stack([model.labels, model.masks]), axis=0, return_inverse=True)[1].ravel()
-    actions, count = len(model.moves), len(groups)
-    choices = np.array(list(itertools.product(range(actions * memory), repeat=(groups.max() + 1) * memory)))
-    states, bits = np.divmod(np.arange(count * memory), memory)
-    action, bit = np.divmod(choices[:, groups[states] * memory + bits], memory)
-    action = np.where(model.masks[states, action], action, model.masks.argmax(axis=1)[states])
-    chains = model.moves[action, states][:, :, states] * (bit[:, :, None] == bits)
-    limits = np.linalg.matrix_power((chains + np.eye(count * memory)) / 2, 2**16)[:, 0]
-    return (limits * model.costs[states, action]).sum(axis=1).min()
-
-
 def finite_horizon_bound(model, horizon):
     """Told its state every `horizon` steps, an agent pays at least this. The search is over all its histories."""
-    groups = np.unique(np.column_stack([model.labels, model.masks]), axis=0, return_inverse=True)[1].ravel()
+    groups = groups_of(model)
     in_group = groups == np.arange(groups.max() + 1)[:, None]
 
     def least(weights, steps):
@@ -216,7 +131,7 @@ def test_a_random_pomdps_bracket_agrees_with_searches_over_policies(seed):
     masks = [[1, 1], [1, 1], [1, 1], [1, seed % 2]]
     model = tabular(moves, generator.random((4, 2)) + generator.choice([-2, 1]), [0, 0, 1, 1], masks)
     found = bracket(model, width=0.002, **NO_CLOCK)
-    reached, bound = best_controller(model), finite_horizon_bound(model, 5)
+    reached, bound = controller_means(model, model.costs).min(), finite_horizon_bound(model, 5)
     assert found.lower_bound <= reached + 1e-9 and found.upper_bound <= reached + 0.002 * abs(found.lower_bound)
     assert bound <= 2 * found.upper_bound - found.evaluation.average_cost + 1e-5
     assert found.lower_bound >= bound - 0.002 * abs(found.lower_bound)
