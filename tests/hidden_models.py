@@ -87,7 +87,7 @@ def groups_of(model):
 
 
 def controller_means(model, amounts, memory=2):
-    """The mean of amounts, shape (states, actions), under each policy that acts on what it sees and on a bit of its own."""
+    """The mean of each state's and action's amount, under every policy that remembers one bit."""
     groups = groups_of(model)
     actions, count = len(model.moves), len(groups)
     choices = np.array(list(itertools.product(range(actions * memory), repeat=(groups.max() + 1) * memory)))

@@ -105,7 +105,7 @@ def test_a_horizons_policy_counts_the_slots_in_a_users_loop():
 
 
 def test_a_receiver_is_bracketed_over_a_horizon_from_a_start():
-    criterion = {"horizon": 12, "start": {"age_0": 3}}
+    criterion = {"horizon": 12, "start": {"sender": 1, "age_0": 3}}
     found = bracket(POLLING, observation="receiver", **criterion, **NO_CLOCK)
     rule = evaluate(POLLING, "round-robin", observation="receiver", steps=50_000, **criterion)
     assert found.width <= 0.01
@@ -192,7 +192,7 @@ def test_a_start_picks_its_closed_class():
 
 
 def test_a_controller_costs_what_its_chain_says():
-    model, optimum = SEVERAL_CLASSES["the class is learned"]
+    model = SEVERAL_CLASSES["the class is learned"][0]
     found = bracket(model, **NO_CLOCK)
     plain = evaluate(model, found.policy, horizon=200, steps=400_000)
     assert found.evaluation.exact and plain.average_cost == approx(found.upper_bound, abs=0.15)

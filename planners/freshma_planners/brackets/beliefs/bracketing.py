@@ -23,14 +23,15 @@ from freshma_planners.brackets.beliefs.observation_model import (
     receiver_observations,
 )
 from freshma_planners.brackets.beliefs.pomdp import POMDP
-from freshma_planners.brackets.beliefs.refinement import Refinement, typical_size
+from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.rounds import Rounds
 from freshma_planners.brackets.result import NoBracketError
 from freshma_planners.brackets.search import LimitReached, Search
 from freshma_planners.brackets.upper_bound import FIRST_STEPS, MOST_STEPS
 from freshma_planners.evaluation.scoring import evaluate_quietly
-from freshma_planners.optimum.horizon import backward_induction
+from freshma_planners.optimum.horizon import induction
 from freshma_planners.optimum.solver import Solver
+from freshma_planners.optimum.stopping import typical_size
 from freshma_planners.policies.table_policy import checked_table
 
 _FIRST_ROUNDS = 8
@@ -145,7 +146,7 @@ def _refine(rounds: Rounds, search: Search) -> NoReturn:
 def _fully_observed_bound(problem: Problem, space: StateSpace) -> float:
     criterion, start = problem.criterion, _start_in(problem, space)
     if criterion.horizon:
-        return float(backward_induction(space, criterion.horizon)[1][start])
+        return float(induction(space, criterion.horizon).lower[start])
     return Solver(space, criterion.discount, start).run().lower
 
 

@@ -5,6 +5,7 @@ grid is an MDP, so column generation finds its best prices. The grid is refined 
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from freshma_env.kernel.mdp import COST, MDP
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import MeasureFunction
 from freshma_env.problem import Problem
-from freshma_planners.brackets.beliefs.closed_classes import belief_mdp
+from freshma_planners.brackets.beliefs.closed_classes import belief_mdp, least_average
 from freshma_planners.brackets.beliefs.online_prices import BudgetedBeliefPolicy, Control, VectorUsage, usage_of_vectors
 from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.rounds import Rounds
@@ -22,9 +23,9 @@ from freshma_planners.brackets.result import NoBracketError, infeasible
 from freshma_planners.brackets.search import LimitReached, Search
 from freshma_planners.brackets.upper_bound import ControlledCost
 from freshma_planners.evaluation.result import Evaluation
-from freshma_planners.optimum.column_generation import Column, ColumnGeneration, Mixture
-from freshma_planners.optimum.solver import Solver, StoppingRule
-from freshma_planners.policies.occupancy import long_run_shares
+from freshma_planners.optimum.column_generation import Mixture
+from freshma_planners.optimum.constrained import ConstrainedSolver
+from freshma_planners.optimum.solver import StoppingRule
 
 _PRICE_TOLERANCE, _MOST_SWEEPS, _PRICING_GROWTH = 1e-3, 1000, 1.25
 # At the best prices several policies tie. The rounds go a little to each side, so that all of them get refined.
@@ -70,23 +71,19 @@ class RoundsUnderBudgets(Rounds):
     def _raise_lower(self, bound: float, prices: np.ndarray) -> None:
         self.search.raise_lower(bound, "beliefs", dict(zip(self.problem.budgets, prices.tolist(), strict=True)))
 
-    def _best_mixture(self, mdp: MDP, start: int, tolerance: float) -> Mixture[None]:
-        solver, values = Solver(mdp, start=start), np.zeros(mdp.num_states)
+    def _best_mixture(self, mdp: MDP, start: int, tolerance: float) -> Mixture[np.ndarray]:
+        cost, limited = np.eye(1, self._tallies.shape[1], COST)[0], range(1, self._tallies.shape[1])
+        solver = ConstrainedSolver(mdp, start, _MOST_SWEEPS)
+        return solver.minimise(cost, limited, self._limits.tolist(), StoppingRule(tolerance))
 
-        def best_column(weights: np.ndarray, accuracy: float) -> tuple[Column[None], float]:
-            nonlocal values
-            self.search.check_time()
-            # Values that leave out the cost are on another scale, and would be a bad guess.
-            guess = values if weights[COST] else None
-            found = solver.run(StoppingRule(accuracy), _MOST_SWEEPS, mdp.tallies @ weights, guess)
-            chain, values = mdp.using(found.rows), values if guess is None else found.values
-            return Column(None, long_run_shares(chain, start, found.values)[0] @ chain.tallies), found.lower
-
-        cost, limited = np.eye(1, self._tallies.shape[1])[0], range(1, self._tallies.shape[1])
-        return ColumnGeneration(best_column).minimise(cost, limited, self._limits.tolist(), tolerance)
+    @functools.cached_property
+    def _listed(self) -> MDP | None:
+        return belief_mdp(self.refinement.pomdp, self._tallies)
 
     def _least(self, weights: np.ndarray) -> float:
         """A proven lower bound on the long-run mean of the weighted usage."""
+        if self._listed:
+            return least_average(self._listed, 0, self._listed.tallies[:, 1:] @ weights)
         self.refinement.reprice(self._usage @ weights)
         try:
             for _ in range(_ROUNDS_FOR_LEAST_USAGE):
@@ -124,10 +121,12 @@ class RoundsUnderBudgets(Rounds):
         self._raise_lower(self.refinement.lower_bound - self._prices @ self._limits, self._prices)
 
     def list_beliefs(self) -> None:
-        if listed := belief_mdp(self.refinement.pomdp, self._tallies):
-            mixture = self._best_mixture(listed, 0, self.search.resolution)
+        if self._listed:
+            mixture = self._best_mixture(self._listed, 0, self.search.resolution)
             if mixture.feasible:
                 self._raise_lower(mixture.lower_bound, mixture.prices)
+            else:
+                self._refuse_if_infeasible(mixture.prices)
 
     def _usage_range(self, result: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """Each usage's mean, and the top of its interval."""

@@ -6,37 +6,29 @@ both ends are computed from the start, on explicit MDPs: the grid's for the boun
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from freshma_env.kernel.mdp import MDP, chain_with
-from freshma_planners.brackets.beliefs.alpha_vectors import PointBasedSolver
+from freshma_planners.brackets.beliefs.alpha_vectors import AlphaVectors, PointBasedSolver
 from freshma_planners.brackets.beliefs.grid_bound import GridMDP, mdp_of_pairs
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.chains.matrices import row_of_entry, with_columns
+from freshma_planners.optimum.end_components import EndComponents, end_components
 from freshma_planners.optimum.solver import Solver, StoppingRule
 from freshma_planners.policies.occupancy import long_run_shares
 
-TRANSIENT = -1
 # It keeps the early decisions in view, which the long run alone would forget.
 _GUIDING_DISCOUNT = 0.9999
 _RELATIVE_TOLERANCE, _MOST_SWEEPS = 1e-7, 2000
-_MOST_CONTROLLER_ENTRIES = 5_000_000
+_MOST_ENTRIES = 5_000_000
 _MOST_LISTED_ENTRIES, _MOST_GENERATIONS = 50_000, 500
 # Two ways to the same belief round differently, in the last bits of 52.
 _ROUNDED_BITS = 10
 
 
-def class_labels(mdp: MDP) -> np.ndarray:
-    """A number from 0 for each set of states that can lead to each other, and `TRANSIENT` for a state on no cycle."""
-    rows = sparse.csr_array((np.ones(mdp.num_rows), np.arange(mdp.num_rows), mdp.first_row))
-    layers = [rows, *mdp.stages]
-    firsts = np.cumsum([0, *(layer.shape[0] for layer in layers)])
-    # One graph holds the states, the rows and the states between stages, so the stages are never multiplied.
-    following = [*firsts[1:-1], 0]
-    parts = [with_columns(each, each.indices + to, firsts[-1]) for each, to in zip(layers, following, strict=True)]
-    components = csgraph.connected_components(sparse.vstack(parts, format="csr"), connection="strong")[1]
-    is_cyclic = np.bincount(components) > 1
-    return np.where(is_cyclic, is_cyclic.cumsum() - 1, TRANSIENT)[components[: mdp.num_states]]
+def several_classes(mdp: MDP) -> EndComponents | None:
+    """The sets of states in which a run can end, if there is more than one and the model is small enough to tell."""
+    components = end_components(mdp) if mdp.transition_entries() <= _MOST_ENTRIES else None
+    return components if components and components.count > 1 else None
 
 
 def least_average(mdp: MDP, start: int, costs: np.ndarray | None = None) -> float:
@@ -48,9 +40,9 @@ def least_average(mdp: MDP, start: int, costs: np.ndarray | None = None) -> floa
 class MultichainGrid(GridMDP):
     """Its `values` and `visits` are those of a slight discount, and only guide the search."""
 
-    def __init__(self, pomdp: POMDP, costs: np.ndarray, labels: np.ndarray) -> None:
+    def __init__(self, pomdp: POMDP, costs: np.ndarray, classes: EndComponents) -> None:
         super().__init__(pomdp, costs, _GUIDING_DISCOUNT)
-        self.labels = labels
+        self.classes = classes
 
     @property
     def slots(self) -> float:
@@ -93,21 +85,35 @@ def belief_mdp(pomdp: POMDP, tallies: np.ndarray) -> MDP | None:
     return mdp_of_pairs(states, actions, transitions, expected)
 
 
-def controller_shares(solver: PointBasedSolver) -> np.ndarray | None:
-    """Each row's long-run share of the steps under the solver's `Controller`. None if that is out of reach.
+class ControllerChain:
+    """The Markov chain of the model under the solver's `Controller`. It has a state for each of the vectors' values."""
 
-    The controller and the model form a Markov chain, with a state for each of the vectors' values.
-    """
-    pomdp, vectors = solver.pomdp, solver.vectors
-    rows = solver.rows_of(vectors)
-    if not pomdp.is_complete or np.diff(pomdp.transitions.indptr)[rows].sum() > _MOST_CONTROLLER_ENTRIES:
-        return None
-    joint = pomdp.transitions[rows]
-    owners = np.repeat(np.arange(len(vectors.group)), np.diff(vectors.first_value))[row_of_entry(joint)]
-    successors = vectors.links[solver.link_of(vectors, owners, pomdp.column_signal[joint.indices])]
-    following = vectors.first_value[successors] + pomdp.index_in_group[pomdp.column_state[joint.indices]]
-    transitions = with_columns(joint, following, len(rows))
-    transitions.sum_duplicates()
-    start = vectors.first_value[solver.best_vector(pomdp.start_belief)[0][0]] + pomdp.index_in_group[pomdp.start]
-    shares, converged = long_run_shares(chain_with((transitions,), pomdp.mdp.tallies[rows]), int(start))
-    return np.bincount(rows, shares, pomdp.mdp.num_rows) if converged else None
+    def __init__(self, solver: PointBasedSolver) -> None:
+        pomdp, vectors, self._solver = solver.pomdp, solver.vectors, solver
+        self._rows = solver.rows_of(vectors)
+        joint = pomdp.transitions[self._rows]
+        owners = np.repeat(np.arange(len(vectors.group)), np.diff(vectors.first_value))[row_of_entry(joint)]
+        successors = vectors.links[solver.link_of(vectors, owners, pomdp.column_signal[joint.indices])]
+        following = vectors.first_value[successors] + pomdp.index_in_group[pomdp.column_state[joint.indices]]
+        transitions = with_columns(joint, following, len(self._rows))
+        transitions.sum_duplicates()
+        self._chain = chain_with((transitions,), pomdp.mdp.tallies[self._rows])
+        first_vector = solver.best_vector(pomdp.start_belief)[0][0]
+        self._start = int(vectors.first_value[first_vector] + pomdp.index_in_group[pomdp.start])
+
+    @staticmethod
+    def is_within_reach(solver: PointBasedSolver) -> bool:
+        entries = np.diff(solver.pomdp.transitions.indptr)[solver.rows_of(solver.vectors)].sum()
+        return bool(solver.pomdp.is_complete and entries <= _MOST_ENTRIES)
+
+    def row_shares(self) -> tuple[np.ndarray, bool]:
+        """The long-run share of the steps of each of the POMDP's rows, and whether they converged."""
+        shares, converged = long_run_shares(self._chain, self._start)
+        return np.bincount(self._rows, shares, self._solver.pomdp.mdp.num_rows), converged
+
+    def true_vectors(self) -> AlphaVectors:
+        """The vectors with the values that their links really give, which backups would take too long to find."""
+        solver, pomdp = self._solver, self._solver.pomdp
+        advantages = solver.advantages[pomdp.row_state, pomdp.mdp.row_action][self._rows]
+        found = Solver(self._chain, solver.discount, self._start).run(max_sweeps=_MOST_SWEEPS, costs=advantages)
+        return solver.vectors._replace(values=found.values.astype(np.float32))

@@ -15,12 +15,13 @@ from scipy import sparse
 from freshma_env.criterion import Criterion
 from freshma_env.kernel.interpolation import gini_impurity, interpolation_weights
 from freshma_planners.brackets.beliefs.alpha_vectors import SLIGHT_DISCOUNT, PointBasedSolver
-from freshma_planners.brackets.beliefs.closed_classes import MultichainGrid, class_labels
+from freshma_planners.brackets.beliefs.closed_classes import MultichainGrid, several_classes
 from freshma_planners.brackets.beliefs.grid_bound import GridMDP
 from freshma_planners.brackets.beliefs.horizon import HorizonGrid
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.chains.matrices import row_of_entry, sparsified
 from freshma_planners.optimum.solver import Solver, StoppingRule
+from freshma_planners.optimum.stopping import typical_size
 
 # A round adds up to _DEPTH generations of points, each made of the posteriors of the one before. It then interpolates
 # again at _UPDATES times as many points as a generation has, and keeps _CANDIDATES times as many posteriors.
@@ -58,11 +59,6 @@ class _Interpolated(NamedTuple):
     pair_errors: np.ndarray
 
 
-def typical_size(costs: np.ndarray) -> float:
-    """A low quantile of the costs that are not 0, so that a huge cost which stands for "never" does not count."""
-    return float(np.quantile(np.abs(costs[costs != 0]), 0.1, method="lower")) if costs.any() else 1.0
-
-
 def _without_tails(beliefs: sparse.csr_array) -> sparse.csr_array:
     """Drop the least likely states. A grid point can help to interpolate only the beliefs that cover its support."""
     cut = beliefs.copy()
@@ -81,8 +77,8 @@ def _largest(scores: np.ndarray, count: int) -> np.ndarray:
 def _grid_for(pomdp: POMDP, costs: np.ndarray, criterion: Criterion) -> GridMDP:
     if criterion.horizon:
         return HorizonGrid(pomdp, costs, criterion.horizon)
-    if criterion.is_average and (labels := class_labels(pomdp.mdp)).max() > 0:
-        return MultichainGrid(pomdp, costs, labels)
+    if criterion.is_average and (classes := several_classes(pomdp.mdp)):
+        return MultichainGrid(pomdp, costs, classes)
     return GridMDP(pomdp, costs, criterion.discount or 1.0)
 
 
@@ -113,7 +109,7 @@ class Refinement:
         discount = criterion.horizon / (criterion.horizon + 1) if criterion.horizon else grid.discount
         self._fully_observed = Solver(pomdp.mdp, None if discount == 1 else discount, pomdp.start)
         self.baseline = np.zeros(pomdp.num_states)
-        self.solver = PointBasedSolver(pomdp, self._rebase(), criterion.discount or min(discount, SLIGHT_DISCOUNT))
+        self.solver = PointBasedSolver(pomdp, self._rebase(), SLIGHT_DISCOUNT if discount == 1 else discount)
         self._mean_visits = np.zeros(pomdp.num_states)
         """Each point's visits, averaged over the last rounds."""
         self._visits_since_update = np.zeros(pomdp.num_states)
@@ -127,7 +123,7 @@ class Refinement:
 
     def _rebase(self) -> np.ndarray:
         """Solve the fully observed MDP at the grid's costs, and start from its values. Returns its advantages."""
-        grid, pomdp, size = self.grid, self.pomdp, typical_size(self.grid.costs)
+        grid, pomdp, size = self.grid, self.pomdp, typical_size(self.grid.costs) or 1.0
         stopping = StoppingRule(_BASELINE_TOLERANCE * size * grid.slots, _BASELINE_TOLERANCE)
         values = self._fully_observed.run(stopping, costs=grid.costs, guess=self.baseline).values
         grid.values, self.baseline = grid.values + grid.beliefs @ (values - self.baseline), values
@@ -279,6 +275,10 @@ class Refinement:
         points = points[np.cumsum(sizes) <= _MOST_VECTOR_ENTRIES]
         return grid.beliefs[points], grid.q_values()[points]
 
+    def back_up(self) -> None:
+        self.solver.improve(*self.witnesses(), _BACKUPS)
+        self._policy_values = self.solver.best_vector(self.grid.beliefs)[1]
+
     def step(self) -> None:
         if self._candidates is None:
             self._solve_grid()
@@ -289,5 +289,4 @@ class Refinement:
         self._candidates = self._reinterpolate(_largest(self._visits_since_update, _UPDATES * self._generation_size))[1]
         self._solve_grid()
         self._prune()
-        self.solver.improve(*self.witnesses(), _BACKUPS)
-        self._policy_values = self.solver.best_vector(self.grid.beliefs)[1]
+        self.back_up()

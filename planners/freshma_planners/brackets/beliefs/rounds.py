@@ -7,9 +7,9 @@ import numpy as np
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.problem import Problem
 from freshma_planners.brackets.beliefs.closed_classes import (
+    ControllerChain,
     MultichainGrid,
     belief_mdp,
-    controller_shares,
     least_average,
 )
 from freshma_planners.brackets.beliefs.horizon import HorizonBeliefPolicy
@@ -21,6 +21,7 @@ from freshma_planners.evaluation.exact import evaluate_row_shares
 from freshma_planners.evaluation.result import Evaluation
 
 _SHORTEST_RUN_SECONDS, _SHORTER_RUN, _SAME_COST = 0.2, 0.6, 1e-4
+_POLICY_ITERATIONS = 3
 
 
 class Rounds:
@@ -49,12 +50,20 @@ class Rounds:
 
     def try_controller(self) -> bool:
         """With several closed classes, offer an exact cost. True if chance picks the class, so runs would be noisy."""
-        grid, solver = self.refinement.grid, self.refinement.solver
-        if not isinstance(grid, MultichainGrid) or (shares := controller_shares(solver)) is None:
+        refinement, solver = self.refinement, self.refinement.solver
+        if not isinstance(refinement.grid, MultichainGrid) or not ControllerChain.is_within_reach(solver):
             return False
-        result = evaluate_row_shares(self.problem, self.space, shares)
-        self.search.offer(Controller(self.problem, solver), result)
-        return len(np.unique(grid.labels[self.space.row_states[shares > 0]])) > 1
+        for _ in range(_POLICY_ITERATIONS):
+            self.search.check_interrupt()
+            chain = ControllerChain(solver)
+            shares, converged = chain.row_shares()
+            result = dataclasses.replace(evaluate_row_shares(self.problem, self.space, shares), converged=converged)
+            self.search.offer(Controller(self.problem, solver), result)
+            if self.search.is_narrow(self.search.width) or not self.search.seconds_left:
+                break
+            solver.vectors = chain.true_vectors()
+            refinement.back_up()
+        return len(np.unique(refinement.grid.classes.labels[self.space.row_states[shares > 0]])) > 1
 
     def control_variate(self, policy: BeliefPolicy) -> ControlVariate:
         discount = self.problem.criterion.discount or 1.0
