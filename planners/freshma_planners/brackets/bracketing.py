@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer, check_real
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.progress import progress_bar
 from freshma_env.tasks import BRACKETED_TASKS
 from freshma_env.warning import warn
+from freshma_planners.access.bracketing import by_local_search, why_no_local_search
 from freshma_planners.brackets.beliefs.bracketing import by_beliefs, why_no_beliefs
 from freshma_planners.brackets.concluding import concluded, exact_bracket
 from freshma_planners.brackets.relaxation.bracketing import by_relaxation, why_no_relaxation
@@ -31,6 +33,7 @@ class _Method(NamedTuple):
 
 # The quickest first. Every one that applies runs, and the bracket gets the best ends.
 _METHODS = (_Method(why_no_relaxation, by_relaxation), _Method(why_no_beliefs, by_beliefs))
+_FOR_LOCAL_POLICIES = (_Method(why_no_local_search, by_local_search),)
 _SHARE_BEFORE_THE_LAST = 0.1
 
 
@@ -49,7 +52,8 @@ class Limits(NamedTuple):
 
 
 def _methods_for(problem: Problem) -> list[_Method]:
-    refusals = {method: method.why_not(problem) for method in _METHODS}
+    methods = _FOR_LOCAL_POLICIES if isinstance(problem.model, Decentralised) else _METHODS
+    refusals = {method: method.why_not(problem) for method in methods}
     if all(refusals.values()):
         reasons = " ".join(filter(None, refusals.values()))
         raise NoBracketError(f"No method brackets {problem.env_id} with these parameters. {reasons}")

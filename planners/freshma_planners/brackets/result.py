@@ -7,6 +7,7 @@ from typing import Any
 
 from freshma_env.errors import FreshmaError
 from freshma_env.gaps import gap_of, width_of
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem
 from freshma_planners.brackets.search import StopReason
 from freshma_planners.evaluation.result import Evaluation, notes_on_criterion
@@ -55,8 +56,9 @@ class Bracket(Optimum):
         upper_bound: The cost of `policy`, or the top of its 95% interval if the cost was simulated. It is
             infinite if no policy was found that keeps to the budgets.
         method: What gave the lower bound: "exact", "beliefs" (a grid bound on the POMDP) or "relaxation" (a
-            Lagrangian relaxation).
+            Lagrangian relaxation). For random access it may be "scheduler", the optimum with a controller.
         policy: The best policy found, which `evaluate` takes: a table, an object with `predict`, or a rule's name.
+            For random access of different nodes it is a dict with one for each agent's name.
         evaluation: That policy's cost and metrics, with each budget's usage.
         stopped: Why the search ended: "converged" if the method can do no better, or else "width", "time", "memory"
             or "interrupted".
@@ -77,6 +79,11 @@ class Bracket(Optimum):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of earlier releases have no prices.
         vars(self).update({"prices": {}, **state})
+
+    @property
+    def reference_cost(self) -> float:
+        """The lower bound. For random access that is a scheduler's, so it is the cost of the best policy found."""
+        return self.evaluation.criterion_cost if isinstance(self.problem.model, Decentralised) else self.lower_bound
 
     @property
     def width(self) -> float:
