@@ -14,7 +14,7 @@ from pathlib import Path
 import freshma
 from freshma_agents.comparison import against_optimum
 from freshma_env.problem import problem_of
-from learning import append, stored_runs
+from learning_problems import append, stored_runs
 
 COLUMNS = ["algorithm", "case", "seed", "steps", "cpu_seconds", "optimum", "cost", "overspending", "gap_at_usage"]
 THREE_NODES = {"node": "ARQ", "delivery_probability": [0.9, 0.7, 0.5], "max_age": 12}

@@ -12,8 +12,7 @@ import warnings
 from pathlib import Path
 
 import freshma
-from learning import append, stored_runs
-from learning_problems import draw
+from learning_problems import append, draw, stored_runs
 
 COLUMNS = ["algorithm", "draw", "env_id", "seed", "steps", "cpu_seconds", "optimum", "cost", "converged"]
 

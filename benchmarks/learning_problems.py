@@ -12,8 +12,10 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import freshma
+from freshma_env.files import write_atomically
 from freshma_env.kernel.exploring import why_refused
 from freshma_env.problem import problem_of
 
@@ -165,6 +167,16 @@ def draw(number):
             model = problem_of(env_id, parameters).model
         if not model.overload() and not why_refused(model, MOST_STATES):
             return env_id, parameters
+
+
+def stored_runs(path, columns):
+    """The rows that an earlier call of a learning benchmark left in its CSV file."""
+    return pd.read_csv(path) if path.exists() else pd.DataFrame(columns=columns)
+
+
+def append(runs, row, path):
+    runs.loc[len(runs)] = row
+    write_atomically(path, runs.to_csv(index=False).encode(), overwrite=True)
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ class ActorCritic:
         self.problem, self.settings, self.seed = on_features(problem), settings, seed
         self.env = training_env(self.problem, settings)
         self.starts = ExploringStarts(self.env, settings, seed, preparation)
-        self.detours = Detours(problem.stepped_model.num_actions, settings, seed)
+        self.detours = Detours(problem.stepped_model, settings, seed)
         self.explorers = self.starts if self.starts.count else self.detours
         self.prices = training_prices(self.env, settings, self.explorers.ordinary)
         known = KnownValues.of(preparation.observations) if settings.table_gain else None
@@ -114,7 +114,8 @@ class ActorCritic:
             values = values + errors / (visits + settings.value_prior)
         # TD errors grow with the value. Each observation gets its own scale, or overloaded states would dominate.
         # It must not come from the observation's own errors: that would shrink a rare success more than a failure.
-        scales *= (sizes / scales).sum() / len(transitions) or 1.0
+        self._step_size = (sizes / scales).sum() / len(transitions) or 1.0
+        scales *= self._step_size
         # The baseline weighs actions by the policy. Weighed by visits, one repeated action would be its own baseline.
         advantages -= taken * (probabilities * advantages / (taken + _BASELINE_PRIOR)).sum(axis=1, keepdims=True)
         advantages /= (scales * np.maximum(visits, 1))[:, None]
@@ -166,7 +167,7 @@ class ActorCritic:
         cumulative_weights = np.cumsum(visits * (visits + _FEW_VISITS) ** (settings.visit_power - 1), dtype=float)
         # Under budgets the policy must come to rest between two greedy ones. At a high rate it jumps between them.
         rate = (1 - progress) ** 3 if self.prices else min(2.02 - 2 * progress, 1.0)
-        self._optimiser.param_groups[0]["lr"] = settings.learning_rate * rate
+        self._optimiser.param_groups[0]["lr"] = settings.learning_rate * rate * min(self._step_size / settings.slow, 1)
         for _ in range(settings.gradient_steps):
             rows, shares = self._sample_minibatch(cumulative_weights)
             self._optimiser.zero_grad()
@@ -182,8 +183,6 @@ class ActorCritic:
         """
         draws = self._generator.random(len(last), np.float32)
         held = np.flatnonzero(self._generator.random(self.explorers.count) < self.settings.exploring_hold)
-        if self.settings.hold:
-            held = np.concatenate([held, np.flatnonzero(self._generator.random(len(last)) < self.settings.hold)])
         draws[held] = last[held]
         return draws
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from freshma_agents.learners.preparation import Preparation
 from freshma_agents.learners.settings import ActorCriticSettings, ModelBasedSettings, Settings
+from freshma_env.modeling.model import Model
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.vector import AccessVectorEnv
 
 
@@ -42,10 +44,11 @@ class Detours(_Explorers):
     often follows close on another, which can fill a second queue.
     """
 
-    def __init__(self, num_actions: int, settings: ActorCriticSettings | ModelBasedSettings, seed: int) -> None:
-        share = 0.0 if settings.exploring_starts or settings.num_envs == 1 else settings.detours
-        super().__init__(share, settings.num_envs, seed)
-        self._num_actions, self._settings = num_actions, settings
+    def __init__(self, model: Model, settings: ActorCriticSettings | ModelBasedSettings, seed: int) -> None:
+        # In random access, one node's detour would jam the channel for the others.
+        is_off = settings.exploring_starts or settings.num_envs == 1 or isinstance(model, Decentralised)
+        super().__init__(0.0 if is_off else settings.detours, settings.num_envs, seed)
+        self._num_actions, self._settings = model.num_actions, settings
         self._actions = np.zeros(self.count, np.int64)
         self._steps_left = np.zeros(self.count, np.int64)
         self._steps_to_next = self._generator.integers(settings.exploring_steps, size=self.count)

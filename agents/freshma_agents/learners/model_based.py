@@ -62,7 +62,7 @@ class ModelBasedLearner:
         self.settings, self._generator, model = settings, np.random.default_rng([seed, 1]), problem.stepped_model
         self.env = AccessVectorEnv(self.problem, settings.num_envs, settings.episode_steps)
         self.starts = ExploringStarts(self.env, settings, seed, preparation)
-        self.detours = Detours(model.num_actions, settings, seed)
+        self.detours = Detours(model, settings, seed)
         self.prices = Prices(problem.budgets, slice(None))
         self._met = ObservationNumbers(2 * settings.num_envs, len(model.feature_names()), model.num_actions)
         self._counts = Counts(model.num_actions, 1 + len(problem.budgets))

@@ -20,7 +20,9 @@ def _exploring_share(default: float) -> Any:
 
 
 def _detour_share(default: float) -> Any:
-    return real(default, "without exploring starts, the share of the copies that take detours", least=0, most=1)
+    return real(
+        default, "share of the copies that take detours; none with exploring starts or random access", least=0, most=1
+    )
 
 
 def _longest_detour(default: int) -> Any:
@@ -122,7 +124,7 @@ class ActorCriticSettings(PolicyGradientSettings):
     exploring_starts: float = _exploring_share(0.08)
     exploring_steps: int = integer(64, "steps after which those start again", most=10**9)
     exploring_hold: float = real(0.97, "probability that such a copy reuses its last random number", least=0, below=1)
-    hold: float = real(0.0, "the same for the other copies", least=0, below=1)
+    slow: float = real(1e-9, "x", least=0)
     value_prior: float = real(2.0, "x", least=0)
     averaging: float = real(5.0, "x", least=0)
     detours: float = _detour_share(0.0)

@@ -104,9 +104,9 @@ def _check_fit(problem: Problem, algorithm: str, settings: Settings) -> None:
             f"{algorithm} cannot learn random access, where the nodes share a randomised policy without a memory. "
             "Use actor-critic or ppo."
         )
-    if has_node_network or settings.exploring_starts or getattr(settings, "detours", 0):
+    if has_node_network or settings.exploring_starts:
         raise FreshmaError(
-            "With random access each node acts alone, so network='nodes', exploring_starts and detours do not apply. "
+            "With random access each node acts alone, so network='nodes' and exploring_starts do not apply. "
             "Leave them out."
         )
     check_steppable(problem)

@@ -263,14 +263,20 @@ _ON_UNOBSERVED_NODES: Table = {
 PRESETS = ("tuned", "general")
 # One setting for each learner on every problem, for runs of up to a few million steps without exploring starts.
 _GENERAL_NETWORK = {**_ON_OTHER_MODELS, "activation": "relu", "num_envs": 256}
-_GENERAL_PPO = {**_GENERAL_NETWORK, "ent_fall": 0.9, "n_steps": 16, "budget_margin": 0.04}
+_GENERAL_PPO = {**_GENERAL_NETWORK, "ent_fall": 0.9, "n_steps": 16, "budget_margin": 0.05}
 _GENERAL: Table = {
     "actor-critic": {**_ACTOR_CRITIC, "exploring_starts": 0.0, "budget_margin": 0.04},
     "ppo": _GENERAL_PPO,
     "maskable-ppo": _GENERAL_PPO,
     "recurrent-ppo": _GENERAL_PPO,
     "a2c": {**_A2C[_ANY], **_GENERAL_NETWORK, "budget_margin": 0.04},
-    "dqn": {**_DQN[_ANY], **_GENERAL_NETWORK},
+    "dqn": {
+        **_DQN[_ANY],
+        **_GENERAL_NETWORK,
+        "learning_rate": 2e-3,
+        "target_update_interval": 1024,
+        "exploration_final_eps": 0.03,
+    },
     "q-learning": {"reads_hidden_state": False},
     "model-based": {},
 }
@@ -355,7 +361,4 @@ def _for_criterion(algorithm: str, criterion: Criterion) -> dict[str, Any]:
 def tuned_for(algorithm: str, problem: Problem, network: Any = None, preset: str = "tuned") -> dict[str, Any]:
     """The default "steps", and the settings to change. `network` is the user's choice of that setting, if any."""
     chosen = _GENERAL[algorithm] if preset == "general" else _for_problem(algorithm, problem, network)
-    if algorithm == "actor-critic" and isinstance(problem.model, Decentralised):
-        # One node's detour would jam the channel for the others.
-        chosen = chosen | {"detours": 0.0}
     return chosen | _for_criterion(algorithm, problem.criterion)
