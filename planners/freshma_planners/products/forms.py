@@ -14,6 +14,7 @@ import numpy as np
 from freshma_env.errors import ModelTooLargeError
 from freshma_env.kernel.arms import states_by_service
 from freshma_env.kernel.exploring import explore, too_large, transition_limit, why_refused
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
 from freshma_planners.products.listing import Limits, ListedMDP, list_choices
@@ -22,6 +23,7 @@ from freshma_planners.products.product import ProductMDP
 
 Form = ProductMDP | ListedMDP
 
+NO_CONTROLLER = "Its nodes decide alone, so it is no MDP of one agent."
 SMALL_KERNEL = 4_000_000
 """In transitions. Such a joint kernel takes a fraction of a second, and serves every analysis."""
 LEAST_TO_LUMP = 1_000_000
@@ -167,10 +169,11 @@ def _solved_network(problem: Problem) -> Network | None:
 
 def why_unsolvable(problem: Problem) -> str | None:
     """None if `solve` has a form for the problem."""
-    model, key = problem.model, (problem.max_states, tuple(problem.start_state.tolist()))
+    if isinstance(problem.model, Decentralised):
+        return NO_CONTROLLER
     if network := _solved_network(problem):
-        return _why_no_form(network.model, *key)
-    reason = why_refused(model, problem.max_states)
+        return _why_no_form(network.model, problem.max_states, tuple(problem.start_state.tolist()))
+    reason = why_refused(problem.model, problem.max_states)
     if reason and network_of(problem):
         feature = "Budgets need" if problem.budgets else "A horizon needs"
         return f"{feature} the joint kernel of all nodes. {reason}"
