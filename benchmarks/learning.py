@@ -31,15 +31,6 @@ TUNED_FILE = Path(__file__).with_suffix(".csv")
 TUNED_TASKS = [task.id for task in CORE_TASKS if isinstance(task, Task) and "budgets" not in task.parameters]
 
 
-def stored_runs(path, columns):
-    return pd.read_csv(path) if path.exists() else pd.DataFrame(columns=columns)
-
-
-def append(runs, row, path):
-    runs.loc[len(runs)] = row
-    write_atomically(path, runs.to_csv(index=False).encode(), overwrite=True)
-
-
 def warm_up(task, learner):
     """Load the libraries and the compiled code, so that no run is charged for that."""
     with contextlib.suppress(freshma.FreshmaError):
