@@ -103,7 +103,8 @@ def result_of(
         "maps": {},
         "worst_states": [],
     }
-    if solution and not problem.as_receiver:
+    # A network can have an optimum, and yet too many joint states for a map.
+    if solution and not problem.as_receiver and solution.occupancy is not None:
         result["maps"][OPTIMAL] = picture_of(problem, solution.policy, solution)
         if (scored := comparison.evaluations.get(name)) and scored.occupancy is not None:
             result["maps"][name] = picture_of(problem, scored.table, solution)
