@@ -35,7 +35,7 @@ class BeliefArm(TwoActionMDP):
         arm: The node with its whole state.
         beliefs: Shape (states, the arm's states).
         reached: The beliefs that the search met from the start.
-        resolution: How far a reachable belief may lie from the list, in total variation. It is 0 if the MDP is exact.
+        resolution: How far apart the listed beliefs lie, in total variation. It is 0 if the MDP is exact.
     """
 
     arm: Arm
@@ -103,14 +103,6 @@ def _transitions(arm: Arm, beliefs: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((transitions.data, *indices), shape=transitions.shape)
 
 
-def on_beliefs(
-    arm: Arm, beliefs: sparse.csr_array, transitions: sparse.csr_array, reached: np.ndarray, resolution: float
-) -> BeliefArm:
-    tallies, can_serve = _over_rows(beliefs) @ arm.tallies, arm.can_serve[_first_states(beliefs)]
-    arrays = (*two_rows_each(beliefs.shape[0]), (transitions,), tallies, can_serve)
-    return BeliefArm(*arrays, arm, beliefs, reached, resolution)
-
-
 def _finest_listing(arm: Arm, starts: np.ndarray, most: int) -> tuple[Listing, float]:
     most = max(most, _FEWEST_PER_GROUP * arm.observations.num_groups)
     most_entries = int(min(_ENTRIES_PER_BELIEF * most, _MOST_INTERPOLATION_WORK / arm.num_states))
@@ -122,7 +114,7 @@ def _finest_listing(arm: Arm, starts: np.ndarray, most: int) -> tuple[Listing, f
     for resolution in _RESOLUTIONS:
         if not (finer := list_beliefs(*dynamics, resolution, most, most_entries)).complete:
             break
-        finest, reached_resolution = finer, resolution
+        finest, reached_resolution = finer, float(resolution)
     return finest, reached_resolution
 
 
@@ -132,7 +124,10 @@ def belief_arm_of(arm: Arm, starts: tuple[int, ...] = (0,), most: int = _MOST_BE
         corners, arrays = sparse.eye_array(arm.num_states, format="csr"), (arm.first_row, arm.row_action, arm.stages)
         return BeliefArm(*arrays, arm.tallies, arm.can_serve, arm, corners, np.arange(arm.num_states), 0.0)
     listing, resolution = _finest_listing(arm, np.array(starts, np.int64), most)
-    return on_beliefs(arm, listing.beliefs, _transitions(arm, listing.beliefs), listing.reached, resolution)
+    beliefs = listing.beliefs
+    tallies, can_serve = _over_rows(beliefs) @ arm.tallies, arm.can_serve[_first_states(beliefs)]
+    tables = (*two_rows_each(beliefs.shape[0]), (_transitions(arm, beliefs),), tallies, can_serve)
+    return BeliefArm(*tables, arm, beliefs, listing.reached, resolution)
 
 
 @functools.lru_cache(maxsize=2)

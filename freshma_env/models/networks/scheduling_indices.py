@@ -77,7 +77,7 @@ _RULES: dict[str, Callable[[Sequence[Arm | BeliefArm]], list[np.ndarray]]] = {
 }
 
 
-def _fit_for_whittle(arms: Sequence[Arm]) -> bool:
+def _fit_for_whittle(arms: Sequence[TwoActionMDP]) -> bool:
     return sum(arm.num_states**2 for arm in arms) <= _MOST_WHITTLE_STATES**2
 
 
@@ -162,12 +162,13 @@ def whittle_indices(
     criterion.refuse_in("whittle_indices", "discount")
     check_node(node, "node")
     arm = arm_of(node)
-    if not _fit_for_whittle([arm]):
+    listed = belief_arm_of(arm if by_beliefs else arm.fully_observed())
+    if not _fit_for_whittle([listed]):
+        kind = "beliefs" if listed.arm.hides_state else "states"
         raise ModelTooLargeError(
-            f"This {type(node).__name__} has {arm.num_states:,} states, and the limit for Whittle's indices is "
+            f"This {type(node).__name__} has {listed.num_states:,} {kind}, and the limit for Whittle's indices is "
             f"{_MOST_WHITTLE_STATES:,}. {node.advice_on_size()}."
         )
-    listed = belief_arm_of(arm if by_beliefs else arm.fully_observed())
     if listed.resolution:
         warn(
             f"This {type(node).__name__} can reach too many beliefs to list. The table has a grid of "

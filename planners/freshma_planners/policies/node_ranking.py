@@ -245,10 +245,6 @@ class RankingPolicy(Policy):
         self._nodes = _nodes_of(problem, rankings, least_priority, len(pricing.aims))
         self.memory_size = int(self._nodes.belief_columns[-1])
 
-    @property
-    def channels(self) -> int:
-        return self._nodes.channels
-
     def with_pricing(self, **changes: np.ndarray) -> Self:
         changed = copy.copy(self)
         changed.pricing = self.pricing._replace(**changes)

@@ -28,6 +28,8 @@ _HORIZON_SLOTS_PER_SECOND = 2e6
 # A poor price gives neither a useful bound nor a policy, so even a short limit leaves this long for it.
 _SECONDS_FOR_A_PRICE = 30
 _NODE_STEPS_PER_RULE, _WIDTH_TO_TRY_RULES = 30_000_000, 0.03
+# In squared states. No limit can cut the indices short once they are begun.
+_WHITTLE_WORK_PER_SECOND = 1e7
 # Of the time left, where lists of beliefs were cut.
 _POLICY_SHARE, _REFINING_SHARE = 0.5, 0.75
 _ROUNDING = 1e-6
@@ -78,13 +80,16 @@ def _by_polling(problem: Problem, search: Search, time_fraction: float) -> bool:
     return run_until_precise(IndexPolicy(problem, relaxation.nodes), None, search, _after(search, time_fraction))
 
 
-def _try_rules(problem: Problem, search: Search) -> None:
+def _try_rules(relaxation: SchedulingRelaxation, search: Search) -> None:
     """With few nodes a rule can beat the relaxation's policy. None of them reads hidden state."""
-    run_seconds = 0.0
+    problem, run_seconds = relaxation.problem, 0.0
+    whittle_work = sum(arm.num_states**2 for arm in {cohort.mdp for cohort in relaxation.cohorts})
     for name in reversed(problem.model.rules()):
         search.check_interrupt()
         if search.seconds_left <= run_seconds:
             return
+        if name == "whittle" and whittle_work > _WHITTLE_WORK_PER_SECOND * search.seconds_left:
+            continue
         started, steps = search.elapsed, min(FIRST_STEPS, _NODE_STEPS_PER_RULE // problem.model.num_actions)
         search.offer(name, evaluate_quietly(problem, name, steps=steps, seed=search.seed))
         run_seconds = search.elapsed - started
@@ -124,7 +129,7 @@ def _by_scheduling(problem: Problem, search: Search, time_fraction: float) -> bo
     # A rule knows nothing of the budgets.
     rules_may_help = not any(relaxation.prices.values()) or math.isinf(search.upper_bound)
     if rules_may_help and not search.is_narrow(max(search.width, _WIDTH_TO_TRY_RULES)):
-        _try_rules(problem, search)
+        _try_rules(relaxation, search)
     return is_done and relaxation.relaxed.complete
 
 

@@ -17,7 +17,7 @@ from freshma_env.kernel.mdp import COST, MDP
 from freshma_planners.brackets.relaxation.master import Block, Master, Mixture
 from freshma_planners.optimum.solver import Certificate, Solver
 
-_TOLERANCE, _MOST_ROUNDS, _MOST_SWEEPS = 1e-8, 200, 20_000
+_TOLERANCE, _MOST_ROUNDS, _MOST_SWEEPS = 1e-7, 200, 20_000
 _FEASIBILITY = 1e-9
 # HiGHS takes smaller entries for 0.
 _SMALLEST_ENTRY = 1e-8
@@ -78,6 +78,10 @@ class Relaxed(NamedTuple):
     complete: bool
 
 
+def _key_of(rows: np.ndarray) -> int:
+    return hash(rows.astype(np.int64).tobytes())
+
+
 class _Columns:
     """One subproblem's solver, and the means of the policies that it has found."""
 
@@ -86,11 +90,17 @@ class _Columns:
         self.means: dict[int, np.ndarray] = {}
         self._solver = Solver(subproblem.mdp, discount, subproblem.start)
         self._latest: tuple[np.ndarray, Certificate] | None = None
-        self._add(subproblem.mdp.first_row[:-1])
+        first_rows = subproblem.mdp.first_row[:-1]
+        self.means[_key_of(first_rows)] = subproblem.evaluate(first_rows, subproblem.amounts, discount)[0]
 
-    def _add(self, rows: np.ndarray) -> None:
-        if (key := hash(rows.astype(np.int64).tobytes())) not in self.means:
-            self.means[key] = self.subproblem.evaluate(rows, self.subproblem.amounts, self._discount)[0]
+    def _means_of(self, optimum: Certificate, weights: np.ndarray) -> np.ndarray:
+        evaluate, amounts = self.subproblem.evaluate, self.subproblem.amounts
+        if not (weights[COST] and optimum.converged):
+            return evaluate(optimum.rows, amounts, self._discount)[0]
+        # The cost is what the usage leaves of the optimum.
+        usage = evaluate(optimum.rows, amounts[:, 1:], self._discount)[0]
+        priced = (1 - (self._discount or 0.0)) * (optimum.lower + optimum.upper) / 2
+        return np.append((priced - weights[1:] @ usage) / weights[COST], usage)
 
     @property
     def block(self) -> Block:
@@ -98,12 +108,15 @@ class _Columns:
 
     def solve(self, weights: np.ndarray) -> Certificate:
         own, latest = weights[self.subproblem.quantities], self._latest
-        if latest is None or (own != latest[0]).any():
-            # Values with the cost and values without it are on different scales.
-            guess = latest[1].values if latest and own[COST] and latest[0][COST] else None
-            latest = self._latest = own, self._solver.run(None, _MOST_SWEEPS, self.subproblem.row_costs(weights), guess)
-            self._add(latest[1].rows)
-        return latest[1]
+        if latest and (own == latest[0]).all():
+            return latest[1]
+        # Values with the cost and values without it are on different scales.
+        guess = latest[1].values if latest and own[COST] and latest[0][COST] else None
+        optimum = self._solver.run(None, _MOST_SWEEPS, self.subproblem.row_costs(weights), guess)
+        self._latest = own, optimum
+        if (key := _key_of(optimum.rows)) not in self.means:
+            self.means[key] = self._means_of(optimum, own)
+        return optimum
 
 
 def _units(subproblems: Sequence[Subproblem], limits: np.ndarray) -> np.ndarray:
