@@ -47,10 +47,6 @@ _NO_REFERENCE = "With no optimum and no bracket there are no gaps: compare the p
 _OF_TRAINING = ("steps", "seconds", "exploring_starts")
 
 
-def optimum_of(solution: Solution) -> float:
-    return solution.reference_cost
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Comparison:
     """Policies beside the optimum, or beside a bracket of it. `print` it for a table.

@@ -7,7 +7,7 @@ from freshma_agents.studies.labels import title_of
 from freshma_agents.studies.schema import OWN, Record
 from freshma_agents.studies.summary import by_problem, done, is_over_budget, is_overrun, main_baselines
 from freshma_env.errors import FreshmaWarning
-from freshma_planners.evaluation.scoring import READS_HIDDEN_STATE
+from freshma_planners.evaluation.result import READS_HIDDEN_STATE
 from freshma_planners.evaluation.trap_report import describe_trap
 
 _MOST_WARNINGS = 12

@@ -13,7 +13,7 @@ from freshma_env.modeling.model import COST
 from freshma_env.problem import Problem
 from freshma_env.progress import progress_bar
 from freshma_planners.evaluation.caps import hidden_by_caps
-from freshma_planners.evaluation.result import metrics_of as metrics_of
+from freshma_planners.evaluation.result import metrics_of
 from freshma_planners.foreign.adapters import Convention
 from freshma_planners.foreign.loop import Loop
 from freshma_planners.foreign.shortcuts import for_many_copies

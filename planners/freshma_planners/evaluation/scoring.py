@@ -17,8 +17,10 @@ from freshma_planners.evaluation.caps import cap_caveats
 from freshma_planners.evaluation.estimating import simulated
 from freshma_planners.evaluation.exact import evaluate_table
 from freshma_planners.evaluation.networks import TOO_MANY_STATES, evaluate_on_network, network_for
-from freshma_planners.evaluation.result import READS_HIDDEN_STATE
-from freshma_planners.evaluation.result import Evaluation as Evaluation
+from freshma_planners.evaluation.result import (
+    READS_HIDDEN_STATE,
+    Evaluation,  # Earlier releases pickled it under this module.
+)
 from freshma_planners.evaluation.trap_report import describe_trap, trap_of
 from freshma_planners.foreign.shortcuts import table_policy_of
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt

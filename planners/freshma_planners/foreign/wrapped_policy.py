@@ -297,6 +297,3 @@ def adapt(
     if others and likeliest is None:
         warn_if_ambiguous(wrapped.plain.steps, others[0], lambda horizon: run(horizon).plain.steps)
     return wrapped
-
-
-wrap_policy = adapt

@@ -10,7 +10,7 @@ from scipy import sparse
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, write_atomically
 from freshma_env.kernel.state_space import StateSpace
-from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.problem import Problem
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observability import Observations, observations_of
 from freshma_env.warning import warn
@@ -249,20 +249,3 @@ def policy_from(saved: storage.Saved) -> TablePolicy:
     except (KeyError, FreshmaError) as error:
         raise storage.damaged(saved.path, error) from None
     return (HorizonPolicy if by_slot else TablePolicy)(saved.problem, states, table)
-
-
-def load_policy(path: PathLike, env: Source | None = None) -> TablePolicy:
-    """Read a saved policy. Nothing is unpickled.
-
-    Args:
-        path: The .npz file, or the folder that holds policy.npz.
-        env: If it is given, a policy that does not fit it is refused.
-
-    Returns:
-        The `TablePolicy`, which is a `HorizonPolicy` if it depends on the slot.
-    """
-    problem = None if env is None else problem_of(env)
-    saved = storage.load(path, ("policy",))
-    if problem is not None:
-        storage.check_fit(saved.problem, problem)
-    return policy_from(saved)
