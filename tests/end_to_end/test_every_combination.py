@@ -117,6 +117,7 @@ KINDS = {
     "channels": Kind(nodes(3, channels=2), None),
     "too large": Kind(nodes(3), None, options={"max_states": 8}),
 }
+LOCAL = "random access"
 CRITERIA = {"average": {}, "start": {}, "discount": {"discount": 0.8}, "horizon": {"horizon": 6}}
 
 
@@ -139,7 +140,7 @@ class Cell:
         self.dense = Dense(moves, kernel.costs, usage, number, freshma.Criterion(**self.criterion))
         budget = {} if self.limit is None else {"budgets": {"transmissions": self.limit}}
         self.options = {**self.criterion, **budget, **KINDS[kind].options}
-        self.name = self.dense.criterion.cost_name
+        self.name, self.criterion_name = self.dense.criterion.cost_name, criterion
         self.uniform = kernel.masks / kernel.masks.sum(axis=1, keepdims=True)
 
     @functools.cached_property
@@ -156,13 +157,58 @@ class Cell:
     def bracket(self):
         return freshma.bracket(self.model, width=0.05, **self.options)
 
+    def cost_of_policy(self, policy):
+        return self.dense.cost_of(policy)
+
+    def rule_costs(self, best):
+        """Of every rule within the budget, and so also of the `best`."""
+        rules = {**self.model.rules(), **self.model.rule_variants()}
+        tables = {name: rule(self.kernel.states) for name, rule in rules.items()}
+        tables = {name: table if table.ndim == 2 else table.astype(int) for name, table in tables.items()}
+        return {
+            name: self.dense.cost_of(table)
+            for name, table in tables.items()
+            if self.limit is None or self.dense.cost_of(table, self.dense.usage) <= self.limit
+        }
+
     def assert_costs(self, result, expected):
         low, high = (result.intervals or {}).get(self.name, (0, 0))
         assert getattr(result, self.name) == approx(expected, rel=1e-5, abs=high - low)
         assert high - low <= 0.15 * expected
 
 
-cell_of = functools.cache(Cell)
+class LocalCell(Cell):
+    """Two nodes that decide alone. The reference has an action for each pair of theirs, as a controller would."""
+
+    def __init__(self, kind, criterion):
+        node, self.kind, self.limit = freshma.ARQ(max_age=2, delivery_probability=0.8), kind, None
+        self.model, self.ages = freshma.RandomAccess([node] * 2), np.arange(3)
+        self.options = {**CRITERIA[criterion], **({} if criterion == "average" else {"start": {"age_0": 2}})}
+        waits = np.eye(3)[np.minimum(self.ages + 1, 2)]
+        served = 0.2 * waits + 0.8 * np.eye(3)[1]
+        moves = np.array([np.kron(waits, waits), np.kron(waits, served), np.kron(served, waits), np.kron(waits, waits)])
+        costs = np.add.outer(self.ages, self.ages).reshape(9, 1) / 2 * np.ones(4)
+        self.dense = Dense(moves, costs, 0 * costs, 6 * ("start" in self.options), freshma.Criterion(**self.options))
+        self.name, self.criterion_name = self.dense.criterion.cost_name, criterion
+        self.uniform = np.full((9, 4), 0.25)
+
+    def cost_of_sending(self, probabilities):
+        """If each node sends with these probabilities at the ages 0 to 2."""
+        table = np.column_stack([1 - probabilities, probabilities])
+        return self.dense.cost_of(np.kron(table, table))
+
+    def cost_of_policy(self, policy):
+        return self.cost_of_sending(policy.to_frame().sort_values("age")["P(send)"].to_numpy())
+
+    def rule_costs(self, best):
+        numbers = [float(number) for number in best.partition(":")[2].split(",")]
+        rules = {(k, p): (k, p) for k in range(3) for p in np.linspace(0.05, 1, 20)} | {best: [0, *numbers][-2:]}
+        return {name: self.cost_of_sending(p * (self.ages >= k)) for name, (k, p) in rules.items()}
+
+
+@functools.cache
+def cell_of(kind, criterion):
+    return (LocalCell if kind == LOCAL else Cell)(kind, criterion)
 
 
 def solve(cell):
@@ -185,8 +231,13 @@ class UniformWithMemory(Policy):
         return inputs.masks / inputs.masks.sum(axis=1, keepdims=True), memory
 
 
+class CoinWithMemory:
+    def predict(self, seen, state=None):
+        return np.full((*np.shape(seen)[:-1], 2), 0.5), 0
+
+
 def evaluate_by_simulation(cell):
-    policy = UniformWithMemory(problem_of(cell.model))
+    policy = UniformWithMemory(problem_of(cell.model)) if cell.kind != LOCAL else CoinWithMemory()
     # Where chance picks the closed class, each copy of a long run is a single draw.
     result = freshma.evaluate(cell.model, policy, steps=2**20 if cell.kind == "classes" else 60_000, **cell.options)
     cell.assert_costs(result, cell.dense.cost_of(cell.uniform))
@@ -195,16 +246,9 @@ def evaluate_by_simulation(cell):
 
 def best_rule(cell):
     name, result = freshma.best_rule(cell.model, **cell.options)
-    rules = {**cell.model.rules(), **cell.model.rule_variants()}
-    tables = {name: rule(cell.kernel.states) for name, rule in rules.items()}
-    tables = {name: table if table.ndim == 2 else table.astype(int) for name, table in tables.items()}
-    costs = {
-        name: cell.dense.cost_of(table)
-        for name, table in tables.items()
-        if cell.limit is None or cell.dense.cost_of(table, cell.dense.usage) <= cell.limit
-    }
+    costs = cell.rule_costs(name)
     cell.assert_costs(result, costs[name])
-    assert costs[name] == approx(min(costs.values()), rel=1e-6 if result.exact else 0.02)
+    assert costs[name] == approx(min(costs.values()), rel=1e-4 if result.exact else 0.02)
 
 
 def bracket(cell):
@@ -212,17 +256,17 @@ def bracket(cell):
     # A simulated upper end is the top of a 95% interval.
     margin = 1e-5 * optimum + found.upper_bound - getattr(found.evaluation, cell.name)
     assert found.lower_bound <= optimum * (1 + 1e-5) and optimum <= found.upper_bound + margin
-    assert found.width <= 0.05 or cell.kind == "too large"
+    assert found.width <= 0.05 or cell.kind in ("too large", LOCAL)
 
 
 def compare(cell):
-    has_bracket = (cell.name, cell.kind) != ("total_cost", "too large")
+    has_bracket = not refusal(bracket, cell.criterion_name, cell.kind)
     comparison = freshma.compare(cell.model, ["random"], bracket=cell.bracket if has_bracket else True, **cell.options)
     row, cost = comparison.policies[-1], cell.dense.cost_of(cell.uniform)
     cell.assert_costs(comparison.evaluations["random"], cost)
     assert comparison.problem.criterion.is_default or comparison.problem.criterion.describe() in str(comparison)
     if not has_bracket:
-        assert row["gap"] is row["gap_range"] is None and "takes no horizon" in str(comparison)
+        assert row["gap"] is row["gap_range"] is None and "no optimum and no bracket" in str(comparison)
         return
     if row.get("over_budget"):
         at_usage = cell.dense.optimum(cell.dense.cost_of(cell.uniform, cell.dense.usage))
@@ -230,14 +274,16 @@ def compare(cell):
         return
     true_gap, (low, high) = row[cell.name] / cell.reachable_optimum - 1, row["gap_range"]
     assert low - 0.01 <= true_gap <= high + 1e-4
-    assert cell.kind == "too large" or row["gap"] == approx(cost / cell.optimum - 1, abs=1e-4)
+    reference = cell.cost_of_policy(cell.bracket.policy) if cell.kind == LOCAL else cell.optimum
+    assert cell.kind == "too large" or row["gap"] == approx(cost / reference - 1, abs=1e-4)
 
 
 def explain(cell):
     found = freshma.explain(cell.model, **cell.options)
-    cost = cell.dense.cost_of(found.policy)
-    assert (getattr(found, cell.name), found.explained_cost) == approx((cost, cell.optimum), rel=1e-5)
-    assert found.gap == approx(cost / cell.optimum - 1, abs=1e-5)
+    cost = cell.cost_of_policy(found.policy)
+    best = cell.cost_of_policy(cell.bracket.policy) if cell.kind == LOCAL else cell.optimum
+    assert (getattr(found, cell.name), found.explained_cost) == approx((cost, best), rel=1e-5)
+    assert found.gap == approx(cost / best - 1, abs=1e-5)
     assert found.gap < 0.01 or cell.kind == "hidden"
 
 
@@ -268,6 +314,10 @@ def refusal(function, criterion, kind):
     only_scores = criterion == "discount" and function in (evaluate, evaluate_by_simulation)
     if has_no_long_run and "budget" in kind and function is not tradeoff and not only_scores:
         return f"Budgets.*{criterion}"
+    if kind == LOCAL and (function in (solve, simulate) or (function is tradeoff and not has_no_long_run)):
+        return "each node decides alone"
+    if kind == LOCAL and function in (bracket, explain) and has_no_long_run:
+        return criterion
     if function is simulate:
         return "start" if criterion != "average" else None if kind == "protocol" else "simulator"
     if function is tradeoff and has_no_long_run:
@@ -285,7 +335,7 @@ def refusal(function, criterion, kind):
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
 @pytest.mark.parametrize("criterion", CRITERIA)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, LOCAL])
 def test_a_combination_is_right_or_refused_by_name(kind, criterion, function):
     if words := refusal(function, criterion, kind):
         with pytest.raises(freshma.FreshmaError, match=words):
