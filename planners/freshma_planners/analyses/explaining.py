@@ -277,6 +277,8 @@ def explain(env: Source, policy: Any = "optimal", lines: int = 8, **parameters: 
     _check_explainable(problem)
     if isinstance(problem.model, Decentralised):
         return Explanation(**local_explanation(problem, policy, env, lines))
+    # The lines are fitted on the joint states, so a network that has too many is refused before it is solved.
+    space_of(problem)
     best = solve_without_budgets(problem)
     given = _explained(problem, policy, env, best)
     assert given.table is not None

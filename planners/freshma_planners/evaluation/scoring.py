@@ -26,18 +26,14 @@ from freshma_planners.foreign.shortcuts import table_policy_of
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt
 from freshma_planners.kernel import space_of
 from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy
-from freshma_planners.products.forms import may_be_exact, network_of
+from freshma_planners.products.forms import NO_CONTROLLER, may_be_exact, network_of
 from freshma_planners.products.network import Network
 from freshma_planners.products.results import NetworkEvaluation
-
-_NO_CONTROLLER = "Its nodes decide alone, so it is no MDP of one agent."
 
 
 def why_too_large(problem: Problem) -> str | None:
     """None if the whole state can be enumerated."""
-    return (
-        _NO_CONTROLLER if isinstance(problem.model, Decentralised) else why_refused(problem.model, problem.max_states)
-    )
+    return NO_CONTROLLER if isinstance(problem.model, Decentralised) else why_refused(problem.model, problem.max_states)
 
 
 def adapt_to(problem: Problem, policy: Any, vectorized: bool = False, **how: Any) -> WrappedPolicy | LocalPolicies:
