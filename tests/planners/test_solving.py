@@ -98,10 +98,10 @@ def test_plain_sweeps_rescue_a_broken_accelerator_on_a_periodic_chain(monkeypatc
     expected = solve(TD, **SMALL[TD])
     honest = gauss_seidel.OffDiagonal.correction
 
-    def broken(self, rows, residual, damping, accuracy):
+    def broken(self, residual, damping, *limits):
         # Only the solver's steps: the evaluation has almost no damping.
-        noise = np.random.default_rng(0).normal(size=len(rows))
-        return (step * noise, 1) if damping > 1e-13 else honest(self, rows, residual, damping, accuracy)
+        noise = np.random.default_rng(0).normal(size=len(residual))
+        return (step * noise, 1) if damping > 1e-13 else honest(self, residual, damping, *limits)
 
     monkeypatch.setattr(gauss_seidel.OffDiagonal, "correction", broken)
     result = solve(TD, **SMALL[TD])

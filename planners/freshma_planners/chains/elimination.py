@@ -132,7 +132,7 @@ def stationary_by_elimination(transitions: OffDiagonal, largest_cut: int = LARGE
         return factors.stationary_distribution()
     if (distribution := _stationary_by_censoring(transitions, min(largest_cut, QUICK_CUT))) is not None:
         return distribution
-    if factors := factorise_reordered(transitions, 0.0, largest_cut**3 / _SPARSE_SLOWDOWN):
+    if factors := factorise_reordered(transitions, 0.0, largest_cut**3 / _SPARSE_SLOWDOWN, transitions):
         return factors.stationary_distribution()
     return _stationary_by_censoring(transitions, largest_cut)
 

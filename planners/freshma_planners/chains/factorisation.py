@@ -19,8 +19,9 @@ from freshma_planners.chains.ordering import markowitz_order
 
 # At 12 bytes each, the factors take at most 600 MB.
 _MOST_ENTRIES = 50_000_000
-# A long, thin chain needs only a few multiplications for each transition, and any chain of a hundred states is quick.
-_THIN_WORK_PER_ENTRY, _SMALL_WORK = 6.0, 400_000.0
+# A long, thin chain needs only a few multiplications for each transition. A small one is quick in any case.
+_THIN_WORK_PER_ENTRY, _SPARE_WORK = 6.0, 20_000.0
+_SMALL_CHAIN, _SMALL_WORK, _SAMPLE = 2000, 400_000.0, 200
 _LEAST_PROBABILITY, _LEAST_PIVOT, _RANGE = 1e-305, 1e-150, 2.0**400
 
 
@@ -170,12 +171,25 @@ def factorise(
     return Factors(order, work, arrays, pivots) if work < math.inf else None
 
 
+def _is_scattered(transitions: OffDiagonal, rows: np.ndarray) -> bool:
+    """Whether a sample of states lead to many different distant ones. Such a chain would show its fill only late."""
+    states = np.linspace(0, len(rows) - 1, _SAMPLE).astype(np.int64)
+    firsts, ends = (transitions.starts[rows[states] + step].astype(np.int64) for step in (0, 1))
+    branches = ends - firsts > 2
+    targets = transitions.columns[firsts[branches] + 1].astype(np.int64)
+    return len(np.unique(targets[np.abs(targets - states[branches]) > len(rows) / 50])) > _SAMPLE / 2
+
+
 def factorise_if_thin(transitions: OffDiagonal, rows: np.ndarray, leak: float) -> Factors | None:
     """From the last state to the first, which suits queues and ages. Other chains show it after a few states."""
-    return factorise(transitions, rows, leak, np.arange(len(rows))[::-1], _SMALL_WORK, _THIN_WORK_PER_ENTRY)
+    is_small = len(rows) <= _SMALL_CHAIN
+    if not is_small and _is_scattered(transitions, rows):
+        return None
+    spare_work = _SMALL_WORK if is_small else _SPARE_WORK
+    return factorise(transitions, rows, leak, np.arange(len(rows))[::-1], spare_work, _THIN_WORK_PER_ENTRY)
 
 
-def factorise_reordered(chain: OffDiagonal, leak: float, most_work: float) -> Factors | None:
-    """In an order that is found for this chain."""
-    order = markowitz_order(chain, most_work) if most_work else None
+def factorise_reordered(chain: OffDiagonal, leak: float, most_work: float, graph: OffDiagonal) -> Factors | None:
+    """In an order that is found for `graph`, which has at least the transitions of the chain."""
+    order = markowitz_order(graph, most_work)
     return None if order is None else factorise(chain, np.arange(len(order)), leak, order, 2 * most_work)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
-from freshma_planners.chains.krylov import dot, gmres
+from freshma_planners.chains.krylov import MOST_STEPS, dot, solve_iteratively
 from freshma_planners.chains.matrices import unsigned
 
 _FAST = {"contract"}
@@ -22,6 +22,7 @@ def _without_loops(
     starts: np.ndarray,
     columns: np.ndarray,
     probabilities: np.ndarray,
+    rows: np.ndarray,
     row_state: np.ndarray,
     smallest: float,
     new_starts: np.ndarray,
@@ -30,14 +31,14 @@ def _without_loops(
     exit_probabilities: np.ndarray,
 ) -> None:
     kept = np.uint64(0)
-    for row in range(len(row_state)):
-        own, total = row_state[row], 0.0
-        for entry in range(starts[row], starts[row + 1]):
+    for place, row in enumerate(rows):
+        own, total = row_state[place], 0.0
+        for entry in range(starts[row], starts[row + np.uint32(1)]):
             if columns[entry] != own and probabilities[entry] > smallest:
                 new_columns[kept], new_probabilities[kept] = columns[entry], probabilities[entry]
                 total += probabilities[entry]
                 kept += np.uint64(1)
-        new_starts[row + 1], exit_probabilities[row] = kept, total
+        new_starts[place + 1], exit_probabilities[place] = kept, total
 
 
 @jit(fastmath=_FAST, **OPTIONS)
@@ -45,16 +46,15 @@ def _backward_sweep(
     starts: np.ndarray,
     columns: np.ndarray,
     probabilities: np.ndarray,
-    rows: np.ndarray,
     holding_times: np.ndarray,
     right: np.ndarray,
     shift: float,
     values: np.ndarray,
 ) -> None:
     one, two = np.uint64(1), np.uint64(2)
-    for state in range(len(rows) - 1, -1, -1):
+    for state in range(len(values) - 1, -1, -1):
         # The entries are read backwards like the rows, for the prefetcher. Two sums let the additions overlap.
-        first, entry = np.uint64(starts[rows[state]]), np.uint64(starts[rows[state] + one])
+        first, entry = np.uint64(starts[state]), np.uint64(starts[state + 1])
         total, other = right[state], shift
         while entry > first + one:
             total += probabilities[entry - one] * values[columns[entry - one]]
@@ -85,19 +85,26 @@ def _forward_sweep(
 
 
 class OffDiagonal:
-    """A transition matrix without its self-loops. Row r belongs to state `row_state[r]`.
+    """A transition matrix without its self-loops. Row r belongs to state `row_state[r]`, or else to state r.
 
-    Probabilities up to `smallest` count as self-loops. A row's exit probability is the sum of its entries, and never
-    1 − P(stay), which would lose its digits.
+    With `rows`, it has only these rows of the matrix. Probabilities up to `smallest` count as self-loops. A row's exit
+    probability is the sum of its entries, and never 1 − P(stay), which would lose its digits.
     """
 
-    def __init__(self, matrix: sparse.csr_array, row_state: np.ndarray | None = None, smallest: float = 0.0):
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        row_state: np.ndarray | None = None,
+        smallest: float = 0.0,
+        rows: np.ndarray | None = None,
+    ) -> None:
+        rows = np.arange(matrix.shape[0], dtype=np.uint32) if rows is None else rows.astype(np.uint32, copy=False)
         if row_state is None:
-            row_state = np.arange(matrix.shape[0], dtype=np.int32)
+            row_state = np.arange(len(rows), dtype=np.int32)
         self.starts, self.exit_probabilities = np.zeros(len(row_state) + 1, np.uint32), np.empty(len(row_state))
         columns, probabilities = np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz)
         _without_loops(
-            *unsigned(matrix), row_state, smallest, self.starts, columns, probabilities, self.exit_probabilities
+            *unsigned(matrix), rows, row_state, smallest, self.starts, columns, probabilities, self.exit_probabilities
         )
         self.columns, self.probabilities = columns[: self.starts[-1]], probabilities[: self.starts[-1]]
 
@@ -117,17 +124,17 @@ class OffDiagonal:
         np.subtract(mass, out, out=out)
 
     def correction(
-        self, rows: np.ndarray, residual: np.ndarray, damping: float, accuracy: float
+        self, residual: np.ndarray, damping: float, accuracy: float, most_steps: int = MOST_STEPS
     ) -> tuple[np.ndarray, int]:
-        """Roughly solve Poisson's equation (1 + damping)·x − P x + constant = residual, with P the chosen rows.
+        """Roughly solve Poisson's equation (1 + damping)·x − P x + constant = residual, for a chain.
 
         Returns x and the sweeps spent. Adding x to the values makes T v − v nearly constant, if the greedy policy stays
         the same. The damping keeps the equation solvable when that policy has several closed classes.
         """
-        holding_times, zeros = 1 / (self.exit_probabilities[rows] + damping), np.zeros(len(rows))
+        holding_times, zeros = 1 / (self.exit_probabilities + damping), np.zeros(len(residual))
 
         def sweep(right: np.ndarray, shift: float, values: np.ndarray) -> np.ndarray:
-            _backward_sweep(self.starts, self.columns, self.probabilities, rows, holding_times, right, shift, values)
+            _backward_sweep(self.starts, self.columns, self.probabilities, holding_times, right, shift, values)
             return values
 
         # The constant is carried as a multiple of x[0], which the equation would otherwise leave free.
@@ -139,5 +146,5 @@ class OffDiagonal:
 
         centred = residual - residual[0]
         target = accuracy * math.sqrt(dot(centred, centred))
-        solution, steps = gmres(multiply, sweep(centred, 0.0, zeros.copy()), target)
+        solution, steps = solve_iteratively(multiply, sweep(centred, 0.0, zeros.copy()), target, most_steps)
         return solution - solution[0], steps + 2

@@ -1,6 +1,6 @@
-"""GMRES without restarts, with modified Gram-Schmidt and Givens rotations.
+"""Krylov methods: GMRES without restarts, with modified Gram-Schmidt and Givens rotations, and BiCGSTAB.
 
-SciPy's GMRES sums through a threaded BLAS. That makes the last bits, and with them ties between actions, depend on
+SciPy's sum through a threaded BLAS. That makes the last bits, and with them ties between actions, depend on
 the number of threads.
 """
 
@@ -14,6 +14,7 @@ from freshma_env.compiling.specialising import OPTIONS
 
 MOST_STEPS = 40
 _MOST_BASIS_BYTES = 600e6
+_QUICK_DECAY = 0.55
 
 
 @jit(fastmath={"reassoc", "contract"}, **OPTIONS)
@@ -83,3 +84,55 @@ def gmres(
         projected = [entry - weight * above for entry, above in zip(projected, column, strict=False)]
         _add_multiple(solution, weight, basis[step])
     return solution, len(triangle)
+
+
+def _bicgstab(
+    multiply: Callable[[np.ndarray, np.ndarray], None], right: np.ndarray, target: float, most_steps: int
+) -> tuple[np.ndarray, int]:
+    """As `gmres`. It needs no basis, so it can go on for long. It is erratic, so the best x is kept."""
+    solution, best, moved, smoothed = np.zeros((4, len(right)))
+    residual, direction, steps = right.copy(), right.copy(), 0
+    least = overlap = dot(right, right)
+    while steps + 2 <= most_steps and least > target**2:
+        multiply(direction, moved)
+        if not (along := dot(right, moved)):
+            break
+        _add_multiple(solution, overlap / along, direction)
+        _add_multiple(residual, -overlap / along, moved)
+        multiply(residual, smoothed)
+        weight = dot(smoothed, residual) / (dot(smoothed, smoothed) or 1.0)
+        _add_multiple(solution, weight, residual)
+        _add_multiple(residual, -weight, smoothed)
+        square, overlap, steps = dot(residual, residual), dot(right, residual), steps + 2
+        if square < least:
+            best[:], least = solution, square
+        if not (weight and overlap and math.isfinite(square)):
+            break
+        _add_multiple(direction, -weight, moved)
+        direction *= overlap / (along * weight)
+        direction += residual
+    return best, steps
+
+
+def solve_iteratively(
+    multiply: Callable[[np.ndarray, np.ndarray], None], right: np.ndarray, target: float, most_steps: int = MOST_STEPS
+) -> tuple[np.ndarray, int]:
+    """As `gmres`, for an A near the identity: Richardson's steps while they do well, then GMRES, then BiCGSTAB."""
+    solution, residual, product = np.zeros(len(right)), right.copy(), np.empty(len(right))
+    length, steps = math.sqrt(dot(right, right)), 0
+    on_course = length
+    while target < length <= on_course and steps < most_steps:
+        multiply(residual, product)
+        solution += residual
+        residual -= product
+        length, on_course, steps = math.sqrt(dot(residual, residual)), _QUICK_DECAY * on_course, steps + 1
+    if length <= target or steps == most_steps:
+        return solution, steps
+    allowed = min(most_steps - steps, MOST_STEPS, steps_in_memory(len(right)))
+    step, spent = gmres(multiply, residual, target, allowed)
+    solution, steps = solution + step, steps + spent
+    if spent < allowed or steps + 2 >= most_steps:
+        return solution, steps
+    multiply(step, product)
+    step, spent = _bicgstab(multiply, residual - product, target, most_steps - steps - 1)
+    return solution + step, steps + spent + 1

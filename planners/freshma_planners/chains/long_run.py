@@ -2,8 +2,8 @@
 
 It is the Cesàro limit, the long-run fraction of time in each state, so the chain may be periodic or multichain. Each
 closed class gets its stationary distribution, weighted by the probability of absorption in it. A thin class is
-solved by GTH elimination. For any other, an answer from GMRES is accepted only if the span of c + P v − v confirms the
-class's average cost; otherwise GTH elimination takes over.
+solved by GTH elimination. For any other, an answer from iterating is accepted only if the span of c + P v − v confirms
+the class's average cost; otherwise GTH elimination takes over.
 """
 
 import copy
@@ -14,15 +14,17 @@ import numpy as np
 from scipy import sparse
 
 from freshma_planners.chains.classes import UNREACHED, reached_classes, restricted
-from freshma_planners.chains.elimination import QUICK_CUT, stationary_by_elimination
+from freshma_planners.chains.elimination import LARGEST_CUT, QUICK_CUT, stationary_by_elimination
 from freshma_planners.chains.factorisation import factorise_if_thin
 from freshma_planners.chains.gauss_seidel import OffDiagonal
-from freshma_planners.chains.krylov import dot, gmres
+from freshma_planners.chains.krylov import dot, solve_iteratively
 from freshma_planners.chains.threads import in_parallel
 
 RELATIVE_ERROR = 1e-7
 _SMALL_CLASS, _QUICK_CUT = 500, QUICK_CUT
-_QUICK_ROUNDS, _MOST_ROUNDS = 2, 25
+# The sweeps of each turn, and the size of a dense matrix whose work elimination may then take.
+_TURNS = (160, QUICK_CUT), (1000, 2 * QUICK_CUT), (4000, LARGEST_CUT)
+_ROUNDS = 6
 
 
 def limiting_distribution(
@@ -58,60 +60,59 @@ def _stationary(chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray) 
     if np.ptp(costs) == 0:
         # Any distribution would confirm a constant cost.
         costs, values = np.linspace(1, 2, len(costs)), np.zeros(len(costs))
-    if len(costs) > _SMALL_CLASS:
-        distribution, converged = _iterate(chain, transitions, costs, values, _QUICK_ROUNDS)
-        if converged:
-            return distribution, True
-    exact = stationary_by_elimination(transitions)
-    return _iterate(chain, transitions, costs, values, _MOST_ROUNDS) if exact is None else (exact, True)
-
-
-def _iterate(
-    chain: sparse.csr_array, transitions: OffDiagonal, costs: np.ndarray, values: np.ndarray, rounds: int
-) -> tuple[np.ndarray, bool]:
-    distribution, residual = in_parallel(
-        lambda: _stationary_by_gmres(transitions, rounds),
-        lambda: _poisson_residual(chain, transitions, costs, values, rounds),
-    )
-    cost, size = dot(distribution, costs), dot(distribution, np.abs(costs))
-    return distribution, bool(np.abs(residual - cost).max() <= allowed_error(size))
+    if len(costs) <= _SMALL_CLASS and (exact := stationary_by_elimination(transitions)) is not None:
+        return exact, True
+    # Iterating and eliminating take turns, each with more work allowed than before.
+    mass = np.eye(1, len(costs))[0]
+    for steps, largest_cut in _TURNS:
+        (distribution, is_stationary), (values, residual) = in_parallel(
+            functools.partial(_improve_distribution, transitions, mass, steps),
+            functools.partial(_improve_values, chain, transitions, costs, values, steps),
+        )
+        cost, size = dot(distribution, costs), dot(distribution, np.abs(costs))
+        is_confirmed = bool(np.abs(residual - cost).max() <= allowed_error(size))
+        if is_confirmed and is_stationary:
+            break
+        if (exact := stationary_by_elimination(transitions, largest_cut)) is not None:
+            return exact, True
+    return distribution, is_confirmed
 
 
 def allowed_error(cost: float) -> float:
     return RELATIVE_ERROR * abs(cost)
 
 
-def _poisson_residual(
-    chain: sparse.csr_array, transitions: OffDiagonal, costs: np.ndarray, values: np.ndarray, rounds: int
-) -> np.ndarray:
-    """c + P v − v, with v improved until it is nearly constant. The true cost lies in its range, whatever v is."""
-    rows = np.arange(len(costs), dtype=np.uint32)
+def _improve_values(
+    chain: sparse.csr_array, transitions: OffDiagonal, costs: np.ndarray, values: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values v for which c + P v − v is nearly constant, and that. The true cost lies in its range, whatever v is."""
     residual = costs + chain @ values - values
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         span, allowed = np.ptp(residual), 0.9 * allowed_error(max(residual.min(), -residual.max(), 0.0))
         if not span > max(allowed, 16 * math.ulp(float(np.abs(values).max()))):
             break
-        values = values + transitions.correction(rows, residual, 1e-14, max(0.3 * allowed / span, 1e-10))[0]
+        step, spent = transitions.correction(residual, 1e-14, max(0.3 * allowed / span, 1e-10), steps)
+        values = values + step
         residual = costs + chain @ values - values
-    return residual
+        if (steps := steps - spent) <= 0:
+            break
+    return values, residual
 
 
-def _stationary_by_gmres(transitions: OffDiagonal, rounds: int) -> np.ndarray:
-    """The stationary distribution, from the fixed point of a Gauss-Seidel sweep."""
-    visits, mass = np.empty(len(transitions.exit_probabilities)), np.zeros(len(transitions.exit_probabilities))
-    mass[0] = 1.0
+def _improve_distribution(transitions: OffDiagonal, mass: np.ndarray, steps: int) -> tuple[np.ndarray, bool]:
+    """Move `mass` towards the fixed point of a Gauss-Seidel sweep. Returns its visits, and whether it got there."""
+    visits, imbalance = np.empty((2, len(mass)))
     sweep_residual = functools.partial(transitions.sweep_residual, visits)
-
     transitions.forward_sweep(mass, visits)
-    imbalance = np.empty(len(mass))
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         sweep_residual(mass, imbalance)
         target = 1e-12 * math.sqrt(dot(mass, mass))
-        if math.sqrt(dot(imbalance, imbalance)) <= 10 * target:
+        if (is_balanced := math.sqrt(dot(imbalance, imbalance)) <= 100 * target) or steps <= 0:
             break
-        mass = np.maximum(mass - gmres(sweep_residual, imbalance, target)[0], 0.0)
+        step, spent = solve_iteratively(sweep_residual, imbalance, target, steps)
+        mass[:], steps = np.maximum(mass - step, 0.0), steps - spent
     transitions.forward_sweep(mass, visits)
-    return visits / visits.sum()
+    return visits / visits.sum(), is_balanced
 
 
 def _absorption_probabilities(

@@ -8,6 +8,8 @@ up, which on a chain without structure would take hours.
 import math
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
@@ -15,6 +17,8 @@ from freshma_planners.chains.gauss_seidel import OffDiagonal
 
 _MOST_POOL_ENTRIES = 150_000_000
 _GONE = -1
+# A quick estimate saves most failures. It is far too high for a tree, so it is ignored once much work is allowed.
+_WORK_PER_WIDTH, _WORK_WORTH_A_TRY = 5, 2e9
 # A round takes the states that cost up to this many times as much as the cheapest.
 _LEAST_SLACK = 1.1
 
@@ -44,7 +48,7 @@ def _append(lists: np.ndarray, pool: np.ndarray, owner: int, state: int) -> bool
 def _link_around(
     state: int, lists: np.ndarray, pool: np.ndarray, in_degree: np.ndarray, seen: np.ndarray, changed: np.ndarray
 ) -> int:
-    """Eliminate a state from the graph. Returns the entries that were read, or −1 if the pool is full."""
+    """Eliminate a state from the graph. Returns the work, or −1 if the pool is full."""
     count, work = len(in_degree), 0
     successors = pool[lists[state, 0] : lists[state, 0] + lists[state, 1]]
     in_degree[state] = _GONE
@@ -60,7 +64,7 @@ def _link_around(
                 seen[pool[place]], pool[first + kept] = mark, pool[place]
                 kept += 1
         lists[source, 1], seen[source], changed[source] = kept, mark, True
-        work += kept + len(successors)
+        work += kept // 4 + len(successors)
         for target in successors:
             if seen[target] != mark:
                 in_degree[target] += 1
@@ -101,9 +105,17 @@ def _eliminate_cheapest(
     return done, work
 
 
+def _width(matrix: sparse.csr_array) -> float:
+    """The most states at one distance from state 0. About so many end up linked to each other, as in a grid."""
+    distances = csgraph.dijkstra(matrix, indices=0, unweighted=True)
+    return float(np.bincount(distances[np.isfinite(distances)].astype(np.int64)).max())
+
+
 def markowitz_order(transitions: OffDiagonal, most_work: float) -> np.ndarray | None:
     """None if the elimination would take more than about `most_work` multiplications."""
     count, matrix = len(transitions.exit_probabilities), transitions.matrix()
+    if most_work < _WORK_WORTH_A_TRY and _WORK_PER_WIDTH * _width(matrix) ** 3 > most_work:
+        return None
     # A state with very many successors would be read again for each of them. It goes last, and is left out here.
     is_hub = np.diff(matrix.indptr) > 50 + 10 * math.sqrt(count)
     if is_hub.any():

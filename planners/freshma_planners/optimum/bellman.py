@@ -97,7 +97,8 @@ class Bellman:
     def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """T v, and the row that attains the minimum in each state."""
         least, rows = np.empty(len(values)), np.empty(len(values), np.uint32)
-        arguments = (self.costs, self.discount, self.expected(values), least, rows)
+        expected = self.expected(values) if values.any() else np.zeros(len(self.costs))
+        arguments = (self.costs, self.discount, expected, least, rows)
         self._split_over_threads(_minimise, self._first_row, *arguments)
         return least, rows
 

@@ -99,13 +99,25 @@ def _optimise(problem: Problem, stopping: StoppingRule, solver: str, max_sweeps:
     return best, space.row_action[best.rows].astype(np.int64)
 
 
+def _evaluate(problem: Problem, policy: TablePolicy, best: Certificate) -> Evaluation:
+    space, criterion = space_of(problem), problem.criterion
+    if criterion.discount is None:
+        return evaluate_table(space, policy if criterion.horizon else policy[:], best.values, problem)
+    # From the solver's values this takes a few sweeps, where the discounted shares would take a solve of their own.
+    own = Solver(space.using(best.rows), criterion.discount, problem.start_in(space)).run(guess=best.values)
+    long_run = dataclasses.replace(problem, criterion=dataclasses.replace(criterion, discount=None))
+    result = evaluate_table(space, policy[:], best.values, long_run)
+    converged, cost = result.converged and own.converged, (own.lower + own.upper) / 2
+    return dataclasses.replace(result, criterion=criterion, discounted_cost=cost, converged=converged)
+
+
 def solve_without_budgets(
     problem: Problem, stopping: StoppingRule = _DEFAULT_STOPPING, solver: str = "freshma", max_sweeps: int = _MAX_SWEEPS
 ) -> Solution:
     space, started, criterion = space_of(problem), time.perf_counter(), problem.criterion
     best, actions = _optimise(problem, stopping, solver, max_sweeps)
     policy, cautions = _policy_of(problem, actions), []
-    evaluation = evaluate_table(space, actions if criterion.horizon is None else policy, best.values, problem)
+    evaluation = _evaluate(problem, policy, best)
     if not best.converged:
         cautions.append(_no_convergence(best.sweeps, best.lower, best.upper, best.sweeps + 5 >= max_sweeps))
     elif criterion.is_average and says_nothing_of_episodes(space, problem.start_in(space), best.lower, best.upper):

@@ -12,6 +12,7 @@ import operator
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.gauss_seidel import OffDiagonal
@@ -38,11 +39,11 @@ class ValueIteration:
         """About how many multiplications went into steps that a direct solve would have done better."""
 
     @functools.cached_property
-    def _transitions(self) -> OffDiagonal:
+    def _transitions(self) -> sparse.csr_array:
         stages = self.mdp.stages
         if len(stages) > 1:
             stages = tuple(sparsified(stage, self._cutoff) for stage in stages)
-        return OffDiagonal(functools.reduce(operator.matmul, stages), self.mdp.row_states, self._cutoff)
+        return functools.reduce(operator.matmul, stages)
 
     def _lower_cutoff(self) -> None:
         is_small = sum(stage.nnz for stage in self.mdp.stages) <= _MOST_ENTRIES_TO_LOWER_CUTOFF
@@ -68,11 +69,12 @@ class ValueIteration:
         current, stalled_steps, damping, count = search.best, 0, _FIRST_DAMPING, self.mdp.num_states
         while stalled_steps <= _PATIENCE and search.sweeps_left >= _SWEEPS_OF_A_NEWTON_STEP:
             leak, span = damping + 1 / self.discount - 1, search.span
-            step, sweeps = self._transitions.correction(current.rows, current.residual / self.discount, leak, _ACCURACY)
+            chain = OffDiagonal(self._transitions, smallest=self._cutoff, rows=current.rows)
+            step, sweeps = chain.correction(current.residual / self.discount, leak, _ACCURACY)
             current = search.offer(current.values + step, sweeps)
             if sweeps >= min(MOST_STEPS, steps_in_memory(count)) or stalled_steps > _PATIENCE / 2:
                 # GMRES adds a few quick passes over the states for each earlier sweep.
-                self.futile_work += sweeps * count * (len(self._transitions.columns) / self.mdp.num_rows + sweeps / 4)
+                self.futile_work += sweeps * (len(chain.columns) + count * sweeps / 4)
             if not math.isfinite(np.sum(current.upper - current.lower)):
                 return
             stalled_steps = 0 if search.span < 0.9 * span else stalled_steps + 1
