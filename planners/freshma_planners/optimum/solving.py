@@ -12,6 +12,7 @@ from freshma_env.kernel.mdp import COST
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_choice, check_integer, check_real
+from freshma_env.models.networks.decentralised import check_single_agent
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.warning import warn
 from freshma_planners.chains.long_run import allowed_error
@@ -242,6 +243,7 @@ def solve(
         76.7703
     """
     problem = problem_of(problem_of(env, parameters), {"discount": discount})
+    check_single_agent(problem.model)
     tolerance = 0.0 if tolerance is None else check_real("tolerance", tolerance, above=0)
     stopping = StoppingRule(tolerance, check_real("relative_tolerance", relative_tolerance, least=0, below=1))
     max_sweeps = check_integer("max_sweeps", max_sweeps, 1)
