@@ -1,33 +1,38 @@
 """The optimal policy and its cost."""
 
 import dataclasses
-import math
 import time
 from typing import Any
 
 import numpy as np
 
 from freshma_env.errors import FreshmaError, ModelTooLargeError
-from freshma_env.kernel.mdp import COST
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_choice, check_integer, check_real
 from freshma_env.models.networks.decentralised import check_single_agent
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.warning import warn
-from freshma_planners.chains.long_run import allowed_error
 from freshma_planners.evaluation.exact import evaluate_table
 from freshma_planners.evaluation.result import Evaluation
-from freshma_planners.evaluation.scoring import warn_of_result
 from freshma_planners.kernel import space_of
+from freshma_planners.optimum.budgeted import solve_under_budgets
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.endings import says_nothing_of_episodes
 from freshma_planners.optimum.horizon import action_type, induction
+from freshma_planners.optimum.reporting import (
+    solution_fields,
+    table_policy_for,
+    table_solution,
+    verdict,
+)
 from freshma_planners.optimum.solution import Solution as Solution
 from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
-from freshma_planners.optimum.stopping import typical_size
 from freshma_planners.optimum.toolbox import toolbox_certificate
-from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy
+from freshma_planners.policies.table_policy import TablePolicy
+from freshma_planners.products.forms import Form, form_of, why_unsolvable
+from freshma_planners.products.results import NetworkSolution
+from freshma_planners.products.solving import network_optimum
 
 SOLVERS = ("freshma", "mdptoolbox")
 _DEFAULT_STOPPING, _MAX_SWEEPS = StoppingRule(), 100_000
@@ -38,34 +43,6 @@ _EPISODIC = (
     "Runs of this model can end, and the optimal average cost is only that of the state in which they end. The costs "
     "on the way do not count, so the policy may be a poor one. Pass a discount, such as discount=0.999, or a horizon."
 )
-
-
-def _solution(problem: Problem, policy: TablePolicy, evaluation: Evaluation, started: float, **own: Any) -> Solution:
-    space = space_of(problem)
-    warn_of_result(problem, evaluation, "the optimal policy")
-    for caution in (cautions := own.pop("cautions")):
-        warn(caution)
-    notes = [] if problem.fully_observed else problem.notes_on_optimum()
-    inherited = {field.name: getattr(evaluation, field.name) for field in dataclasses.fields(evaluation)}
-    return Solution(
-        **{**inherited, **own, "notes": (*evaluation.notes, *notes, *cautions)},
-        policy=policy,
-        discount=problem.criterion.discount,
-        states=space.num_states,
-        build_seconds=space.build_seconds,
-        solve_seconds=time.perf_counter() - started,
-    )
-
-
-def _policy_of(problem: Problem, table: np.ndarray) -> TablePolicy:
-    kind = TablePolicy if problem.criterion.horizon is None else HorizonPolicy
-    return kind(problem.observed_as("features") if problem.as_receiver else problem, space_of(problem).states, table)
-
-
-def _no_convergence(sweeps: int, lower: float, upper: float, is_cut_short: bool) -> str:
-    remedy = "Raise max_sweeps or tolerance." if is_cut_short else "It could not narrow them further. Raise tolerance."
-    known = f"lies between {lower:.12g} and {upper:.12g}" if upper < math.inf else f"is at least {lower:.12g}"
-    return f"The solver did not converge in {sweeps:,} sweeps: the optimum {known}. {remedy}"
 
 
 def _check_horizon(problem: Problem, space: StateSpace, horizon: int) -> None:
@@ -100,6 +77,14 @@ def _optimise(problem: Problem, stopping: StoppingRule, solver: str, max_sweeps:
     return best, space.row_action[best.rows].astype(np.int64)
 
 
+def _solve_network(problem: Problem, form: Form, stopping: StoppingRule, max_sweeps: int) -> Solution:
+    started = time.perf_counter()
+    best, policy, evaluation = network_optimum(problem, form, stopping, max_sweeps)
+    own = verdict(problem, best, evaluation, form.network.some_costs(), max_sweeps)
+    fields = solution_fields(problem, evaluation, started, own.pop("cautions"))
+    return NetworkSolution(**{**fields, **own}, policy=policy, own_values=best.values, build_seconds=form.build_seconds)
+
+
 def _evaluate(problem: Problem, policy: TablePolicy, best: Certificate) -> Evaluation:
     space, criterion = space_of(problem), problem.criterion
     if criterion.discount is None:
@@ -115,85 +100,17 @@ def _evaluate(problem: Problem, policy: TablePolicy, best: Certificate) -> Evalu
 def solve_without_budgets(
     problem: Problem, stopping: StoppingRule = _DEFAULT_STOPPING, solver: str = "freshma", max_sweeps: int = _MAX_SWEEPS
 ) -> Solution:
+    if solver == "freshma" and (form := form_of(problem)):
+        return _solve_network(problem, form, stopping, max_sweeps)
     space, started, criterion = space_of(problem), time.perf_counter(), problem.criterion
     best, actions = _optimise(problem, stopping, solver, max_sweeps)
-    policy, cautions = _policy_of(problem, actions), []
+    policy = table_policy_for(problem, actions)
     evaluation = _evaluate(problem, policy, best)
-    if not best.converged:
-        cautions.append(_no_convergence(best.sweeps, best.lower, best.upper, best.sweeps + 5 >= max_sweeps))
-    elif criterion.is_average and says_nothing_of_episodes(space, problem.start_in(space), best.lower, best.upper):
-        cautions.append(_EPISODIC)
-    # The policy's cost provably lies within the bounds, and is computed apart from them: a check of both.
-    cost = evaluation.criterion_cost
-    nearest, steps = min(max(cost, best.lower), best.upper), criterion.horizon or 1 / (1 - (criterion.discount or 0))
-    agrees = abs(nearest - cost) <= allowed_error(max(abs(cost), steps * typical_size(space.costs[best.rows]) / 100))
-    if evaluation.converged and not agrees:
-        cautions.append(
-            f"The best policy costs {cost:.12g}, outside the solver's bounds of {best.lower:.12g} and "
-            f"{best.upper:.12g}. Trust neither, and please report this with the model and its parameters."
-        )
-    return _solution(
-        problem,
-        policy,
-        evaluation,
-        started,
-        **{criterion.cost_name: nearest if agrees else cost},
-        converged=best.converged and agrees and evaluation.converged,
-        cautions=cautions,
-        lower_bound=best.lower,
-        upper_bound=best.upper,
-        values=best.values,
-        sweeps=best.sweeps,
-    )
-
-
-def solve_under_budgets(solver: BudgetSolver, stopping: StoppingRule = _DEFAULT_STOPPING) -> Solution:
-    """The upper bound is the cost of the stationary policy itself, evaluated apart from the mixture."""
-    problem, space, constrained, started = solver.problem, solver.space, solver.constrained, time.perf_counter()
-    # The prices converge more slowly than the cost.
-    aim = stopping.times(0.1)
-    mixture = solver.within(solver.unit(solver.names[COST]), problem.budgets, aim)
-    lower, mixed_cost = mixture.lower_bound, float(mixture.means[COST]) if mixture.feasible else math.inf
-
-    def tried(weights: np.ndarray) -> tuple[float, np.ndarray, Evaluation]:
-        table = np.zeros((space.num_states, problem.model.num_actions))
-        table[space.row_states, space.row_action] = weights
-        result = evaluate_table(space, table, constrained.values, problem)
-        return math.inf if result.over_budget else result.average_cost, table, result
-
-    def is_near(low: float, high: float) -> bool:
-        # An exact evaluation may itself be off by this much.
-        return high < math.inf and (stopping.accepts(low, high, space.costs) or high - low <= allowed_error(low))
-
-    stationary, cautions = constrained.stationary_policy(mixture), []
-    upper, table, evaluation = tried(stationary.weights)
-    if mixture.feasible and not is_near(mixed_cost, upper):
-        for weights in constrained.other_policies(stationary, *solver.limits(problem.budgets), aim):
-            upper, table, evaluation = min((upper, table, evaluation), tried(weights), key=lambda each: each[0])
-            if is_near(mixed_cost, upper):
-                break
-        else:
-            classes = " keep to different closed classes of states" * constrained.has_several_classes(stationary)
-            cautions.append(
-                f"A cost of {mixed_cost:.6g} within the budgets is reached by drawing one of several policies at the "
-                f"start{classes and ', which'}{classes}. But no stationary policy was found that reaches it. This one "
-                f"costs {evaluation.average_cost:.6g}{' and overspends' if evaluation.over_budget else ''}."
-            )
-    if not is_near(lower, mixed_cost):
-        cautions.append(_no_convergence(constrained.sweeps, lower, min(mixed_cost, upper), is_cut_short=True))
-    return _solution(
-        problem,
-        _policy_of(problem, table),
-        evaluation,
-        started,
-        converged=evaluation.converged and is_near(lower, upper),
-        cautions=cautions,
-        lower_bound=min(lower, upper),
-        upper_bound=upper,
-        values=constrained.values,
-        sweeps=constrained.sweeps,
-        prices=dict(zip(problem.budgets, (mixture.prices * mixture.feasible).tolist(), strict=True)),
-    )
+    own = verdict(problem, best, evaluation, space.costs[best.rows], max_sweeps)
+    is_proven_average = best.converged and criterion.is_average
+    if is_proven_average and says_nothing_of_episodes(space, problem.start_in(space), best.lower, best.upper):
+        own["cautions"].append(_EPISODIC)
+    return table_solution(problem, policy, evaluation, started, values=best.values, **own)
 
 
 @takes_parameters
@@ -256,5 +173,7 @@ def solve(
     if not (problem.as_receiver or problem.fully_observed):
         warn(problem.notes_on_optimum()[0])
     if problem.budgets:
+        if reason := why_unsolvable(problem):
+            raise ModelTooLargeError(reason)
         return solve_under_budgets(BudgetSolver(problem, max_sweeps), stopping)
     return solve_without_budgets(problem, stopping, solver, max_sweeps)

@@ -13,9 +13,13 @@ from freshma_env.keywords import takes_parameters
 from freshma_env.measures import check_usage_name
 from freshma_env.modeling.model import COST
 from freshma_env.modeling.parameters import check_real
+from freshma_env.models.networks.decentralised import check_single_agent
 from freshma_env.problem import Problem, Source, problem_of
 from freshma_env.warning import warn
+from freshma_planners.brackets.bracketing import Limits
+from freshma_planners.brackets.curve import bracketed_curve
 from freshma_planners.evaluation.result import metrics_of
+from freshma_planners.evaluation.scoring import why_too_large
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.stopping import StoppingRule
 
@@ -75,37 +79,9 @@ def _curve(problem: Problem, usage: str, tolerance: float) -> tuple[list[np.ndar
     return _lower_hull(points, place), place, bool(converged)
 
 
-@takes_parameters
-def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: Any) -> "pandas.DataFrame":
-    """Compute the least average cost for every budget on one tally or measure.
-
-    Args:
-        env: An ID, a model or an environment. Its budgets on other tallies and measures hold along the whole curve.
-        usage: The name of the tally or measure.
-        tolerance: The straight lines between the rows lie at most this fraction of the cost above the true curve.
-        **parameters: `measures`, `budgets`, `start`, and with an ID or a model its parameters.
-
-    Returns:
-        A DataFrame with a row for each corner of the curve: its `usage`, its `average_cost`, and the `price`, which is
-        the fall in cost for each further unit of usage. The first row has the least usage that can be reached, and
-        the last is the optimum without this budget. `attrs` holds the `usage`'s name, the `tolerance`, `converged`,
-        the `notes`, and `distorted`: for each row, whether the model's caps distort it.
-
-    Raises:
-        ModelTooLargeError: If the model is past the size limit.
-
-    Example:
-        >>> import numpy as np
-        >>> curve = freshma.tradeoff(freshma.ARQ(), "transmissions")
-        >>> round(float(np.interp(0.4, curve["usage"], curve["average_cost"])), 3)
-        3.2
-    """
+def _exact_frame(problem: Problem, usage: str, tolerance: float) -> "pandas.DataFrame":
     import pandas
 
-    problem = problem_of(env, parameters)
-    problem.criterion.refuse_in("tradeoff", "start")
-    check_usage_name(problem.model, problem.measures, usage)
-    tolerance = check_real("tolerance", tolerance, least=1e-9, below=1)
     corners, place, converged = _curve(problem, usage, tolerance)
     prices = [*(_price(*pair, place) for pair in itertools.pairwise(corners)), 0.0]
     means = np.array(corners)
@@ -125,4 +101,59 @@ def tradeoff(env: Source, usage: str, *, tolerance: float = 1e-4, **parameters: 
     notes = [*problem.notes_on_optimum(), *cautions]
     frame.attrs = {"usage": usage, "tolerance": tolerance, "converged": converged, "notes": notes}
     frame.attrs["distorted"] = list(map(bool, caveats))
+    return frame
+
+
+@takes_parameters
+def tradeoff(
+    env: Source,
+    usage: str,
+    *,
+    tolerance: float = 1e-4,
+    bracket: bool = True,
+    width: float = 0.02,
+    seconds: float = 45.0,
+    gigabytes: float = 2.0,
+    seed: int = 0,
+    **parameters: Any,
+) -> "pandas.DataFrame":
+    """Compute the least average cost for every budget on one tally or measure.
+
+    Args:
+        env: An ID, a model or an environment. Its budgets on other tallies and measures hold along the whole curve.
+        usage: The name of the tally or measure.
+        tolerance: The straight lines between the rows lie at most this fraction of the cost above the true curve.
+        bracket: Whether to bracket the curve if the state is hidden or the model is too large.
+        width: A bracket stops when its bounds are this close along the whole curve, as a fraction of the cost.
+        seconds: Or after this time.
+        gigabytes: Or at this much memory.
+        seed: Seeds a bracket's simulations.
+        **parameters: `measures`, `budgets`, `start`, and with an ID or a model its parameters.
+
+    Returns:
+        A DataFrame with a row for each corner of the curve: its `usage`, its `average_cost`, and the `price`, which is
+        the fall in cost for each further unit of usage. The first row has the least usage that can be reached, and
+        the last is the optimum without this budget. `attrs` holds the `usage`'s name, the `tolerance`, `converged`,
+        the `notes`, and `distorted`: for each row, whether the model's caps distort it. A bracketed curve also has the
+        columns `lower_bound` and `upper_bound`. With hidden state, its `average_cost` is that of seeing everything.
+
+    Raises:
+        ModelTooLargeError: If the model is past the size limit, and has no bracket.
+
+    Example:
+        >>> import numpy as np
+        >>> curve = freshma.tradeoff(freshma.ARQ(), "transmissions")
+        >>> round(float(np.interp(0.4, curve["usage"], curve["average_cost"])), 3)
+        3.2
+    """
+    problem = problem_of(env, parameters)
+    problem.criterion.refuse_in("tradeoff", "start")
+    check_single_agent(problem.model)
+    check_usage_name(problem.model, problem.measures, usage)
+    tolerance = check_real("tolerance", tolerance, least=1e-9, below=1)
+    limits = Limits(width, seconds, gigabytes, seed).checked()
+    frame = None if bracket and why_too_large(problem) else _exact_frame(problem, usage, tolerance)
+    if frame is None or (bracket and not problem.fully_observed):
+        frame = bracketed_curve(problem, usage, limits, frame)
+        frame.attrs["tolerance"] = tolerance
     return frame
