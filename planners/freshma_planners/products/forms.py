@@ -8,6 +8,7 @@ import contextlib
 import functools
 import math
 import os
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from freshma_env.kernel.exploring import explore, too_large, transition_limit, w
 from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
-from freshma_planners.products.listing import Limits, ListedMDP, list_choices
+from freshma_planners.products.listing import ROOM_OF_ROW, Limits, ListedMDP, list_choices
 from freshma_planners.products.network import Groups, Network
 from freshma_planners.products.product import ProductMDP
 
@@ -38,7 +39,7 @@ _BYTES_PER_TRANSITION, _BYTES_PER_ENTRY = 12, 56
 
 @functools.lru_cache(maxsize=16)
 def _has_small_kernel(model: Scheduling, max_states: int, most_transitions: int) -> bool:
-    if model.fewest_states() * Network(model).fewest_transitions_per_state > most_transitions:
+    if not Network(model).joint_kernel_may_fit(most_transitions):
         return False
     try:
         explore(model, max_states, most_transitions)
@@ -93,28 +94,35 @@ def _shown(count: float) -> str:
     return f"{count:,.0f}" if count < 1e12 else f"10^{int(math.log10(count))}"
 
 
-def fewest_tuples(network: Network, groups: Groups) -> float:
-    """A lower bound on the sorted tuples that can be reached.
+class Fewest(NamedTuple):
+    tuples: float
+    rows: float
 
-    It counts those at one moment, after schedules that serve each node at most once. The largest group may fill every
-    channel. Each other takes one, in the slots that those before it have not filled.
+
+def fewest(network: Network, groups: Groups) -> Fewest:
+    """Lower bounds on the sorted tuples that can be reached, and on their choices.
+
+    It counts the tuples at one moment, after schedules that serve each node at most once. The largest group may fill
+    every channel. Each other takes one, in the slots that those before it have not filled.
     """
-    count, earlier = 1.0, 0
-    groups = sorted(groups, key=len, reverse=True)
-    for group, (by_waiting, by_slot) in zip(
-        groups, states_by_service([network.arms[g[0]] for g in groups]), strict=True
-    ):
+    groups, count, rows_of_each, earlier = sorted(groups, key=len, reverse=True), 1.0, 1.0, 0
+    arms = [network.arms[group[0]] for group in groups]
+    for group, arm, (by_waiting, by_slot) in zip(groups, arms, states_by_service(arms), strict=True):
         size, channels = len(group), 1 if earlier else network.channels
         # Entry k counts the ways in which k nodes of the group can have been served.
-        ways = np.eye(1, size + 1)[0]
+        ways, served = np.eye(1, size + 1)[0], np.arange(size + 1)
         for states in by_slot[earlier // network.channels :]:
             ways = np.convolve(ways, _multisets(states, min(channels, size)))[: size + 1].clip(max=_PLENTY)
             if ways[-1] == _PLENTY:
                 break
-        count, earlier = count * float(ways @ _multisets(by_waiting, size)[::-1]), earlier + size
+        ways *= _multisets(by_waiting, size)[::-1]
+        if arm.can_serve.all():
+            # Nodes that were served in different slots, or not at all, are in different states.
+            rows_of_each += float(np.average(np.ceil(served / channels) + (served < size), weights=ways))
+        count, earlier = count * float(ways.sum()), earlier + size
         if count > _PLENTY:
             break
-    return count
+    return Fewest(count, count * rows_of_each)
 
 
 def _multisets(kinds: int, largest: int) -> np.ndarray:
@@ -127,17 +135,29 @@ def _multisets(kinds: int, largest: int) -> np.ndarray:
 def is_sparse(network: Network, groups: Groups) -> bool:
     """Whether a list of the tuples may beat the product."""
     count = network.num_tuples
-    return count > LEAST_TO_LUMP and _ENTRIES_PER_LISTED_STATE * fewest_tuples(network, groups) < count
+    return count > LEAST_TO_LUMP and _ENTRIES_PER_LISTED_STATE * fewest(network, groups).tuples < count
+
+
+def why_no_list(network: Network, groups: Groups, limits: Limits) -> str | None:
+    """What it has too much of, if that is sure without a search."""
+    tuples, rows = fewest(network, groups)
+    if tuples > limits.states:
+        return f"at least {_shown(tuples)} states, and max_states={limits.states:,}"
+    if rows * (ROOM_OF_ROW + 1) > limits.transitions:
+        return f"at least {_shown(tuples)} states, which need the room of more than {limits.transitions:,} transitions"
+    return None
 
 
 def may_be_exact(network: Network, max_states: int) -> bool:
     """False if it is sure, without a search, that no form fits."""
-    return not why_no_product(network, max_states) or fewest_tuples(network, network.equal_nodes) <= max_states
+    return not (
+        why_no_product(network, max_states) and why_no_list(network, network.equal_nodes, limits_of(max_states))
+    )
 
 
 def listed(network: Network, groups: Groups, start: np.ndarray, limits: Limits) -> ListedMDP:
-    if (fewest := fewest_tuples(network, groups)) > limits.states:
-        raise too_large(network.model, f"at least {_shown(fewest)} states, and max_states={limits.states:,}")
+    if reason := why_no_list(network, groups, limits):
+        raise too_large(network.model, reason)
     return list_choices(network, groups, start, limits)
 
 

@@ -24,8 +24,8 @@ from freshma_planners.products.network import Choices, Chooser, Groups, Network,
 from freshma_planners.products.tuples import TupleKeys, num_sorted_tuples
 
 _PATHS_AT_ONCE, _ROWS_AT_ONCE, _FEWEST_AT_ONCE, _MOST_CHOICES_AT_ONCE = 1 << 20, 1 << 17, 64, 1 << 21
-# A row, or an intermediate state, takes as much room as this many transitions.
-_ROOM_OF_ROW = 3
+ROOM_OF_ROW = 4
+"""A row, or an intermediate state, takes as much room as this many transitions."""
 
 
 class Limits(NamedTuple):
@@ -150,7 +150,7 @@ class _Search:
             merge_paths(lengths, targets, probabilities, following.last_entry)
             kept = int(lengths.sum())
             self.layers[stage].keep(lengths=lengths, targets=targets[:kept], probabilities=probabilities[:kept])
-            self.room += kept + _ROOM_OF_ROW * len(lengths)
+            self.room += kept + ROOM_OF_ROW * len(lengths)
             self._check_limits()
 
     def _check_limits(self) -> None:

@@ -83,6 +83,10 @@ class Network:
         never_masked = sum(bool(arm.can_serve.all()) for arm in self.arms)
         return (1 + max(never_masked - self.channels + 1, 0)) * (len(self.model.tallies) + 1)
 
+    def joint_kernel_may_fit(self, most_transitions: int) -> bool:
+        """False if it is sure, without a search, that it has more."""
+        return self.model.fewest_states() * self.fewest_transitions_per_state <= most_transitions
+
     def nodes_of(self, states: np.ndarray) -> np.ndarray:
         """From the model's fields. A node whose fields are no state of its own gets a negative number."""
         return self.model.arm_states(states)

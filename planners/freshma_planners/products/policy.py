@@ -162,13 +162,11 @@ class ProductPolicy(TablePolicy):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What its file holds. If the joint kernel may be within the limit, the plain table goes along."""
-        network, most = (
-            self.network,
-            transition_limit(self.problem.max_states) // self.network.fewest_transitions_per_state,
-        )
+        network, limit = self.network, transition_limit(self.problem.max_states)
+        most = min(limit // network.fewest_transitions_per_state, self.problem.max_states)
         own = {"picks": self._picks, "node_keys": _node_keys(network), "is_lumped": np.array(self.is_lumped)}
         listed = {} if self._keys is None else {"tuple_keys": self._keys}
-        has_table = network.model.fewest_states() <= most and self._can_list(min(most, self.problem.max_states))
+        has_table = network.joint_kernel_may_fit(limit) and self._can_list(most)
         return {**(super().arrays() if has_table else {}), **own, **listed}
 
 

@@ -208,8 +208,9 @@ def _chains(problem: Problem, network: Network, rule: NetworkRule) -> Iterator[P
         limits_one_node = any(name in network.model.tallies[-network.num_own_tallies :] for name in problem.budgets)
         has_equal_nodes = len(network.equal_nodes) < network.num_nodes
         if rule.treats_equal_nodes_alike and has_equal_nodes and not (needs_turn or limits_one_node):
+            yield listed(Limits(max_states, forms.SMALL_KERNEL))
             yield listed(limits, is_lumped=True)
-        may_fit = forms.fewest_tuples(network, network.single_nodes) <= max_states
+        may_fit = forms.fewest(network, network.single_nodes).tuples <= max_states
         yield listed(limits if may_fit else Limits(*(limit // _SHARE_FOR_A_TRY for limit in limits)))
 
 

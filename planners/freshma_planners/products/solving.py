@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from freshma_env.errors import ModelTooLargeError
-from freshma_env.kernel.exploring import why_refused
+from freshma_env.kernel.exploring import transition_limit, why_refused
 from freshma_env.problem import Problem
 from freshma_planners.evaluation.exact import evaluate_table
 from freshma_planners.evaluation.result import Evaluation
@@ -14,7 +14,7 @@ from freshma_planners.kernel import space_of
 from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
 from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
 from freshma_planners.products import forms
-from freshma_planners.products.listing import ListedMDP
+from freshma_planners.products.listing import Limits, ListedMDP
 from freshma_planners.products.means import reads_turn
 from freshma_planners.products.policy import ProductPolicy
 from freshma_planners.products.product import ProductMDP
@@ -75,11 +75,13 @@ def _policy_of(problem: Problem, form: forms.Form, best: Certificate) -> Product
 
 
 def _chain_of(problem: Problem, form: forms.Form, best: Certificate, policy: ProductPolicy) -> PolicyChain:
-    if isinstance(form, ListedMDP):
-        return listed_chain(form, best.rows)
-    # A good policy often keeps to a small part of the product.
-    few = listed_policy(problem, form.network, rule_of(policy), forms.trial_limits(form.network, problem.max_states))
-    return few or product_chain(form, form.weights_of(best.rows))
+    """A good policy often keeps to few states. Their list is quicker than the product, and tells equal nodes apart."""
+    few_states = functools.partial(listed_policy, problem, form.network, rule_of(policy))
+    if isinstance(form, ProductMDP):
+        limits = forms.trial_limits(form.network, problem.max_states)
+        return few_states(limits) or product_chain(form, form.weights_of(best.rows))
+    unlumped = few_states(Limits(problem.max_states, forms.SMALL_KERNEL)) if form.is_lumped else None
+    return unlumped or listed_chain(form, best.rows)
 
 
 def _evaluate(problem: Problem, form: forms.Form, best: Certificate, policy: ProductPolicy) -> Evaluation:
@@ -100,7 +102,8 @@ def _evaluate(problem: Problem, form: forms.Form, best: Certificate, policy: Pro
 
 def _on_joint_kernel(policy: ProductPolicy) -> Evaluation | None:
     problem = policy.problem
-    if why_refused(problem.model, problem.max_states):
+    may_fit = policy.network.joint_kernel_may_fit(transition_limit(problem.max_states))
+    if not may_fit or why_refused(problem.model, problem.max_states):
         return None
     return evaluate_table(space_of(problem), policy.table_on(space_of(problem)), problem=problem)
 
