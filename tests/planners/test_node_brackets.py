@@ -271,6 +271,13 @@ def test_a_budget_on_many_nodes_has_the_reference_bracket():
     assert found.prices["transmissions"] == approx((found.lower_bound - cheaper) / 1e-4, rel=0.02)
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_even_a_short_search_in_any_units_finds_a_policy_within_the_budget(scale):
+    network = Scheduling([ARQ(max_age=30, cost_weight=scale)] * 30)
+    found = bracket(network, budgets={"transmissions": 0.03}, seconds=0.01)
+    assert found.lower_bound == approx(23.475 * scale, rel=1e-6, abs=0) and found.width < 0.03
+
+
 @pytest.mark.parametrize("channels", [1, 2])
 def test_a_measure_of_one_node_counts_as_the_same_tally_does(channels):
     measures = {

@@ -2,6 +2,7 @@
 
 import math
 
+from freshma_env.measures import is_over_budget
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.models.protocols.polling import Polling
 from freshma_env.problem import Problem
@@ -91,7 +92,9 @@ def _try_rules(relaxation: SchedulingRelaxation, search: Search) -> None:
         if name == "whittle" and whittle_work > _WHITTLE_WORK_PER_SECOND * search.seconds_left:
             continue
         started, steps = search.elapsed, min(FIRST_STEPS, _NODE_STEPS_PER_RULE // problem.model.num_actions)
-        search.offer(name, evaluate_quietly(problem, name, steps=steps, seed=search.seed))
+        result = evaluate_quietly(problem, name, steps=steps, seed=search.seed)
+        if not is_over_budget(problem.budgets, result.metrics):
+            search.offer(name, result)
         run_seconds = search.elapsed - started
 
 
@@ -121,6 +124,11 @@ def _by_scheduling(problem: Problem, search: Search, time_fraction: float) -> bo
     if time_fraction < 1:
         return run_until_precise(*policy_from(relaxation), search, _after(search, time_fraction))
 
+    if any(cohort.mdp.arm.observations.needs_masks for cohort in relaxation.cohorts):
+        search.notes.append(
+            "The action mask shows more of the nodes than the observation does. The bounds are for a scheduler that "
+            "reads both, so pass action_masks to the policy's predict."
+        )
     search.why_wide += _why_wide(relaxation)
     has_cut_lists = any(cohort.mdp.resolution for cohort in relaxation.cohorts)
     is_done = run_until_precise(*policy_from(relaxation), search, _after(search, _POLICY_SHARE if has_cut_lists else 1))
