@@ -56,9 +56,9 @@ class BracketedTask:
         parameters: The parameters that differ from the defaults.
         method: The method of `bracket` that gives the bounds.
         lower_bound: A bound on the optimal average cost, proven by a long run of `bracket` and rounded down.
-        upper_bound: The upper end of the bracket, from the simulated cost of its policy.
+        upper_bound: The upper end of the bracket, from the cost of its policy, rounded up.
         best_rule: The name of the best baseline policy.
-        best_rule_cost: Its simulated average cost.
+        best_rule_cost: Its average cost, which is mostly simulated.
         age_cap_tolerance: The fraction of the mean age that ages at the cap may make up without a warning.
     """
 
@@ -419,13 +419,24 @@ _ONLY_IN_CORE: tuple[Task | BracketedTask, ...] = (
         best_rule_cost=19.92,
         age_cap_tolerance=_AGE_CAP_TOLERANCE,
     ),
+    BracketedTask(
+        id="freshma/RandomAccess-ARQ3-v0",
+        protocol="freshma/RandomAccess-v0",
+        summary="three sources that decide alone, and collide",
+        parameters={"node": "freshma/ARQ-v0", "num_nodes": 3, "delivery_probability": 0.8, "max_age": 16},
+        method="scheduler",
+        lower_bound=2.4999,
+        upper_bound=2.7546,
+        best_rule="threshold-aloha:5,0.51",
+        best_rule_cost=5.89902,
+    ),
 )
 
 ALL_TASKS: tuple[Task | BracketedTask, ...] = (*TASKS, *RECEIVER_TASKS, *MANY_NODE_TASKS, *SOURCE_TASKS, *_ONLY_IN_CORE)
 TASKS_BY_ID = {task.id: task for task in ALL_TASKS}
 _CORE_NAMES = (
     *("XD-Heavy", "FD-Short", "FD-Coarse", "TD-Frame4", "TD-Frame5", "Harvesting-Rare", "Fading-Budget"),
-    *("Fading-Hidden", "Aloha-Receiver", "Polling-Weighted20"),
+    *("Fading-Hidden", "Aloha-Receiver", "Polling-Weighted20", "RandomAccess-ARQ3"),
 )
 CORE_TASKS = tuple(TASKS_BY_ID[f"freshma/{name}-v0"] for name in _CORE_NAMES)
 """The tasks of the published results. On each, the best rule is at least 5% above the best known policy."""

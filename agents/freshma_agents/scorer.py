@@ -17,10 +17,11 @@ from freshma_env.problem import Source, problem_of
 from freshma_env.stepping.batch import look_at
 from freshma_env.stepping.observations import Observer
 from freshma_env.warning import warn
+from freshma_planners.access.adapting import LocalPolicies
 from freshma_planners.analyses.diagnosis import advantages, tables_by_slot, weights_by_slot
 from freshma_planners.brackets import bracketing
 from freshma_planners.evaluation.result import Evaluation
-from freshma_planners.evaluation.scoring import evaluate_quietly
+from freshma_planners.evaluation.scoring import adapt_to, evaluate_quietly
 from freshma_planners.foreign.adapters import is_module
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt, is_agent
 from freshma_planners.kernel import space_of
@@ -109,15 +110,16 @@ class Scorer:
             return solution
         return bracketing.with_listed_bound(self.problem, bracketing.bracket(self.problem, progress=False))
 
-    def _adapted(self, policy: Any) -> WrappedPolicy:
+    def _adapted(self, policy: Any) -> WrappedPolicy | LocalPolicies:
         key = _identity(policy)
         if key in self._audited:
             self._audited.move_to_end(key)
-            wrapped = self._audited[key][1]
-            wrapped.refresh()
-            return wrapped
-        wrapped = adapt(self.problem, policy, deterministic=self._deterministic or not is_agent(policy), **self._how)
-        if not wrapped.is_built_in:
+            known = self._audited[key][1]
+            known.refresh()
+            return known
+        deterministic = self._deterministic or not is_agent(policy)
+        wrapped = adapt_to(self.problem, policy, deterministic=deterministic, **self._how)
+        if isinstance(wrapped, WrappedPolicy) and not wrapped.is_built_in:
             self._audited[key] = policy, wrapped
             if len(self._audited) > _MOST_REMEMBERED:
                 self._audited.popitem(last=False)
@@ -153,9 +155,7 @@ class Scorer:
 
     def _solved(self, feature: str) -> tuple[StateSpace, Solution]:
         if not isinstance(self.optimum, Solution):
-            raise FreshmaError(
-                f"{feature} needs an exact optimum. Here the state is hidden or too large, so there is only a bracket."
-            )
+            raise FreshmaError(f"{feature} needs an exact optimum, and {self.problem.env_id} has only a bracket.")
         if self.problem.budgets:
             raise FreshmaError(f"{feature} cannot be combined with budgets, since those tie the states together.")
         return space_of(self.problem), self.optimum

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 
 from freshma_agents.comparison import OPTIMAL, against_optimum
 from freshma_agents.metric_tables import Row
+from freshma_agents.studies.explanations import BEST_FOUND
 from freshma_agents.studies.identity import group_by
 from freshma_agents.studies.published import published_rows
 from freshma_agents.studies.ranking import checked_contests, ranked, rows_in
-from freshma_agents.studies.recording import result_of
+from freshma_agents.studies.recording import is_decentralised, result_of
 from freshma_agents.studies.records import read_folder
 from freshma_agents.studies.study import Study
 from freshma_cli.display import learning_plot, policy_plot, ranking_plot, sweep_plot
@@ -20,6 +21,8 @@ from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import refuse
 from freshma_env.problem import Source, problem_of
 from freshma_env.spelling import full_id
+from freshma_planners.access.explaining import sending_map
+from freshma_planners.brackets.bracketing import bracket
 
 __all__ = ["plot_learning_curves", "plot_policy", "plot_profile", "plot_ranking", "plot_sweep"]
 
@@ -123,7 +126,7 @@ def plot_learning_curves(
 
 @takes_parameters
 def plot_policy(env: Source, policy: Any = OPTIMAL, *, ax: Axes | None = None, **parameters: Any) -> Axes:
-    """Draw a policy's most used action over two features of the state.
+    """Draw a policy's most used action over two features of the state, or a local policy's probability of sending.
 
     Args:
         env: An ID, a model, an environment, or a function that makes one.
@@ -135,9 +138,13 @@ def plot_policy(env: Source, policy: Any = OPTIMAL, *, ax: Axes | None = None, *
         The axes.
     """
     problem = problem_of(env, parameters)
-    comparison, name = against_optimum(problem), OPTIMAL
-    if not (isinstance(policy, str) and policy == OPTIMAL):
-        name = policy if isinstance(policy, str) else "policy"
+    name = policy if isinstance(policy, str) else "policy"
+    if is_decentralised(problem):
+        picture = sending_map(problem, bracket(problem) if name == OPTIMAL else policy)
+        policy_plot.draw_sending(ax := _axes(ax), picture)
+        return _finished(ax, f"{BEST_FOUND if name == OPTIMAL else name} on {problem.env_id}", {})
+    comparison = against_optimum(problem)
+    if name != OPTIMAL:
         comparison = comparison.with_entrant(name, policy, env=env)
     maps = result_of(comparison, name)["maps"] if comparison.policies else {}
     if name not in maps:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from freshma_agents import benchmark
+from freshma_env import ARQ, RandomAccess
 from freshma_env.problem import problem_of
 from freshma_planners import evaluate, solve
 from freshma_planners.analyses.diagnosis import policy_map
@@ -77,6 +78,22 @@ def test_only_the_folders_own_report_is_replaced_unasked(tmp_path):
     assert freshma("report", tmp_path, "--out", tmp_path / "mine.html").exit_code == 2
     assert (tmp_path / "mine.html").read_text() == "mine"
     assert [freshma("report", tmp_path).exit_code for _ in range(2)] == [0, 0]
+
+
+def test_a_local_policy_is_shown_in_a_picture_and_in_words(tmp_path):
+    def mine(env, seed, steps):
+        env.reset(seed=seed)
+        env.step(dict.fromkeys(env.agents, 0))
+        return lambda observation: [0.5, 0.5] if observation[0] > 0.6 else [1.0, 0.0]
+
+    network = RandomAccess([ARQ(max_age=4)] * 2)
+    (run,) = benchmark(tmp_path, mine, network, seeds=1, steps=1).records
+    assert run["steps"] == 1 and run["maps"]["mine"]["cells"] == [[age, 0, 0.5 * (age > 2)] for age in range(5)]
+    assert run["figures"]["gap"] == pytest.approx(run["figures"]["average_cost"] / run["bracket"]["upper_bound"] - 1)
+    freshma_json("report", tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "In words: the best policy found" in page and "if age ≥ 3 then send with probability 0.5" in page
+    assert list((tmp_path / "report-plots").glob("policies*.png"))
 
 
 def test_a_tie_is_drawn_as_no_disagreement():

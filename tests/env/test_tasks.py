@@ -5,7 +5,7 @@ import pytest
 from freshma_env import TASKS
 from freshma_env.problem import problem_of
 from freshma_env.tasks import ALL_TASKS, BRACKETED_TASKS, MANY_NODE_TASKS, TASK_GROUPS, Task, caveats_of
-from freshma_planners import best_rule, solve
+from freshma_planners import best_rule, evaluate, solve
 from freshma_planners.brackets.relaxation.lagrangian import relax
 from freshma_planners.evaluation import sampling
 from freshma_planners.foreign.wrapped_policy import adapt
@@ -38,7 +38,7 @@ def test_only_a_tasks_own_model_gets_its_tolerance_for_the_age_cap(task):
 
 
 def test_the_groups_divide_the_tasks():
-    sizes = {"exact": 12, "receiver": 3, "many-nodes": 3, "bracketed": 6, "all": 18, "sources": 4, "core": 10}
+    sizes = {"exact": 12, "receiver": 3, "many-nodes": 3, "bracketed": 6, "all": 18, "sources": 4, "core": 11}
     assert {name: len({task.id for task in group}) for name, group in TASK_GROUPS.items()} == sizes
     assert {task.id for group in TASK_GROUPS.values() for task in group} == {task.id for task in ALL_TASKS}
     assert (*TASK_GROUPS["exact"], *TASK_GROUPS["receiver"], *TASK_GROUPS["many-nodes"]) == TASK_GROUPS["all"]
@@ -52,15 +52,16 @@ def test_no_rule_is_near_the_optimum_of_a_core_task():
 @pytest.mark.parametrize("task", BRACKETED_TASKS, ids=lambda task: task.id)
 def test_the_listed_rule_of_a_bracketed_task_costs_what_is_listed(task):
     problem = problem_of(task.id)
-    if task.parameters.get("num_nodes", 0) > 30:
-        steps, warmup = 64_000, 2000
-    else:
-        steps, warmup = 128_000, 1000
+    assert task.lower_bound < min(task.upper_bound, task.best_rule_cost)
+    if task.id in ("freshma/Fading-Hidden-v0", "freshma/RandomAccess-ARQ3-v0"):
+        assert evaluate(problem, task.best_rule).average_cost == pytest.approx(task.best_rule_cost, abs=1e-5)
+        return
+    steps, warmup = (64_000, 2000) if task.parameters.get("num_nodes", 0) > 30 else (128_000, 1000)
     run = sampling.sample(adapt(problem, task.best_rule), steps, 0, warmup=warmup)
     low, high = run.intervals["average_cost"]
     margin = high - low
     assert run.metrics["average_cost"] == pytest.approx(task.best_rule_cost, abs=margin)
-    assert margin < 0.2 * task.best_rule_cost and task.lower_bound < min(task.upper_bound, task.best_rule_cost)
+    assert margin < 0.2 * task.best_rule_cost
 
 
 @pytest.mark.parametrize("task", MANY_NODE_TASKS, ids=lambda task: task.id)

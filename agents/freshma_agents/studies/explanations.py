@@ -20,6 +20,8 @@ from freshma_env.problem import Problem
 from freshma_planners.analyses.explaining import explain
 from freshma_planners.policies.loading import load_policy
 
+BEST_FOUND = "the best policy found"
+
 
 def field_labels(model: Model) -> dict[str, str]:
     """The fields that the lines call by other words than their names."""
@@ -46,11 +48,19 @@ def _stored_policy(run: Record, folder: Path) -> Any:
 
 def explanations_of(first: Record, runs: dict[str, Record], folder: Path | None) -> dict[str, dict[str, Any]]:
     """By label: the lines of one problem's optimum, and of each run that stored its lines, agent or policy."""
-    problem = built_in_problem(first) if folder is not None and can_reach_optimum(first) else None
-    found = {"optimal": first.get("optimal_explanation") or (explained(problem, "optimal") if problem else None)}
+    is_local = bool(first.get("decentralised"))
+    problem = built_in_problem(first) if folder is not None and (is_local or can_reach_optimum(first)) else None
+    best = first.get("optimal_explanation") or (explained(problem, "optimal") if problem else None)
+    found = {BEST_FOUND if is_local else "optimal": best}
     for label, run in runs.items():
         found[label] = run.get("explanation")
-        if problem and folder and not found[label] and run.keys() & {"agent", "policy"} and run["figures"]["exact"]:
+        if (
+            problem
+            and folder
+            and not found[label]
+            and run.keys() & {"agent", "policy"}
+            and (is_local or run["figures"]["exact"])
+        ):
             # A folder may have been passed on without its agents.
             with contextlib.suppress(FreshmaError):
                 found[label] = explained(problem, _stored_policy(run, folder))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 TERMS = (100_000, 1_000_000)
 """The budgets of steps that the published runs had."""
 PUBLISHED_FILE = Path(__file__).with_name("published.json.gz")
-_LEFT_OUT = ("agent", "edition", "field_labels", "best_rule", "bracket", "prices")
+_LEFT_OUT = ("agent", "edition", "field_labels", "best_rule", "bracket", "prices", "best_map")
 
 
 def write_published(records: list[Record], baselines: dict[str, Record]) -> None:

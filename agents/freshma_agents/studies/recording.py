@@ -1,5 +1,6 @@
 """Turn a comparison into records: plain JSON data that hold all that a report needs."""
 
+import contextlib
 import dataclasses
 import importlib.metadata
 import json
@@ -18,10 +19,13 @@ from freshma_agents.studies.identity import describe_problem
 from freshma_agents.studies.records import COMPARISON_FILE, write_json
 from freshma_agents.studies.reuse import CodeVersions
 from freshma_agents.studies.schema import FORMAT_VERSION, Record
+from freshma_env.errors import FreshmaError
 from freshma_env.files import to_json
 from freshma_env.gaps import gap_of
 from freshma_env.measures import is_over_budget
+from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem
+from freshma_planners.access.explaining import sending_map
 from freshma_planners.analyses.diagnosis import policy_map, worst_states
 from freshma_planners.optimum.solving import Solution
 from freshma_planners.policies.table_policy import TablePolicy
@@ -36,9 +40,22 @@ def as_stored(record: Record) -> Record:
     return json.loads(to_json(record))
 
 
+def is_decentralised(problem: Problem) -> bool:
+    return isinstance(problem.model, Decentralised)
+
+
+def sending_picture(problem: Problem, policy: Any) -> dict[str, Any] | None:
+    """None for a local policy that has no table."""
+    with contextlib.suppress(FreshmaError):
+        return sending_map(problem, policy)
+    return None
+
+
 def baselines_of(comparison: Comparison) -> Record:
     """What all runs on a problem are measured against."""
+    found = comparison.bracket if is_decentralised(comparison.problem) else None
     return {
+        "best_map": None if found is None else sending_picture(comparison.problem, found.policy),
         "baselines": comparison.baselines,
         "best_rule": comparison.best_rule,
         "bracket": None if comparison.bracket is None else comparison.bracket.to_json(),
@@ -103,6 +120,9 @@ def result_of(
         "maps": {},
         "worst_states": [],
     }
+    if is_decentralised(problem):
+        picture = sending_picture(problem, policy)
+        return result | {"decentralised": True, "maps": {name: picture} if picture else {}}
     # A network can have an optimum, and yet too many joint states for a map.
     if solution and not problem.as_receiver and solution.occupancy is not None:
         result["maps"][OPTIMAL] = picture_of(problem, solution.policy, solution)
@@ -115,10 +135,17 @@ def result_of(
     return result
 
 
+def policy_to_explain(comparison: Comparison, name: str) -> Any:
+    """A row's table, if it has one. A local policy has none of that kind, and is read again."""
+    if is_decentralised(comparison.problem):
+        return comparison.entrants.get(name)
+    return comparison.evaluations[name].table if name in comparison.evaluations else None
+
+
 def _compared(comparison: Comparison, name: str, shared: Record) -> Record:
     result = result_of(comparison, name)
-    if (scored := comparison.evaluations.get(name)) and scored.table is not None:
-        result["explanation"] = explained(comparison.problem, scored.table)
+    if (policy := policy_to_explain(comparison, name)) is not None:
+        result["explanation"] = explained(comparison.problem, policy)
     labels: Record = {"algorithm": name, "varied": {}, "compared": True}
     labels["method"] = {"target": name, "code": None, "settings": result["settings"]}
     labels["budget"] = {"steps": result["steps"], "settings": {}}
@@ -128,7 +155,8 @@ def _compared(comparison: Comparison, name: str, shared: Record) -> Record:
 def store_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> list[Record]:
     names = [row["name"] for row in comparison.policies]
     shared = stamp() | describe_problem(comparison.problem, CodeVersions()) | baselines_of(comparison)
-    if comparison.solution and not comparison.problem.as_receiver:
+    problem = comparison.problem
+    if (comparison.solution and not problem.as_receiver) or (comparison.bracket and is_decentralised(problem)):
         shared["optimal_explanation"] = explained(comparison.problem, OPTIMAL)
     added = [name for name in names if name not in comparison.baseline_names]
     records = [_compared(comparison, name, shared) for name in added or names[:1]]

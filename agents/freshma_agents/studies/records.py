@@ -12,10 +12,10 @@ from freshma_agents.studies import version_1
 from freshma_agents.studies.identity import built_in_problem, problem_key, run_key
 from freshma_agents.studies.labels import edition_of, name_model_versions, name_what_varies
 from freshma_agents.studies.schema import FORMAT_VERSION, Method, Record, criterion_of
-from freshma_agents.studies.summary import optimum_is_zero
+from freshma_agents.studies.summary import main_baselines, optimum_is_zero
 from freshma_env.errors import FreshmaError
 from freshma_env.files import PathLike, check_format, to_json, write_atomically
-from freshma_env.gaps import gap_range_of
+from freshma_env.gaps import gap_of, gap_range_of
 
 COMPARISON_FILE, RUNS_FOLDER, PROBLEMS_FOLDER = "comparison.json", "runs", "problems"
 _OF_A_PROBLEM = {"env_id", "parameters", "observation"}
@@ -128,7 +128,7 @@ def join(records: list[Record], baselines: dict[str, Record]) -> None:
         if record["status"] == "done" and (found := baselines.get(problem_key(record))):
             record["baselines"], record["best_rule"] = found["baselines"], found["best_rule"]
             record["bracket"], record["notes"] = found["bracket"], found["notes"]
-            record["prices"] = found.get("prices", {})
+            record["prices"], record["best_map"] = found.get("prices", {}), found.get("best_map")
             if lines := found.get("optimal_explanation"):
                 record["optimal_explanation"] = lines
             metrics = record["figures"]
@@ -137,6 +137,8 @@ def join(records: list[Record], baselines: dict[str, Record]) -> None:
             cost = metrics[criterion_of(record).cost_name]
             if ends and None not in (cost, ends["lower_bound"], ends["upper_bound"]):
                 metrics["gap_range"] = gap_range_of(cost, ends["lower_bound"], ends["upper_bound"])
+                if record.get("decentralised"):
+                    metrics["gap"] = gap_of(cost, main_baselines(record)[0][criterion_of(record).cost_name])
 
 
 def read_folder(folder: PathLike) -> list[Record]:

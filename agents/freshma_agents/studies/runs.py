@@ -18,13 +18,20 @@ from freshma_agents.studies.effort import Effort
 from freshma_agents.studies.explanations import explained
 from freshma_agents.studies.identity import describe_problem, problem_key
 from freshma_agents.studies.labels import settings_today
-from freshma_agents.studies.recording import as_stored, baselines_of, metrics_in, result_of, stamp
+from freshma_agents.studies.recording import (
+    as_stored,
+    baselines_of,
+    is_decentralised,
+    metrics_in,
+    policy_to_explain,
+    result_of,
+    stamp,
+)
 from freshma_agents.studies.reuse import CodeVersions
 from freshma_agents.studies.schema import OWN, Budget, Method, Record
 from freshma_env.counting import Counts, Meter, counting, uncounted
 from freshma_env.environment import AccessEnv
 from freshma_env.errors import FreshmaError, unknown
-from freshma_env.models.networks.decentralised import Decentralised
 from freshma_env.problem import Problem
 from freshma_env.registry import TIME_LIMIT
 from freshma_planners.evaluation.result import Evaluation
@@ -52,7 +59,8 @@ class Job:
 
     def stores_lines(self, comparison: Comparison) -> bool:
         """Whether if-then lines exist, and a report could not find them later."""
-        return "code" in self.labels["model"] and comparison.solution is not None and self.problem.fully_observed
+        has_lines = is_decentralised(self.problem) or (comparison.solution is not None and self.problem.fully_observed)
+        return has_lines and "code" in self.labels["model"]
 
     def failure(self, error: str) -> Record:
         return self.record({"status": "failed", "error": error})
@@ -82,7 +90,7 @@ def _unless_interrupted(policy: Any) -> Any:
 
 
 def _environment_of(problem: Problem) -> Any:
-    if isinstance(problem.model, Decentralised):
+    if is_decentralised(problem):
         from freshma_env.multiagent import parallel_env
 
         return parallel_env(problem)
@@ -159,8 +167,10 @@ class Run(Job):
         if training is None:
             return result_of(comparison, name) | shared | {"seconds": 0.0}, None
         result, table = self._trained_result(training, comparison, name) | shared, comparison.evaluations[name].table
-        if table is not None and self.stores_lines(comparison):
-            result["explanation"] = explained(self.problem, table)
+        # A user's local policy has no file that a report could read.
+        is_lost = is_decentralised(self.problem) and not isinstance(training.policy, Agent)
+        if (is_lost or self.stores_lines(comparison)) and (policy := policy_to_explain(comparison, name)) is not None:
+            result["explanation"] = explained(self.problem, policy)
         if isinstance(training.policy, Agent):
             return result, training.policy.to_bytes()
         if table is None or table.depends_on_slot or "code" in self.labels["model"]:

@@ -89,6 +89,8 @@ class Record(TypedDict, total=False):
     figures: Row
     """The average cost, the model's metrics and the gaps. A run that is over budget has no `gap`."""
     fully_observed: bool
+    decentralised: bool
+    """Whether the nodes decide alone. The bracket's policy then stands in for the optimum."""
     field_labels: dict[str, str]
     """The words for those fields of the state that are not shown by their names."""
     own_notes: list[str]
@@ -110,6 +112,8 @@ class Record(TypedDict, total=False):
     prices: dict[str, float]
     notes: list[str]
     optimal_explanation: dict[str, Any] | None
+    best_map: dict[str, Any] | None
+    """If the nodes decide alone, the picture of the bracket's policy."""
 
     # Added on loading.
     edition: str | None

@@ -15,6 +15,7 @@ from freshma_cli.display.style import COLOURS, Legend, add_legend, ink_on, plain
 
 _PANELS_IN_A_ROW = 3
 _MIXED_BELOW = 0.9
+_SENDING = "probability of sending"
 
 
 def _paled(colour: Any) -> Any:
@@ -76,4 +77,33 @@ def policy_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figure
         axes.remove()
     add_legend(figure, key, loc="outside right center", ncols=key_columns)
     figure.suptitle(plain(textwrap.fill(f"The most used action, {title}", 30 + 40 * columns)), x=0.01, ha="left")
+    return figure
+
+
+def draw_sending(axes: Any, picture: Mapping[str, Any]) -> None:
+    """A map from `sending_map`: bars over one field, or shades over two."""
+    x, y, sending = np.array(picture["cells"], float).reshape(-1, 3).T
+    # With many nodes, all probabilities are small.
+    most = sending.max() if 0 < sending.max(initial=0) < 0.5 else 1
+    grid = np.full((int(y.max(initial=0)) + 1, int(x.max(initial=0)) + 1), np.nan)
+    grid[y.astype(int), x.astype(int)] = sending
+    if picture["axes"][1]:
+        image = axes.imshow(grid, origin="lower", aspect="auto", cmap="viridis", vmin=0, vmax=most)
+        axes.figure.colorbar(image, ax=axes, label=_SENDING)
+        axes.set(ylabel=plain(picture["axes"][1]))
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    else:
+        axes.stairs(np.nan_to_num(grid[0]), np.arange(grid.size + 1) - 0.5, fill=True, color=COLOURS[0])
+        axes.set(ylabel=_SENDING, ylim=(0, 1.05 * most))
+    axes.set(xlabel=plain(picture["axes"][0]))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def sending_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figure:
+    columns, rows = min(len(maps), _PANELS_IN_A_ROW), -(-len(maps) // _PANELS_IN_A_ROW)
+    figure = Figure(figsize=(max(3.9 * columns, 6), 3 * rows + 0.3), layout="constrained")
+    for place, (name, picture) in enumerate(maps.items()):
+        draw_sending(axes := figure.add_subplot(rows, columns, place + 1), picture)
+        axes.set_title(plain(textwrap.fill(name, 40)), fontsize=10)
+    figure.suptitle(plain(textwrap.fill(f"When a node sends, {title}", 20 + 35 * columns)), x=0.01, ha="left")
     return figure

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from freshma_agents.metric_tables import in_words, legend_of, metric_table
 from freshma_agents.node_metrics import for_table
-from freshma_agents.studies.explanations import explanations_of, field_labels
+from freshma_agents.studies.explanations import BEST_FOUND, explanations_of, field_labels
 from freshma_agents.studies.identity import built_in_problem, digest
 from freshma_agents.studies.labels import flat_parameters, labels_of, shown_value, title_of, variant_of
 from freshma_agents.studies.ranking import contests_on_terms, ranked
@@ -33,7 +33,7 @@ from freshma_agents.studies.summary import (
 from freshma_cli.display import style, tables
 from freshma_cli.display.glossary import terms_in
 from freshma_cli.display.learning_plot import learning_curves
-from freshma_cli.display.policy_plot import policy_pictures
+from freshma_cli.display.policy_plot import policy_pictures, sending_pictures
 from freshma_cli.display.ranking_plot import ranking_figure
 from freshma_cli.display.sweep_plot import slices_of, sweep_curves
 from freshma_env.files import write_atomically
@@ -64,6 +64,9 @@ def _policy_figure(records: list[Record]) -> Figure | None:
     for label, run in _median_runs(records).items():
         for name, picture in run["maps"].items():
             maps[name if name == "optimal" else label] = picture
+    if any(run.get("decentralised") for run in records):
+        best = {BEST_FOUND: found} if (found := records[0].get("best_map")) else {}
+        return sending_pictures(best | maps, title_of(records[0])) if best or maps else None
     maps = maps or next(({"optimal": run["maps"]["optimal"]} for run in records if run["maps"]), {})
     return policy_pictures(maps, title_of(records[0])) if maps else None
 
@@ -153,7 +156,7 @@ def _why_no_lines(medians: dict[str, Record], explained: Container[str]) -> list
     """Where the optimum has lines, a reader will look for those of each algorithm."""
     notes = []
     for label, run in medians.items():
-        if "optimal" in explained and run["seed"] is not None and label not in explained:
+        if ("optimal" in explained or BEST_FOUND in explained) and run["seed"] is not None and label not in explained:
             reason = "its table is not stored" if run["figures"]["exact"] else "the state does not decide its action"
             notes.append(f"{label} is not put into words, since {reason}.")
     return notes
@@ -185,6 +188,7 @@ def _section(records: list[Record], plots: Plots, folder: Path | None) -> dict[s
         "table": metric_table(rows),
         "notes": [*legend_of(rows), *notes, *tables.price_lines(first.get("prices", {})), *_what_is_missing(first)],
         "warnings": warnings_about(records),
+        "decentralised": any(run.get("decentralised") for run in records),
         "has_budgets": bool(first["budgets"]),
         "several_seeds": any(len(runs) > 1 for runs in by_algorithm(records)),
         "curves": plots.add(_learning_figure(records), f"learning {title_of(first)}"),
