@@ -30,8 +30,11 @@ def horizons_to_show(problem: Problem, policy: Any, env: Any, wrappers: Wrappers
     One with a horizon shows the slot. An ID or a model does not tell whether the user's own does.
     """
     horizon = problem.criterion.horizon
+    if wrappers.acting and not _is_environment(env):
+        # They are those of the agent's training.
+        return list(dict.fromkeys([horizon, None]))
     if wrappers.acting:
-        own = problem_of(env).criterion.horizon if _is_environment(env) else horizon
+        own = problem_of(env).criterion.horizon
         check_horizon(problem, own, "The wrappers get an observation that depends")
         return [own]
     if horizon is None or is_own(policy) or not (callable(policy) or hasattr(policy, "predict")):
