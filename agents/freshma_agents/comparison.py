@@ -34,13 +34,13 @@ from freshma_planners.evaluation.scoring import (
     caveats_of,
     evaluate_quietly,
     warn_of_result,
-    why_too_large,
     with_trap,
 )
 from freshma_planners.foreign.wrapped_policy import is_agent
 from freshma_planners.notebook import html_table
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.solving import Solution, solve_under_budgets, solve_without_budgets
+from freshma_planners.products.forms import why_unsolvable
 
 OPTIMAL, BRACKET = "optimal", "bracket"
 _NO_REFERENCE = "With no optimum and no bracket there are no gaps: compare the policies with each other."
@@ -215,7 +215,7 @@ class Comparison:
 
 def against_optimum(problem: Problem, steps: int | None = None, seed: int = 0) -> Comparison:
     """A comparison with no rules and no bracket: only the optimum, if there is one."""
-    if why_too_large(problem):
+    if why_unsolvable(problem):
         return Comparison(problem, None, {}, {}, steps=steps, seed=seed)
     solver = BudgetSolver(problem) if problem.budgets else None
     solution = solve_under_budgets(solver) if solver else solve_without_budgets(problem)

@@ -31,7 +31,7 @@ _MARKS = {
     "overrun": ("§", "It took over 5% more steps than it was given."),
     "trap": ("‡", "Its long-run cost comes from a trap that it enters only rarely."),
 }
-_SMALLEST_PLAIN_COST = 0.01
+_SMALLEST_PLAIN_COST, _LARGEST_PLAIN_COST = 0.01, 1e9
 _WORDS = {"aoii": "AoII", "aoi": "AoI"}
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -66,9 +66,13 @@ def format_metric(name: str, value: float | None) -> str:
     return format_number(name, value)
 
 
+def _needs_exponent(cost: float) -> bool:
+    return cost != 0 and not _SMALLEST_PLAIN_COST <= abs(cost) < _LARGEST_PLAIN_COST
+
+
 def format_number(name: str, value: float) -> str:
     """A cost, or a model's or user's metric. Its name may end in "gap" or "steps", and it is still a plain number."""
-    if name.endswith("cost") and 0 < abs(value) < _SMALLEST_PLAIN_COST:
+    if name.endswith("cost") and _needs_exponent(value):
         return f"{value:.4e}"
     return f"{value:.1e}" if (name == "loss_rate" and value > 0) or 0 < abs(value) < 1e-4 else f"{value:.4f}"
 
@@ -106,8 +110,9 @@ def format_cost(cost: float | None, intervals: Mapping[str, Any] | None, name: s
         return shown
     high = intervals[name][1]
     # Rounded up to the digits that the cost shows.
-    last_digit = 1e-4 * abs(cost) if 0 < abs(cost) < _SMALLEST_PLAIN_COST else 1e-4
-    return f"{shown} ± {format_metric('margin', None if high is None else max(high - cost, last_digit))}"
+    last_digit = 1e-4 * abs(cost) if _needs_exponent(cost) else 1e-4
+    margin = None if high is None else max(high - cost, last_digit)
+    return f"{shown} ± {f'{margin:.1e}' if margin and _needs_exponent(cost) else format_metric('margin', margin)}"
 
 
 def _cell(row: Row, name: str) -> str:
