@@ -59,8 +59,11 @@ def solve(
         from freshma_cli.display.policy_plot import policy_pictures
 
         metrics["saved_policy"] = str(solution.policy.save(out, overwrite=overwrite))
-        maps = {"optimal": picture_of(solution.policy.problem, solution.policy, solution)}
-        style.save(policy_pictures(maps, problem.env_id), out, "policy", overwrite)
+        if solution.occupancy is None:
+            metrics["notes"].append("The network has too many joint states for a picture of its policy.")
+        else:
+            maps = {"optimal": picture_of(solution.policy.problem, solution.policy, solution)}
+            style.save(policy_pictures(maps, problem.env_id), out, "policy", overwrite)
     print_metrics(metrics, title_of(problem, "optimum"), as_json)
 
 
