@@ -10,7 +10,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
-from freshma_env.counting import count_steps
+from freshma_env.counting import count_resets, count_steps
 from freshma_env.errors import FreshmaError
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.parameters import check_integer
@@ -206,6 +206,7 @@ class RandomAccessEnv(_NodesEnv):
             self._generator = seeding.np_random(seed)[0]
         self._batch.seed(self._generator)
         self._batch.restart(self.problem.start_state)
+        count_resets(self, self.problem.start_state[None])
         return self._shown()
 
     def _run_slot(self, sends: np.ndarray) -> tuple[Shown, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from freshma_env.counting import count_steps
+from freshma_env.counting import count_resets, count_steps
 from freshma_env.errors import FreshmaError
 from freshma_env.modeling.parameters import check_integer
 from freshma_env.models.networks.decentralised import Decentralised, stacked
@@ -55,6 +55,7 @@ class NodeVectorEnv(VectorEnv):
     def restart(self) -> tuple[np.ndarray, dict]:
         """Put every network into the start, and let the random streams run on."""
         self.batch.restart(self._start)
+        count_resets(self, np.broadcast_to(self._start, (self.batch.size, len(self._start))))
         self._steps = 0
         return self._look()
 

@@ -7,6 +7,7 @@ import contextlib
 import copy
 import dataclasses
 import random
+import re
 import types
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -26,9 +27,9 @@ from freshma_planners.access.local_policy import LocalPolicy
 from freshma_planners.access.rules import aloha_table, is_aloha
 from freshma_planners.evaluation.result import READS_HIDDEN_STATE
 from freshma_planners.foreign.copying import Snapshot, is_library_object
-from freshma_planners.foreign.isolation import PolicyCopier, cannot_be_copied, seeded_global_generators
+from freshma_planners.foreign.isolation import PolicyCopier, cannot_be_copied
 from freshma_planners.foreign.shortcuts import IndependentCopies, as_table, for_many_copies
-from freshma_planners.foreign.wrapped_policy import adapt, is_agent
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt, is_agent
 from freshma_planners.foreign.wrappers import Wrappers
 from freshma_planners.kernel import space_of
 from freshma_planners.policies.policy import Inputs, Policy, is_own
@@ -59,10 +60,20 @@ class LocalPolicies:
     policy: Any
     parts: list[Part]
     deterministic: bool = True
+    vectorized: bool = False
+    audits: dict[tuple[int, LocalStates], WrappedPolicy] = dataclasses.field(default_factory=dict)
+    """For the `id` of each of a user's objects, and each kind of node that it acts for."""
 
     @property
     def given(self) -> Any:
         return self.policy
+
+    def refreshed(self) -> "LocalPolicies":
+        """With the user's objects as they are now, such as after more training. The audits so far still count."""
+        policies, parts = _for_each_node(network_of(self.problem), self.policy), list[Part]()
+        for nodes in grouped(each if isinstance(each, str) else id(each) for each in policies).values():
+            parts += _parts_of(self, nodes, policies[nodes[0]])
+        return dataclasses.replace(self, parts=parts)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -83,11 +94,6 @@ class LocalPolicies:
         ]
         return cls(problem, None, parts)
 
-    @contextlib.contextmanager
-    def running(self, seed: int) -> Iterator[None]:
-        with seeded_global_generators(seed):
-            yield
-
 
 def network_of(problem: Problem) -> Decentralised:
     assert isinstance(problem.model, Decentralised)
@@ -96,7 +102,7 @@ def network_of(problem: Problem) -> Decentralised:
 
 def is_for_each_agent(policies: Any) -> bool:
     """Whether a dict names agents, and not the rows of a comparison."""
-    return isinstance(policies, Mapping) and any(str(name).partition("node_")[2].isdigit() for name in policies)
+    return isinstance(policies, Mapping) and any(re.fullmatch(r"node_\d+", str(name)) for name in policies)
 
 
 def masks_of(can_send: np.ndarray) -> np.ndarray:
@@ -129,12 +135,20 @@ class _NodeCopier(PolicyCopier):
             self._snapshot = Snapshot(first, lambda part: is_shared(part) or _is_generator(part))
 
 
-def _foreign_part(nodes: list[int], local: LocalStates, policy: Any, copier: PolicyCopier, **how: Any) -> Part:
-    view = NodeView.of(local.features, local.can_send, local.successors)
-    name = f"the observation of node_{nodes[0]}"
-    if hasattr(policy, "problem") and is_agent(policy):
-        policy = types.SimpleNamespace(predict=policy.predict)
-    wrapped = adapt(Problem(name, name, view), policy, **how)
+def _audited(whole: LocalPolicies, node: int, local: LocalStates, policy: Any) -> WrappedPolicy:
+    if (wrapped := whole.audits.get((id(policy), local))) is not None:
+        wrapped.refresh()
+        return wrapped
+    view, name = NodeView.of(local.features, local.can_send, local.successors), f"the observation of node_{node}"
+    # `adapt` would compare the agent's own problem with the view.
+    shown = types.SimpleNamespace(predict=policy.predict) if hasattr(policy, "problem") and is_agent(policy) else policy
+    deterministic = whole.deterministic or not is_agent(policy)
+    wrapped = adapt(Problem(name, name, view), shown, whole.vectorized, deterministic=deterministic)
+    whole.audits[id(policy), local] = wrapped
+    return wrapped
+
+
+def _foreign_part(nodes: list[int], local: LocalStates, wrapped: WrappedPolicy, copier: PolicyCopier) -> Part:
     if (answers := as_table(wrapped)) is not None:
         table = _sending_of(answers[np.argsort(space_of(wrapped.problem).states[:, 0])], local)
         return Part(nodes, local, local.features, table, notes=tuple(wrapped.notes))
@@ -199,8 +213,9 @@ def _is_of_single_node(policy: Any) -> bool:
     return isinstance(policy, np.ndarray | list | tuple)
 
 
-def _parts_of(problem: Problem, nodes: list[int], policy: Any, vectorized: bool, deterministic: bool) -> Iterator[Part]:
-    network = network_of(problem)
+def _parts_of(whole: LocalPolicies, nodes: list[int], policy: Any) -> Iterator[Part]:
+    problem, network = whole.problem, network_of(whole.problem)
+    deterministic = whole.deterministic or not is_agent(policy)
     if _is_of_single_node(policy):
         kinds = network.senders if isinstance(network, RandomAccess) else network.local_states
         for places in grouped(kinds[node] for node in nodes).values():
@@ -220,7 +235,7 @@ def _parts_of(problem: Problem, nodes: list[int], policy: Any, vectorized: bool,
             features = np.pad(local.features, ((0, 0), (0, max(width - local.features.shape[1], 0))))
             yield _own_part(own, local, policy, features, deterministic)
         else:
-            yield _foreign_part(own, local, policy, copier, vectorized=vectorized, deterministic=deterministic)
+            yield _foreign_part(own, local, _audited(whole, own[0], local, policy), copier)
     if knows_its_network and policy.problem.model != network:
         warn(f"This policy was made for another network, {policy.problem.model!r}.")
 
@@ -260,11 +275,6 @@ def adapt_locally(
         return policy
     check_observation(problem)
     _refuse_wrappers(env, through_wrappers)
-    policies = _for_each_node(network_of(problem), policy)
-    if not deterministic and not any(map(is_agent, policies)):
+    if not deterministic and not any(map(is_agent, _for_each_node(network_of(problem), policy))):
         raise FreshmaError("deterministic=False is for trained agents. A callable can return its probabilities.")
-    parts: list[Part] = []
-    for nodes in grouped(each if isinstance(each, str) else id(each) for each in policies).values():
-        own = policies[nodes[0]]
-        parts += _parts_of(problem, nodes, own, vectorized, deterministic or not is_agent(own))
-    return LocalPolicies(problem, policy, parts, deterministic)
+    return LocalPolicies(problem, policy, [], deterministic, vectorized).refreshed()

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,7 +30,7 @@ _NOT_PROVEN = (
     "The policy is not proven to be the best local one, and it has no memory. A learner may beat it, and then has a "
     "negative gap."
 )
-_SHARE_FOR_THE_BOUND = 0.25
+_SHARE_FOR_THE_BOUND, _MOST_STATES_OF_NODES = 0.25, 300_000
 # The work of a descent's sweep counts states, times nodes, times distinct nodes. It is limited by this count and not by
 # the clock, so that a search with enough time is reproducible.
 _MOST_WORK_IN_SWEEP, _WORK_IN_ALL_STARTS, _MOST_PRODUCTS = 6_000_000, 1_200_000, 400
@@ -63,9 +64,10 @@ def _raise_lower(problem: Problem, network: RandomAccess, search: Search) -> Non
         search.notes.append("The relaxation ran out of time before its best price, which loosens it. Raise seconds.")
 
 
-def _offer(problem: Problem, search: Search, sending: Sending) -> None:
+def _offer(problem: Problem, search: Search, sending: Sending) -> float:
     evaluation = evaluate_locally(LocalPolicies.of_tables(problem, sending), None, search.seed)
     search.offer(policy_of_tables(problem, sending), evaluation)  # type: ignore[arg-type]
+    return evaluation.average_cost
 
 
 def _has_time(search: Search, needed: float = 0.0) -> bool:
@@ -81,8 +83,10 @@ def _taking_turns(network: RandomAccess) -> list[Sending]:
     return [for_each_node(network, functools.partial(table, period=period)) for period in periods]
 
 
-def _by_mean_field(problem: Problem, network: RandomAccess, search: Search, rule: Sending) -> Sending:
-    """Each node's best answer to a load, at the price that makes it keep to that load; or a rule, if that wins."""
+def _best_responses(problem: Problem, network: RandomAccess, goes_on: Callable[[], bool]) -> list[Candidate]:
+    """Each node's best answer to a load, at the price that makes it keep to that load."""
+    if sum(sender.num_states for sender in set(network.senders)) > _MOST_STATES_OF_NODES or not goes_on():
+        return []
     field = MeanField(network, groups_of(network))
     price = field.typical_price
 
@@ -91,49 +95,61 @@ def _by_mean_field(problem: Problem, network: RandomAccess, search: Search, rule
         response, price = field.best_response(load, cap, price)
         return response, Candidate("", field.as_tables(response.sending))
 
+    return by_mean_field(problem, field, at_its_price, caps_of(network), goes_on)
+
+
+def _for_many(problem: Problem, network: RandomAccess, search: Search, rule: Sending) -> bool:
+    """The mean field proposes, and simulations choose. True if the time was enough for both."""
     half = search.seconds_left / 2
-    candidates = by_mean_field(problem, field, at_its_price, caps_of(network), lambda: _has_time(search, half))
-    unrated = [Candidate("", sending, -math.inf) for sending in (rule, *_taking_turns(network))]
-    best = race(problem, unrated + candidates, lambda: _has_time(search, half / 3))
+    candidates = [Candidate("", sending, -math.inf) for sending in (rule, *_taking_turns(network))]
+    candidates += _best_responses(problem, network, lambda: _has_time(search, half))
+    is_complete = _has_time(search, half)
+    best = race(problem, candidates, lambda: _has_time(search, half / 3))
     assert best is not None
-    return best.sending
+    is_complete &= _has_time(search, half / 3)
+    _offer(problem, search, best.sending)
+    # Nodes can take longer to fall into turns than a run lasts, which leaves no upper bound to trust.
+    if search.best and not search.best.evaluation.converged and best.sending is not rule and _has_time(search):
+        others = [each for each in candidates if each is not best]
+        _offer(problem, search, (race(problem, others, lambda: _has_time(search)) or best).sending)
+    return is_complete
 
 
 def _work_in_sweep(network: RandomAccess) -> int:
     return count_states(network) * network.num_nodes * math.ceil(len(set(network.senders)) / 3)
 
 
-def _descend(descent: Descent, steps: int, search: Search, reserve: float) -> Descent:
+def _descend(problem: Problem, search: Search, descent: Descent, steps: int, reserve: float) -> float:
+    """Offers the policy that it reaches, and returns its cost."""
     for _ in range(steps):
         if not _has_time(search, reserve):
             break
         descent.step()
-    return descent
+    return _offer(problem, search, descent.sending(_NEARLY_CERTAIN))
 
 
-def _by_descent(problem: Problem, network: RandomAccess, search: Search, rules: list[Sending], reserve: float) -> None:
+def _for_few(problem: Problem, network: RandomAccess, search: Search, rules: list[Sending]) -> bool:
     """The cost has many local minima. It starts from the rules, from random tables, and from changes to the best."""
-    generator, best = np.random.default_rng([TUNING_SEED, search.seed]), None
+    started, firsts = search.elapsed, [rules[0], _taking_turns(network)[0], *rules[1:]]
+    for sending in firsts[:2]:
+        _offer(problem, search, sending)
+    reserve, generator = search.elapsed - started, np.random.default_rng([TUNING_SEED, search.seed])
+    best, least = None, math.inf
     for attempt in range(int(np.clip(_WORK_IN_ALL_STARTS // _work_in_sweep(network), _FEWEST_STARTS, _MOST_STARTS))):
-        if best is not None and not _has_time(search, reserve):
-            break
-        drawn = for_each_node(network, lambda local: generator.random(len(local)))
-        if attempt < len(rules):
-            first = rules[attempt]
+        search.check_width()
+        search.check_time(reserve)
+        first = drawn = for_each_node(network, lambda local: generator.random(len(local)))
+        if attempt < len(firsts):
+            first = firsts[attempt]
         elif best is not None and attempt % 2 == 0:
             pairs = zip(best.sending(), drawn, strict=True)
             first = [np.where(generator.random(len(old)) < _SHARE_REDRAWN, new, old) for old, new in pairs]
-        else:
-            first = drawn
-        descent = _descend(Descent(network, first, problem.start_state), _STEPS, search, reserve)
-        best = descent if best is None or descent.cost < best.cost else best
+        descent = Descent(network, first, problem.start_state)
+        if (cost := _descend(problem, search, descent, _STEPS, reserve)) < least:
+            best, least = descent, cost
     assert best is not None
-    _descend(best, _LAST_STEPS, search, reserve / 2)
-    earlier = search.best
-    _offer(problem, search, best.sending(_NEARLY_CERTAIN))
-    # Rounding can lock the nodes into collisions, and the descent's own cost is only an estimate.
-    if search.best is earlier or search.upper_bound > best.cost:
-        _offer(problem, search, best.sending())
+    _descend(problem, search, best, _LAST_STEPS, reserve)
+    return _has_time(search, reserve)
 
 
 def by_local_search(problem: Problem, search: Search, time_fraction: float = 1.0) -> bool:
@@ -146,14 +162,5 @@ def by_local_search(problem: Problem, search: Search, time_fraction: float = 1.0
     rules = [rule_tables(network, name) for name in tuned_rules(problem)]
     is_few = _work_in_sweep(network) <= _MOST_WORK_IN_SWEEP and count_products(network) <= _MOST_PRODUCTS
     if is_few and not why_not_exact(problem):
-        started = search.elapsed
-        _offer(problem, search, rules[0])
-        search.check_width()
-        reserve = 3 * (search.elapsed - started)
-        _by_descent(problem, network, search, [rules[0], _taking_turns(network)[0], *rules[1:]], reserve)
-        return _has_time(search, reserve)
-    half = search.seconds_left / 2
-    best = _by_mean_field(problem, network, search, rules[0]) if _has_time(search) else rules[0]
-    is_complete = search.seconds_left > half / 3 > 0
-    _offer(problem, search, best)
-    return is_complete
+        return _for_few(problem, network, search, rules)
+    return _for_many(problem, network, search, rules[0])

@@ -2,6 +2,9 @@
 
 In each observation the log odds of sending fall by the advantage of sending, which is a natural policy gradient. Equal
 nodes share one table. The shares of the states and their values follow the policy by a few sweeps in each step.
+
+So few sweeps would not notice states that are rarely entered and hardly ever left, such as all nodes colliding at their
+age's cap. So the chain restarts now and then in any state, and the policy learns to leave them all.
 """
 
 import numpy as np
@@ -15,7 +18,7 @@ from freshma_planners.products.iteration import STEP_SIZE, blend
 
 _FIRST_SWEEPS, _SWEEPS_IN_STEP = 40, 6
 _LARGEST_LOG_ODDS, _LARGEST_MOVE = 7.0, 1.0
-_RATE, _SCALE_MEMORY = 0.5, 0.9
+_RATE, _SCALE_MEMORY, _RESTART = 0.5, 0.9, 2e-4
 
 
 class Descent:
@@ -43,13 +46,13 @@ class Descent:
         return [tables[node] for node in range(self.network.num_nodes)]
 
     def _follow(self, chain: JointChain, sweeps: int) -> None:
+        going_on, shares, values = STEP_SIZE * (1 - _RESTART), self._shares, self._values
         for _ in range(sweeps):
-            blend(self._shares, 1 - STEP_SIZE, chain.operator.advance(self._shares, self._spare), STEP_SIZE)
-            blend(self._values, 1 - STEP_SIZE, chain.operator.expected(self._values, self._spare), STEP_SIZE)
-            blend(self._values, 1.0, chain.costs, STEP_SIZE)
-        self._values -= dot(self._shares, self._values)
-        self.cost = dot(self._shares, chain.costs)
-        """An estimate of the present policy's cost."""
+            blend(shares, 1 - STEP_SIZE, chain.operator.advance(shares, self._spare), going_on)
+            shares += STEP_SIZE * _RESTART / len(shares)
+            blend(values, 1 - STEP_SIZE, chain.operator.expected(values, self._spare), going_on)
+            blend(values, 1.0, chain.costs, STEP_SIZE)
+        values -= dot(shares, values)
 
     def _advantages(self, sending: Sending, node: int) -> tuple[np.ndarray, np.ndarray]:
         """For each of the node's observations: how much more sending costs than waiting, and its share of choices."""

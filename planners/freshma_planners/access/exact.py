@@ -13,7 +13,7 @@ from freshma_env.models.networks.aloha_network import AlohaNetwork
 from freshma_env.models.networks.decentralised import Sending
 from freshma_env.models.networks.random_access import RandomAccess
 from freshma_env.problem import Problem
-from freshma_planners.access.joint_chain import JointChain, count_products, count_states
+from freshma_planners.access.joint_chain import MOST_AXES, JointChain, count_products, count_states
 from freshma_planners.access.measuring import NetworkMeasures, probabilities_in
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.policies.occupancy import discounted_shares, horizon_shares, long_run_shares
@@ -49,7 +49,7 @@ def why_not_exact(problem: Problem) -> str | None:
             f"This network has {shown} states, and with max_states={problem.max_states:,} exact scores take at most "
             f"{most:,}. {network.advice_on_size()}, or raise max_states."
         )
-    if count_products(network) > _MOST_PRODUCTS:
+    if network.num_nodes > MOST_AXES or count_products(network) > _MOST_PRODUCTS:
         return "This network has too many sets of senders to list. Lower the number of nodes, or shorten reception."
     return None
 

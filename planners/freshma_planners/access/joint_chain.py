@@ -18,6 +18,9 @@ from freshma_env.models.networks.random_access import RandomAccess
 from freshma_env.models.networks.senders import COLLIDED, DECODED, WAITED, Sender
 from freshma_planners.products.kronecker import KroneckerSum, Term
 
+MOST_AXES = 30
+"""NumPy limits the axes of an array. Only nodes with a single state could be so many."""
+
 
 def count_states(network: RandomAccess) -> int:
     return network.feedbacks * math.prod(sender.num_states for sender in network.senders)

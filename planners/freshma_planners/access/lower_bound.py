@@ -14,7 +14,7 @@ import numpy as np
 from freshma_env.models.networks.decentralised import grouped
 from freshma_env.models.networks.random_access import RandomAccess
 from freshma_env.models.networks.senders import COLLIDED, DECODED, WAITED, Sender
-from freshma_planners.access.joint_chain import count_states, most_decoded, on_axis
+from freshma_planners.access.joint_chain import MOST_AXES, count_states, most_decoded, on_axis
 from freshma_planners.brackets.relaxation.decomposition import Decomposition, Relaxed, Subproblem
 from freshma_planners.products.iteration import STEP_SIZE, Progress
 from freshma_planners.products.kronecker import KroneckerSum, Term
@@ -55,7 +55,7 @@ def _sets_of_senders(network: RandomAccess) -> Iterator[tuple[int, ...]]:
 
 def can_schedule_exactly(network: RandomAccess, max_states: int) -> bool:
     states = count_states(network) // network.feedbacks
-    if states > min(max_states, _MOST_WORK):
+    if states > min(max_states, _MOST_WORK) or network.num_nodes > MOST_AXES:
         return False
     sets = len(list(itertools.islice(_sets_of_senders(network), _MOST_SETS + 1)))
     return sets <= _MOST_SETS and sets * network.num_nodes * states <= _MOST_WORK

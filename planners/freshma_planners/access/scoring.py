@@ -9,6 +9,8 @@ from freshma_planners.access.mean_field import congestion_of, describe_congestio
 from freshma_planners.access.simulating import simulated
 from freshma_planners.evaluation.result import Evaluation
 
+_UNCHECKED = "It has no table, so it was not checked for a second, congested equilibrium."
+
 
 def evaluate_locally(
     policies: LocalPolicies, steps: int | None = None, seed: int = 0, progress: bool = False
@@ -19,6 +21,8 @@ def evaluate_locally(
         if not isinstance(result := evaluate_exactly(problem, sending), str):
             return dataclasses.replace(result, notes=notes)
         notes += (f"It is simulated. {result}",)
+    if sending is None and why_not_exact(problem):
+        notes += (_UNCHECKED,)
     result = dataclasses.replace(simulated(policies, steps, seed, progress), notes=notes)
     if sending is None or problem.criterion.horizon is not None or not isinstance(problem.model, RandomAccess):
         return result

@@ -18,6 +18,7 @@ from freshma_planners.access.measuring import NetworkMeasures
 from freshma_planners.evaluation.estimating import LAST_WEIGHT, episode_length, evaluation_of
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.evaluation.sampling import DEFAULT_SECONDS, DEFAULT_STEPS
+from freshma_planners.foreign.isolation import seeded_global_generators
 from freshma_planners.policies.policy import Inputs, sample_actions
 
 # By default a run of many nodes is shorter, so that it takes seconds.
@@ -28,7 +29,7 @@ _MOST_COPIES, _MOST_ACTING_NODES, _KEPT_SLOTS = 256, 1024, 64
 
 
 class Run:
-    """Copies of a network under local policies. Use it inside the policies' `running`."""
+    """Copies of a network under local policies."""
 
     def __init__(self, policies: LocalPolicies, copies: int, seed: Any) -> None:
         self._policies, self._generator = policies, np.random.default_rng(seed)
@@ -190,7 +191,7 @@ def simulated(policies: LocalPolicies, steps: int | None, seed: int, progress: b
     problem, network = policies.problem, network_of(policies.problem)
     criterion, seconds = problem.criterion, None if steps or _is_compiled(policies) else DEFAULT_SECONDS
     seconds = seconds / 2 if seconds and criterion.discount else seconds
-    with policies.running(seed), progress_bar(progress, "Warming up", None, after=2) as show:
+    with seeded_global_generators(seed), progress_bar(progress, "Warming up", None, after=2) as show:
         effort = _Effort(steps or min(DEFAULT_STEPS, _MOST_NODE_STEPS // network.num_nodes), seconds, seed, show)
         if criterion.horizon is not None:
             return evaluation_of(_over_horizon(policies, effort, criterion.horizon), problem)

@@ -17,7 +17,9 @@ from freshma_planners.access.mean_field import MeanField, Response, sampled_mean
 from freshma_planners.access.racing import Candidate, by_mean_field, caps_of, race, rough_cost, slots_in_round
 from freshma_planners.access.rules import ages_of, numbers_of_rule, rule_name, rule_tables
 
-_FEW_NODES, _THRESHOLDS_ON_GRID, _QUICKLY_EXACT_STATES = 16, 16, 100_000
+_FEW_NODES, _THRESHOLDS_ON_GRID = 16, 16
+# Exact scores serve for the whole grid up to the first size, and for the last steps up to the second.
+_TINY_STATES, _QUICKLY_EXACT_STATES = 2000, 100_000
 _LOW_LOADS = (0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.2)
 _LOCAL_STEPS = (0.16, 0.08, 0.04, 0.02)
 
@@ -64,14 +66,18 @@ def _threshold_for_load(field: MeanField, load: float, cap: float) -> tuple[Resp
     return _respond(field, high, cap, load)
 
 
+def _is_exact_within(problem: Problem, states: int) -> bool:
+    network = problem.model
+    return isinstance(network, RandomAccess) and count_states(network) <= states and not why_not_exact(problem)
+
+
 def _cost_function(problem: Problem) -> Callable[[str], float]:
-    network = network_of(problem)
-    is_exact = isinstance(network, RandomAccess) and count_states(network) <= _QUICKLY_EXACT_STATES
+    network, is_exact = network_of(problem), _is_exact_within(problem, _QUICKLY_EXACT_STATES)
 
     @functools.cache
     def cost_of(name: str) -> float:
         sending = rule_tables(network, name)
-        result = evaluate_exactly(problem, sending) if is_exact and not why_not_exact(problem) else ""
+        result = evaluate_exactly(problem, sending) if is_exact else ""
         if isinstance(result, str):
             return rough_cost(problem, sending, slots_in_round(network) // 8)
         return math.inf if result.over_budget else result.criterion_cost
@@ -100,8 +106,11 @@ def _improved_locally(name: str, cost_of: Callable[[str], float], oldest: int) -
 
 def _tune_few(problem: Problem, kinds: tuple[bool, ...]) -> list[str]:
     network, cost_of = network_of(problem), _cost_function(problem)
-    winners = filter(None, (race(problem, _on_grid(network, with_threshold)) for with_threshold in kinds))
-    names = [_improved_locally(winner.name, cost_of, _oldest_age(network)) for winner in winners]
+    is_tiny, names = _is_exact_within(problem, _TINY_STATES), list[str]()
+    for with_threshold in kinds:
+        grid = _on_grid(network, with_threshold)
+        if winner := min(grid, key=lambda each: cost_of(each.name)) if is_tiny else race(problem, grid):
+            names.append(_improved_locally(winner.name, cost_of, _oldest_age(network)))
     return sorted((name for name in names if cost_of(name) < math.inf), key=cost_of)
 
 
