@@ -141,7 +141,7 @@ def plot_policy(env: Source, policy: Any = OPTIMAL, *, ax: Axes | None = None, *
     name = policy if isinstance(policy, str) else "policy"
     if is_decentralised(problem):
         picture = sending_map(problem, bracket(problem) if name == OPTIMAL else policy)
-        policy_plot.draw_sending(ax := _axes(ax), picture)
+        policy_plot.draw_sending(ax := _axes(ax), picture, policy_plot.top_of_scale([picture]))
         return _finished(ax, f"{BEST_FOUND if name == OPTIMAL else name} on {problem.env_id}", {})
     comparison = against_optimum(problem)
     if name != OPTIMAL:

@@ -87,7 +87,8 @@ def test_a_local_policy_is_shown_in_a_picture_and_in_words(tmp_path):
         return lambda observation: [0.5, 0.5] if observation[0] > 0.6 else [1.0, 0.0]
 
     network = RandomAccess([ARQ(max_age=4)] * 2)
-    (run,) = benchmark(tmp_path, mine, network, seeds=1, steps=1).records
+    run, rule = benchmark(tmp_path, [mine, "threshold-aloha:3,0.5"], network, seeds=1, steps=1).records
+    assert run["figures"]["average_cost"] == pytest.approx(rule["figures"]["average_cost"])
     assert run["steps"] == 1 and run["maps"]["mine"]["cells"] == [[age, 0, 0.5 * (age > 2)] for age in range(5)]
     assert run["figures"]["gap"] == pytest.approx(run["figures"]["average_cost"] / run["bracket"]["upper_bound"] - 1)
     freshma_json("report", tmp_path)

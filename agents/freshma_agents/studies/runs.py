@@ -34,6 +34,8 @@ from freshma_env.environment import AccessEnv
 from freshma_env.errors import FreshmaError, unknown
 from freshma_env.problem import Problem
 from freshma_env.registry import TIME_LIMIT
+from freshma_planners.access.adapting import adapt_locally
+from freshma_planners.access.rules import is_aloha
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.evaluation.scoring import evaluate_quietly
 from freshma_planners.policies import storage
@@ -141,7 +143,8 @@ class Run(Job):
             comparison = comparison.with_entrant(self.labels["algorithm"], policy)
             return comparison, list(comparison.entrants)[-1]
         if comparison.solution is None:
-            raise FreshmaError(f"The model is too large for an exact optimum. Ask for {BRACKET!r} in its place.")
+            reason = "Random access has no" if is_decentralised(self.problem) else "The model is too large for an"
+            raise FreshmaError(f"{reason} exact optimum. Ask for {BRACKET!r} in its place.")
         return comparison, OPTIMAL
 
     def _trained_result(self, training: Training, comparison: Comparison, name: str) -> Record:
@@ -190,6 +193,8 @@ class Run(Job):
             return self.failure(f"This problem has no {wanted if self.algorithm == BEST_RULE else BRACKET}.")
         result: Record = {"curve": [], "costs": [], "maps": {}, "worst_states": [], "steps": None, "seconds": None}
         result |= {"status": "done", "baselines": baselines["baselines"], "notes": baselines["notes"]}
+        if is_decentralised(self.problem):
+            result["decentralised"] = True
         if "fully_observed" in baselines:
             result["fully_observed"] = baselines["fully_observed"]
         return self.record(result | {"figures": metrics_in(row)})
@@ -209,6 +214,10 @@ def by_name(algorithms: Algorithm | Iterable[Algorithm] | Mapping[str, Algorithm
 def resolve_algorithm(problem: Problem, algorithm: Algorithm) -> Algorithm:
     """A learner's or rule's exact name, or the callable that "module:function" names."""
     if callable(algorithm):
+        return algorithm
+    if is_decentralised(problem) and isinstance(algorithm, str) and is_aloha(algorithm):
+        # So that wrong numbers fail before any run.
+        adapt_locally(problem, algorithm)
         return algorithm
     model = problem.stepped_model
     known = [*SETTINGS, OPTIMAL, *FROM_BASELINES, "random", *model.rules()]

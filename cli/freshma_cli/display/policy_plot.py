@@ -80,11 +80,15 @@ def policy_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figure
     return figure
 
 
-def draw_sending(axes: Any, picture: Mapping[str, Any]) -> None:
+def top_of_scale(maps: Iterable[Mapping[str, Any]]) -> float:
+    """With many nodes, all probabilities of sending are small."""
+    most = max((cell[2] for picture in maps for cell in picture["cells"]), default=0)
+    return most if 0 < most < 0.5 else 1
+
+
+def draw_sending(axes: Any, picture: Mapping[str, Any], most: float) -> None:
     """A map from `sending_map`: bars over one field, or shades over two."""
     x, y, sending = np.array(picture["cells"], float).reshape(-1, 3).T
-    # With many nodes, all probabilities are small.
-    most = sending.max() if 0 < sending.max(initial=0) < 0.5 else 1
     grid = np.full((int(y.max(initial=0)) + 1, int(x.max(initial=0)) + 1), np.nan)
     grid[y.astype(int), x.astype(int)] = sending
     if picture["axes"][1]:
@@ -103,7 +107,7 @@ def sending_pictures(maps: Mapping[str, Mapping[str, Any]], title: str) -> Figur
     columns, rows = min(len(maps), _PANELS_IN_A_ROW), -(-len(maps) // _PANELS_IN_A_ROW)
     figure = Figure(figsize=(max(3.9 * columns, 6), 3 * rows + 0.3), layout="constrained")
     for place, (name, picture) in enumerate(maps.items()):
-        draw_sending(axes := figure.add_subplot(rows, columns, place + 1), picture)
+        draw_sending(axes := figure.add_subplot(rows, columns, place + 1), picture, top_of_scale(maps.values()))
         axes.set_title(plain(textwrap.fill(name, 40)), fontsize=10)
     figure.suptitle(plain(textwrap.fill(f"When a node sends, {title}", 20 + 35 * columns)), x=0.01, ha="left")
     return figure
