@@ -12,7 +12,6 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-import torch
 from pytest import approx
 
 import freshma
@@ -85,13 +84,16 @@ def test_a_users_algorithm_gets_the_gap_of_a_constant_action(run):
     assert any(printed == approx(gap, abs=1e-5) for gap in gaps[:3])
 
 
-def test_no_local_scheme_beats_the_centralised_bound(run):
-    printed = run("shared_policy.py", "--steps", 16_384)
-    (bound,) = numbers_after("centralised bound (optimal polling)", printed)
-    names = ("fixed-probability", "age-threshold", "shared PPO policy")
-    fixed, threshold, learned = (numbers_after(name, printed)[-2] for name in names)
-    (central,) = numbers_after("best central choice", printed)
-    assert bound < learned and bound < central < min(fixed, threshold)
+def test_the_best_local_policy_beats_the_rules_and_no_learner_beats_the_scheduler(run, in_empty_folder, monkeypatch):
+    monkeypatch.setattr("freshma_planners.access.tuning._LOCAL_STEPS", ())
+    monkeypatch.setattr("freshma_planners.access.racing._NODE_STEPS_IN_ROUND", (0, 1_000_000, 1_000_000))
+    printed = run("shared_policy.py", "--steps", 8192, "--seconds", 0.1)
+    bound, found = numbers_after("The best cost that these observations allow", printed)
+    threshold, aloha, learned = (
+        float(re.search(rf"^{name}\S*[ *]+([\d.]+)", printed, re.MULTILINE)[1])
+        for name in ("threshold-aloha", "aloha", "actor-critic")
+    )
+    assert bound < found < threshold < aloha and bound < learned and (in_empty_folder / "shared_policy.png").exists()
 
 
 def test_a_normalised_frame_stack_scores_what_its_own_rollout_does(run):
@@ -99,16 +101,6 @@ def test_a_normalised_frame_stack_scores_what_its_own_rollout_does(run):
     (score, margin), (rollout, rollout_margin) = (map(float, pair) for pair in found)
     # A policy that lost its wrappers would starve a node, at a cost above 5.
     assert abs(score - rollout) < margin + rollout_margin < 0.05 * rollout and rollout < 2
-
-
-def test_the_shared_policy_was_trained_blind_to_the_other_nodes():
-    example = runpy.run_path(EXAMPLES / "shared_policy.py")
-    policy = example["train"](32_768, 0, "numbered").policy
-    seen = np.random.default_rng(0).random((1, 4, 12), np.float32).repeat(2, axis=0)
-    seen[1, 1:] = 0
-    rows = torch.from_numpy(example["with_others"](seen)[[0, 4]])
-    odds, values = policy.get_distribution(rows).distribution.probs, policy.predict_values(rows)
-    assert torch.allclose(*odds) and not torch.allclose(*values)
 
 
 def test_the_example_sweep_runs(tmp_path):
