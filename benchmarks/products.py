@@ -55,6 +55,7 @@ def measure(name):
     case = CASES[name]
     freshma.solve(freshma.Scheduling(fading(3, 3)), max_states=400)
     freshma.solve(freshma.Scheduling(arqs([0.8] * 3, 12)), max_states=400)
+    freshma.solve(freshma.Scheduling(fading(4, 6)))
     idle, started, cpu_started = peak_bytes(), time.perf_counter(), time.process_time()
     best = freshma.solve(freshma.Scheduling(case.nodes, channels=case.channels), max_states=case.max_states)
     seconds, cpu_seconds, memory = time.perf_counter() - started, time.process_time() - cpu_started, peak_bytes() - idle

@@ -23,10 +23,7 @@ from freshma_planners.products.network import Choices, Chooser, Network, Visits
 from freshma_planners.products.policy import ProductPolicy
 from freshma_planners.products.product import ProductMDP
 
-LUMPED = (
-    "Equal nodes were lumped, so each one's own metrics are the mean over the nodes that are equal to it. Where the "
-    "policy breaks a tie by the nodes' numbers, their true values differ."
-)
+LUMPED = "Equal nodes were lumped, so a node's own metrics are the mean over the nodes that are equal to it."
 _MOST_MULTIPLIED_ENTRIES, _MOST_HORIZON_WORK = 20_000_000, 2e10
 # With more, sweeps are tried first, since they take less memory.
 _FEW_STATES = 200_000
