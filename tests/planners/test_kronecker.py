@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from freshma_planners.products import kronecker
-from freshma_planners.products.kronecker import KroneckerSum, Term, along
+from freshma_planners.products.kronecker import KroneckerSum, Term
 from freshma_planners.products.long_run import discounted, long_run
 
 SEEDS = st.integers(0, 2**32)
@@ -55,12 +55,6 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
         x = np.random.default_rng(2).random(operator.num_states)
         results.append([operator.expected(x), operator.advance(x)])
     assert np.array_equal(*results)
-
-
-def test_along_applies_a_matrix_to_one_axis():
-    generator = np.random.default_rng(0)
-    matrix, tensor = generator.random((4, 4)), generator.random((3, 4, 5))
-    assert np.allclose(along(sparse.csr_array(matrix), tensor, 1), np.einsum("ij,ajb->aib", matrix, tensor))
 
 
 def awkward_matrix(generator, size):

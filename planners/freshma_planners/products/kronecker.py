@@ -204,9 +204,3 @@ class KroneckerSum:
     def advance(self, mass: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """μ P: the distribution one step later."""
         return self._apply(self._forward, mass, out)
-
-
-def along(matrix: sparse.sparray, tensor: np.ndarray, axis: int) -> np.ndarray:
-    """One node's matrix, applied along its axis. For many calls with the same matrices, keep a `KroneckerSum`."""
-    moved = np.moveaxis(tensor, axis, 0)
-    return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)

@@ -179,12 +179,8 @@ def product_policy_from(saved: storage.Saved) -> ProductPolicy:
     model, arrays = saved.problem.model, saved.arrays
     if not isinstance(model, Scheduling) or not {"node_keys", "is_lumped"} <= arrays.keys() or arrays["is_lumped"].ndim:
         raise storage.damaged(saved.path, "it lacks a part of a network's policy")
-    network, picks, keys, is_lumped = (
-        Network(model),
-        arrays["picks"],
-        arrays.get("tuple_keys"),
-        bool(arrays["is_lumped"]),
-    )
+    network, is_lumped = Network(model), bool(arrays["is_lumped"])
+    picks, keys = arrays["picks"], arrays.get("tuple_keys")
     if not np.array_equal(arrays["node_keys"], _node_keys(network)):
         raise FreshmaError(f"The policy in {saved.path} does not fit: its nodes had other states. Solve again.")
     count = num_sorted_tuples(network.sizes, network.groups(is_lumped))

@@ -193,22 +193,25 @@ def listed_policy(
         return None
 
 
+def _may_lump(problem: Problem, network: Network, rule: NetworkRule) -> bool:
+    limits_one_node = any(name in network.model.tallies[-network.num_own_tallies :] for name in problem.budgets)
+    has_equal_nodes = len(network.equal_nodes) < network.num_nodes
+    return rule.treats_equal_nodes_alike and has_equal_nodes and not limits_one_node and not reads_turn(problem)
+
+
 def _chains(problem: Problem, network: Network, rule: NetworkRule) -> Iterator[PolicyChain | None]:
     """The chains to try, the cheapest first."""
-    max_states, needs_turn = problem.max_states, reads_turn(problem)
+    max_states, may_lump = problem.max_states, _may_lump(problem, network, rule)
     limits, listed = forms.limits_of(max_states), functools.partial(listed_policy, problem, network, rule)
     if not forms.why_no_product(network, max_states):
         yield listed(forms.trial_limits(network, max_states))
-        yield None if needs_turn else _on_product(problem, network, rule)
-        yield listed(limits)
-    elif forms.may_be_exact(network, max_states):
-        limits_one_node = any(name in network.model.tallies[-network.num_own_tallies :] for name in problem.budgets)
-        has_equal_nodes = len(network.equal_nodes) < network.num_nodes
-        if rule.treats_equal_nodes_alike and has_equal_nodes and not (needs_turn or limits_one_node):
-            yield listed(Limits(max_states, forms.SMALL_KERNEL))
-            yield listed(limits, is_lumped=True)
-        may_fit = forms.fewest(network, network.single_nodes).tuples <= max_states
-        yield listed(limits if may_fit else Limits(*(limit // _SHARE_FOR_A_TRY for limit in limits)))
+        yield None if reads_turn(problem) else _on_product(problem, network, rule)
+    elif may_lump:
+        yield listed(Limits(max_states, forms.SMALL_KERNEL))
+    if may_lump:
+        yield listed(limits, is_lumped=True)
+    may_fit = forms.fewest(network, network.single_nodes).tuples <= max_states
+    yield listed(limits if may_fit else Limits(*(limit // _SHARE_FOR_A_TRY for limit in limits)))
 
 
 def score_on_network(problem: Problem, network: Network, rule: NetworkRule) -> Score | None:
