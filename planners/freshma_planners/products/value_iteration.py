@@ -13,11 +13,12 @@ import numpy as np
 from freshma_planners.optimum.solver import Certificate
 from freshma_planners.optimum.stopping import StoppingRule
 from freshma_planners.products.iteration import STEP_SIZE, Progress, move_values, rounds_of_values
+from freshma_planners.products.long_run import closure, only
 from freshma_planners.products.sweeps import Sweeps
 
 # Plain sweeps go on while this many of them halve the span. Newton steps stop after a few that do not narrow it.
 _SWEEPS_TO_HALVE, _NEWTON_PATIENCE, _SWEEPS_AFTER_NEWTON = 30, 4, 12
-_NEWTON_ACCURACY, _NEWTON_ROUNDS, _NEWTON_SWEEPS = 0.02, 6, 1600
+_REAL_GAIN, _NEWTON_ACCURACY, _NEWTON_ROUNDS, _NEWTON_SWEEPS = 0.9, 0.02, 6, 1800
 # A Newton step stops each run at this rate, so that a greedy policy with several closed classes does no harm.
 _FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-12
 
@@ -33,11 +34,12 @@ class _Iteration:
 
     def _certify(self, spent: int = 0) -> None:
         least, greatest, largest = self.sweeps(self.values, self._inside)
-        rounding, self.span = self.sweeps.rounding(least, greatest, largest), greatest - least
+        self._rounding = rounding = self.sweeps.rounding(least, greatest, largest)
+        self.span = greatest - least
         self.lower, self.upper = max(self.lower, self._cost_at(least - rounding)), self._cost_at(greatest + rounding)
         has_stalled = self.progress.has_stalled(spent + 1, self.span) or self.span <= rounding / 4
-        is_narrow = self.upper - self.lower <= self._aim.allowed(self.lower, self.upper)
-        self.is_done = is_narrow or has_stalled or self.progress.sweeps >= self._max_sweeps
+        self.is_narrow = self.upper - self.lower <= self._aim.allowed(self.lower, self.upper)
+        self.is_done = self.is_narrow or has_stalled or self.progress.sweeps >= self._max_sweeps
 
     def _cost_at(self, residual: float) -> float:
         """The start's value stays 0."""
@@ -56,18 +58,23 @@ class _Iteration:
             self._inside = self.sweeps.reachable()
             self._certify()
 
+    def bound_greedy_policy(self) -> None:
+        """Its cost depends only on the states that it leads to, so a trap that it avoids does not count."""
+        visited = closure(self.sweeps.greedy_chain().advance, only(self.sweeps.start, len(self.values)))
+        self.upper = self._cost_at(float(self.sweeps.residual[visited].max()) + self._rounding)
+
     def newton_steps(self) -> None:
-        """The values are left at the best that were seen."""
+        """Steps that gain little are undone, since they can make the values large, and with them the rounding."""
         best_values, best_span, failures, leak = self.values.copy(), self.span, 0, _FIRST_LEAK
         while failures < _NEWTON_PATIENCE and not self.is_done:
             if self._max_sweeps - self.progress.sweeps < _NEWTON_SWEEPS:
                 break
             self._certify(self._evaluate_greedy_policy(leak))
             self.sweep(_SWEEPS_AFTER_NEWTON)
-            failures, leak = 0 if self.span < 0.9 * best_span else failures + 1, max(leak / 10, _LEAST_LEAK)
-            if self.span < best_span:
-                best_values[:], best_span = self.values, self.span
-        if self.span > best_span:
+            failures, leak = failures + 1, max(leak / 10, _LEAST_LEAK)
+            if self.span < _REAL_GAIN * best_span or self.is_narrow:
+                best_values[:], best_span, failures = self.values, self.span, 0
+        if failures:
             self.values[:] = best_values
             self._certify()
 
@@ -100,5 +107,7 @@ def iterate(sweeps: Sweeps, stopping: StoppingRule, max_sweeps: int, guess: np.n
             before = run.span
             run.newton_steps()
             plain_sweeps = _SWEEPS_TO_HALVE if run.span < before / 2 else 2 * plain_sweeps
+    if not stopping.accepts(run.lower, run.upper, costs):
+        run.bound_greedy_policy()
     converged = stopping.accepts(run.lower, run.upper, costs)
     return Certificate(run.lower, run.upper, sweeps.choices, values, converged, run.progress.sweeps)
