@@ -27,6 +27,7 @@ class Case:
     nodes: list
     channels: int = 1
     budgets: dict = dataclasses.field(default_factory=dict)
+    criterion: dict = dataclasses.field(default_factory=dict)
     bound: float | None = None
     accuracy: float = 1e-6
     widest: float = 0.03
@@ -58,6 +59,8 @@ CASES = {
         varied(Fading(), STAY, 0.5, 0.98, 100), 10, {f"transmissions_{i}": 0.05 + i / 1000 for i in range(100)}
     ),
     "HiddenBudget20": Case(varied(HIDDEN, STAY, 0.7, 0.95, 20), 3, {"transmissions": 0.1}),
+    "Discount10": Case(varied(ARQ(), DELIVERY, 0.5, 0.95, 10), criterion={"discount": 0.95}),
+    "Horizon30": Case(varied(Harvesting(battery_size=3), HARVEST, 0.02, 0.1, 30), criterion={"horizon": 50}),
 }
 
 
@@ -65,8 +68,8 @@ def faults_of(name):
     warnings.simplefilter("ignore", freshma.FreshmaWarning)
     case, started, cpu_started = CASES[name], time.perf_counter(), time.process_time()
     network = freshma.Scheduling(case.nodes, case.channels)
-    found = freshma.bracket(network, budgets=case.budgets, seconds=0.75 * case.most_seconds)
-    seconds, cost = time.perf_counter() - started, found.evaluation.average_cost
+    found = freshma.bracket(network, budgets=case.budgets, seconds=0.75 * case.most_seconds, **case.criterion)
+    seconds, cost = time.perf_counter() - started, found.evaluation.criterion_cost
     usage = max((found.evaluation.metrics[each] / limit for each, limit in case.budgets.items()), default=0)
     print(
         f"{name}: bound {found.lower_bound:.7g}, policy {cost:.5g} ± {found.upper_bound - cost:.2g}, width "

@@ -20,6 +20,7 @@ from freshma_env.problem import problem_of
 from freshma_planners.brackets.relaxation.refining import refine_cut_lists
 from freshma_planners.brackets.relaxation.scheduling import least_usage, relax_scheduling
 from freshma_planners.brackets.relaxation.scheduling_policy import policy_from
+from freshma_planners.brackets.relaxation.slot_prices import bound_by_slot_prices
 from freshma_planners.brackets.search import Search
 from freshma_planners.policies.node_ranking import rule_with_memory
 from oracles import occupancy_programme
@@ -154,19 +155,31 @@ def test_every_bound_is_at_most_the_optimum_of_the_whole_network(seed, hiding, n
         assert least_usage(problem, "energy_0") <= occupancy_programme(moves, energy[0]).fun + 1e-7
 
 
-@settings(max_examples=5)
-@given(SEEDS)
-def test_a_discounted_bound_is_at_most_the_optimum(seed):
+@settings(max_examples=8)
+@given(SEEDS, st.sampled_from([{"discount": 0.8}, {"horizon": 1}, {"horizon": 6}]), st.integers(1, 2))
+def test_a_bound_under_a_discount_or_a_horizon_is_at_most_the_optimum(seed, criterion, count):
     generator = np.random.default_rng(seed)
-    nodes = [random_node(generator, True) for _ in range(2)]
-    for channels in (1, 2):
-        moves, costs, _ = joint_model(nodes[channels - 1 :], 1)
-        values = np.zeros(len(costs))
-        for _ in range(130):
-            values = np.min([costs[:, a] + 0.8 * (matrix @ values) for a, matrix in enumerate(moves)], axis=0)
-        bound = relax_scheduling(problem_of(Scheduling(nodes[channels - 1 :]), {"discount": 0.8})).lower_bound
-        # One node on its own channel loses nothing by the relaxation.
-        assert bound <= values[0] + 1e-9 and (channels == 1 or bound == approx(values[0], abs=1e-6))
+    nodes = [random_node(generator, True) for _ in range(count)]
+    moves, costs, _ = joint_model(nodes, 1)
+    values, discount = np.zeros(len(costs)), criterion.get("discount", 1)
+    for _ in range(criterion.get("horizon", 130)):
+        values = np.min([costs[:, a] + discount * (matrix @ values) for a, matrix in enumerate(moves)], axis=0)
+    relaxation = relax_scheduling(problem_of(Scheduling(nodes), criterion))
+    bound = bound_by_slot_prices(relaxation, lambda: False)[0]
+    assert relaxation.lower_bound - 1e-6 <= bound <= values[0] + 1e-9
+    # One node on its own channel loses nothing by the relaxation.
+    assert count == 2 or bound == approx(values[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-12])
+@pytest.mark.parametrize("criterion", [{"discount": 0.9}, {"horizon": 20}])
+def test_a_price_for_each_slot_finds_the_optimum_of_perfect_channels(criterion, scale):
+    network = Scheduling([ARQ(delivery_probability=1, cost_weight=scale)] * 8)
+    # Serving the oldest is best. All start at age 0, so in slot t the ages are 1 to t, and the rest are t.
+    slots = np.arange(criterion.get("horizon", 400))
+    optimum = criterion.get("discount", 1) ** slots @ np.minimum(slots[:, None], np.arange(1, 9)).mean(axis=1)
+    bound = bound_by_slot_prices(relax_scheduling(problem_of(network, criterion)), lambda: False)[0]
+    assert 0.997 * optimum <= bound / scale <= optimum
 
 
 def test_a_grid_wins_back_what_a_cut_list_loses():
@@ -303,6 +316,9 @@ def test_budgets_out_of_reach_are_refused_with_the_least_usage():
         bracket(TEN, budgets={"cost_0": 2.5, "cost_1": 2.5})
 
 
-def test_a_horizon_is_refused_by_name():
-    with pytest.raises(NoBracketError, match="no horizon"):
-        bracket(Scheduling(TEN.nodes * 2), horizon=5)
+def test_a_horizon_is_bracketed_unless_it_is_too_long():
+    network = Scheduling([on_off(0.8, 20)] * 12)
+    found = bracket(network, horizon=10, width=0.05, seconds=300)
+    assert found.method == "relaxation" and found.evaluation.total_cost >= found.lower_bound and found.width < 0.03
+    with pytest.raises(NoBracketError, match="horizon of at most"):
+        bracket(network, horizon=10**8)

@@ -18,27 +18,38 @@ from freshma_planners.brackets.relaxation.scheduling import (
     relax_scheduling,
 )
 from freshma_planners.brackets.relaxation.scheduling_policy import policy_from
+from freshma_planners.brackets.relaxation.slot_prices import MOST_SLOTS, MOST_STATE_SLOTS, bound_by_slot_prices
 from freshma_planners.brackets.search import Search
 from freshma_planners.brackets.upper_bound import FIRST_STEPS
 from freshma_planners.evaluation.scoring import evaluate_quietly
+from freshma_planners.policies.node_ranking import node_beliefs, start_numbers
 
 __all__ = ["by_relaxation", "least_usage", "why_no_relaxation"]
 
 # Polling's work is limited by this cautious rate and not by the clock, so that its bound is reproducible.
 _HORIZON_SLOTS_PER_SECOND = 2e6
 # A poor price gives neither a useful bound nor a policy, so even a short limit leaves this long for it.
-_SECONDS_FOR_A_PRICE = 30
+_SECONDS_FOR_A_PRICE, _SECONDS_FOR_SLOT_PRICES = 30, 1
 _NODE_STEPS_PER_RULE, _WIDTH_TO_TRY_RULES = 30_000_000, 0.03
 # In squared states. No limit can cut the indices short once they are begun.
 _WHITTLE_WORK_PER_SECOND = 1e7
-# Of the time left, where lists of beliefs were cut.
-_POLICY_SHARE, _REFINING_SHARE = 0.5, 0.75
+# Of the time left, where more work follows.
+_SLOT_PRICES_SHARE, _POLICY_SHARE, _REFINING_SHARE = 0.5, 0.5, 0.75
 _ROUNDING = 1e-6
+_PASS_THE_MASKS = (
+    "The action mask shows more of the nodes than the observation does. The bounds are for a scheduler that reads "
+    "both, so pass action_masks to the policy's predict."
+)
 _SHARED_ON_AVERAGE = (
     "The relaxation shares the channels only on average, so its bound ignores the waits when several nodes need them "
     "in the same slot. That counts less with more nodes and channels. With fewer nodes, lower caps or a higher "
     "max_states, the whole network can be solved."
 )
+
+
+def _longest_horizon(problem: Problem) -> int:
+    distinct = set(zip(node_beliefs(problem), start_numbers(problem), strict=True))
+    return min(MOST_STATE_SLOTS // sum(arm.num_states for arm, _ in distinct), MOST_SLOTS)
 
 
 def why_no_relaxation(problem: Problem) -> str | None:
@@ -51,8 +62,8 @@ def why_no_relaxation(problem: Problem) -> str | None:
             return f"Polling's relaxation takes no {' and no '.join(unsupported)}. Leave that out, or use Scheduling."
     elif not is_plain_scheduling(problem):
         return "The relaxation is for Scheduling and for Polling itself."
-    if criterion.horizon is not None:
-        return "The relaxation of many nodes takes no horizon. Leave it out, or give a discount in its place."
+    elif criterion.horizon and criterion.horizon > (longest := _longest_horizon(problem)):
+        return f"The relaxation of these nodes takes a horizon of at most {longest:,}. Lower it, or leave it out."
     for name in problem.budgets:
         if usage_by_node(problem, name) is None:
             return (
@@ -101,44 +112,50 @@ def _try_rules(relaxation: SchedulingRelaxation, search: Search) -> None:
 def _why_wide(relaxation: SchedulingRelaxation) -> list[str]:
     reasons = [_SHARED_ON_AVERAGE]
     if cut := sum(cohort.count for cohort in relaxation.cohorts if cohort.mdp.resolution):
+        remedy = "Fewer values" if relaxation.problem.criterion.horizon else "More seconds, or fewer values"
         reasons.append(
             f"{cut:,} of the nodes can reach too many beliefs to list, so the bound is for a scheduler that learns a "
-            "little more of them than it does. More seconds, or fewer values of their hidden fields, lessen that."
+            f"little more of them than it does. {remedy} of their hidden fields would lessen that."
         )
-    if relaxation.problem.criterion.discount:
-        reasons.append(
-            "Under a discount the relaxation may also move services between early slots and late ones. That counts "
-            "less with a discount nearer to 1."
-        )
+    if relaxation.problem.criterion.horizon:
+        reasons.append("Its policy ranks the nodes alike in all slots, though the last ones may need another order.")
     if not relaxation.tight:
         reasons.append("Some node's least cost was proven only in part, since its chain mixes slowly. Lower its caps.")
     return reasons
 
 
-def _by_scheduling(problem: Problem, search: Search, time_fraction: float) -> bool:
+def _raise_lower(problem: Problem, search: Search, time_fraction: float) -> tuple[SchedulingRelaxation, bool]:
+    """Also returns whether it found the best prices."""
     relaxation = relax_scheduling(problem, lambda: search.elapsed > max(search.seconds, _SECONDS_FOR_A_PRICE))
-    search.raise_lower(relaxation.lower_bound, "relaxation", prices=relaxation.prices)
+    bound, is_complete = relaxation.lower_bound, relaxation.relaxed.complete
+    if not problem.criterion.is_average:
+        until = max(_after(search, time_fraction * _SLOT_PRICES_SHARE), search.elapsed + _SECONDS_FOR_SLOT_PRICES)
+        by_slot, is_complete = bound_by_slot_prices(relaxation, lambda: search.elapsed > until)
+        bound = max(bound, by_slot)
+    search.raise_lower(bound, "relaxation", prices=relaxation.prices)
     search.resolution = max(search.resolution, _ROUNDING * relaxation.cost_size)
-    if not relaxation.relaxed.complete:
+    if not is_complete:
         search.notes.append("The relaxation stopped before its best prices, which loosens it. Raise seconds.")
+    return relaxation, is_complete
+
+
+def _by_scheduling(problem: Problem, search: Search, time_fraction: float) -> bool:
+    relaxation, is_done = _raise_lower(problem, search, time_fraction)
     if time_fraction < 1:
         return run_until_precise(*policy_from(relaxation), search, _after(search, time_fraction))
 
     if any(cohort.mdp.arm.observations.needs_masks for cohort in relaxation.cohorts):
-        search.notes.append(
-            "The action mask shows more of the nodes than the observation does. The bounds are for a scheduler that "
-            "reads both, so pass action_masks to the policy's predict."
-        )
+        search.notes.append(_PASS_THE_MASKS)
     search.why_wide += _why_wide(relaxation)
-    has_cut_lists = any(cohort.mdp.resolution for cohort in relaxation.cohorts)
-    is_done = run_until_precise(*policy_from(relaxation), search, _after(search, _POLICY_SHARE if has_cut_lists else 1))
-    if has_cut_lists and not search.is_narrow(search.width):
+    can_refine = not problem.criterion.horizon and any(cohort.mdp.resolution for cohort in relaxation.cohorts)
+    is_done &= run_until_precise(*policy_from(relaxation), search, _after(search, _POLICY_SHARE if can_refine else 1))
+    if can_refine and not search.is_narrow(search.width):
         is_done &= refine_cut_lists(relaxation, search, _after(search, _REFINING_SHARE))
     # A rule knows nothing of the budgets.
     rules_may_help = not any(relaxation.prices.values()) or math.isinf(search.upper_bound)
     if rules_may_help and not search.is_narrow(max(search.width, _WIDTH_TO_TRY_RULES)):
         _try_rules(relaxation, search)
-    return is_done and relaxation.relaxed.complete
+    return is_done
 
 
 def by_relaxation(problem: Problem, search: Search, time_fraction: float = 1.0) -> bool:

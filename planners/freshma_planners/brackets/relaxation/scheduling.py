@@ -42,8 +42,9 @@ class SchedulingRelaxation:
 
     @property
     def lower_bound(self) -> float:
-        """On the cost of the problem's criterion."""
-        return self.relaxed.lower_bound / (1 - (self.problem.criterion.discount or 0.0))
+        """On the cost of the problem's criterion. Under a horizon, these prices are only a guide."""
+        criterion = self.problem.criterion
+        return -math.inf if criterion.horizon else self.relaxed.lower_bound / (1 - (criterion.discount or 0.0))
 
     @property
     def prices(self) -> dict[str, float]:
@@ -59,6 +60,12 @@ class SchedulingRelaxation:
     def tight(self) -> bool:
         """False if some node's least cost was proven only in part."""
         return all(optimum.converged for optimum in self.relaxed.optima)
+
+
+def discount_for(problem: Problem) -> float | None:
+    """A horizon gets the discount that looks about as far ahead."""
+    horizon = problem.criterion.horizon
+    return horizon / (horizon + 1) if horizon else problem.criterion.discount
 
 
 def is_plain_scheduling(problem: Problem) -> bool:
@@ -117,7 +124,7 @@ def relax_scheduling(
     shares = {arm: arm.costs / model.num_nodes for arm in set(model.arms)}
     costs = {node: shares[arm] for node, arm in enumerate(model.arms)}
     cohorts = cohorts_of(problem, arms or node_beliefs(problem), costs, list(problem.budgets))
-    decomposition = Decomposition(cohorts, [model.channels, *problem.budgets.values()], problem.criterion.discount)
+    decomposition = Decomposition(cohorts, [model.channels, *problem.budgets.values()], discount_for(problem))
     relaxation = SchedulingRelaxation(problem, cohorts, decomposition.minimise(is_out_of_time))
     if relaxation.lower_bound == math.inf:
         raise _out_of_reach(relaxation)

@@ -13,7 +13,7 @@ from freshma_env.kernel.arms import SERVE, WAIT, Arm
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.relaxation.pricing import UsageResponse, pricing_for, usage_response
-from freshma_planners.brackets.relaxation.scheduling import BUDGETS, SERVED, Cohort, SchedulingRelaxation
+from freshma_planners.brackets.relaxation.scheduling import BUDGETS, SERVED, Cohort, SchedulingRelaxation, discount_for
 from freshma_planners.optimum.solver import Certificate
 from freshma_planners.policies.node_features import (
     FeatureIndex,
@@ -115,7 +115,7 @@ def _savings(q_values: np.ndarray) -> np.ndarray:
 
 def _ranking(cohort: Cohort, optimum: Certificate, usage: UsageResponse, relaxation: SchedulingRelaxation) -> Ranking:
     """A node gains Q(s, wait) − Q(s, serve), without this slot's price of the channel."""
-    arm, weights, discount = cohort.mdp, relaxation.relaxed.weights, relaxation.problem.criterion.discount or 1.0
+    arm, weights, discount = cohort.mdp, relaxation.relaxed.weights, discount_for(relaxation.problem) or 1.0
     costs = cohort.row_costs(weights) - weights[SERVED] * arm.served
     q_values = costs + discount * arm.expected(_relative_values(optimum))
     budgets, amounts = cohort.quantities[BUDGETS:] - BUDGETS, cohort.amounts[:, BUDGETS:]
