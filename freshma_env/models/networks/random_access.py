@@ -36,7 +36,7 @@ from freshma_env.models.networks.senders import (
 
 HEARD = "last_slot"
 """With feedback, this field is 0 after an idle slot, 1 after a success and 2 after a collision."""
-_HEARD_FEATURES = ("idle", "success", "collision")
+HEARD_FEATURES = ("idle", "success", "collision")
 
 
 def _check_nodes(name: str, given: Any) -> Sequence[Model]:
@@ -169,7 +169,7 @@ class RandomAccess(Decentralised, Composite):
     @property
     def feedbacks(self) -> int:
         """How many things a node can hear. Its local state number is feedbacks × its own state's + what it heard."""
-        return len(_HEARD_FEATURES) if self.feedback else 1
+        return len(HEARD_FEATURES) if self.feedback else 1
 
     def decoding(self, senders: np.ndarray | int) -> np.ndarray:
         """The probability that a packet is decoded, for each of these numbers of `senders`."""
@@ -202,7 +202,7 @@ class RandomAccess(Decentralised, Composite):
         if self.feedback:
             heard = np.tile(np.arange(feedbacks, dtype=np.int32), count)
             fields, states = {**fields, HEARD: slot.COLLISION}, np.column_stack([states, heard])
-            names, features = (*names, *_HEARD_FEATURES), np.hstack([features, np.eye(3, dtype=np.float32)[heard]])
+            names, features = (*names, *HEARD_FEATURES), np.hstack([features, np.eye(3, dtype=np.float32)[heard]])
         moves = sender.moves
         own = sparse.vstack([moves[WAITED], (moves[DECODED] + moves[COLLIDED]) / 2], format="csr")
         rows = np.repeat(np.arange(count), 2 * feedbacks) + np.tile([0, count], count * feedbacks)

@@ -152,6 +152,11 @@ def _foreign_part(nodes: list[int], local: LocalStates, wrapped: WrappedPolicy, 
     if (answers := as_table(wrapped)) is not None:
         table = _sending_of(answers[np.argsort(space_of(wrapped.problem).states[:, 0])], local)
         return Part(nodes, local, local.features, table, notes=tuple(wrapped.notes))
+    if wrapped.wrappers.acting:
+        raise FreshmaError(
+            "This agent acts through the wrappers of its training, and has no table. Local policies are not run "
+            "through wrappers, so pass a function that does what they do."
+        )
     takes_many_networks, for_nodes = for_many_copies(wrapped) is not None, copy.copy(wrapped)
     for_nodes.copier = copier
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from freshma_env.errors import FreshmaError
 from freshma_env.models.networks.decentralised import LocalStates, Sending, grouped
+from freshma_env.models.networks.random_access import HEARD, HEARD_FEATURES
 from freshma_env.problem import Problem
 from freshma_planners.access.adapting import LocalPolicies, adapt_locally, network_of
 from freshma_planners.access.bracketing import why_no_local_search
@@ -73,7 +74,9 @@ def _fitted(
     local: LocalStates, table: np.ndarray, visits: np.ndarray, most: int
 ) -> tuple[dict[str, float], np.ndarray]:
     """The lines with their shares of the slots that offer a choice, and the table that follows them."""
-    fields = local.shown_fields or {"": np.zeros(len(local))}
+    fields = dict(local.shown_fields) or {"": np.zeros(len(local))}
+    if (heard := fields.pop(HEARD, None)) is not None:
+        fields |= {f"last slot {name}": heard == value for value, name in enumerate(HEARD_FEATURES)}
     quantities, sends = np.column_stack(list(fields.values()))[local.can_send].astype(np.float32), table[local.can_send]
     visits = visits[local.can_send] / (visits[local.can_send].sum() or 1)
     weights = visits + _UNVISITED_SHARE / len(visits)
