@@ -80,7 +80,10 @@ def test_only_the_folders_own_report_is_replaced_unasked(tmp_path):
     assert [freshma("report", tmp_path).exit_code for _ in range(2)] == [0, 0]
 
 
-def test_a_local_policy_is_shown_in_a_picture_and_in_words(tmp_path):
+def test_a_local_policy_is_shown_in_a_picture_and_in_words(tmp_path, monkeypatch):
+    for name, value in (("_MOST_STARTS", 3), ("_STEPS", 2), ("_LAST_STEPS", 2)):
+        monkeypatch.setattr(f"freshma_planners.access.bracketing.{name}", value)
+
     def mine(env, seed, steps):
         env.reset(seed=seed)
         env.step(dict.fromkeys(env.agents, 0))
