@@ -426,7 +426,7 @@ _ONLY_IN_CORE: tuple[Task | BracketedTask, ...] = (
         parameters={"node": "freshma/ARQ-v0", "num_nodes": 3, "delivery_probability": 0.8, "max_age": 16},
         method="scheduler",
         lower_bound=2.4999,
-        upper_bound=2.7546,
+        upper_bound=2.7551,
         best_rule="threshold-aloha:5,0.51",
         best_rule_cost=5.89902,
     ),

@@ -97,7 +97,7 @@ class Scorer:
         self._seed, self._deterministic = check_integer("seed", seed), deterministic
         self._how: dict[str, Any] = {"vectorized": vectorized, "env": env, "through_wrappers": through_wrappers}
         # Each entry holds its object, so that no other can take over that object's id.
-        self._audited = collections.OrderedDict[tuple[int, int], tuple[Any, WrappedPolicy]]()
+        self._audited = collections.OrderedDict[tuple[int, int], tuple[Any, WrappedPolicy | LocalPolicies]]()
         self._told: set[str] = set()
         with uncounted():
             self.optimum = self._solve()
@@ -115,11 +115,13 @@ class Scorer:
         if key in self._audited:
             self._audited.move_to_end(key)
             known = self._audited[key][1]
+            if isinstance(known, LocalPolicies):
+                return known.refreshed()
             known.refresh()
             return known
         deterministic = self._deterministic or not is_agent(policy)
         wrapped = adapt_to(self.problem, policy, deterministic=deterministic, **self._how)
-        if isinstance(wrapped, WrappedPolicy) and not wrapped.is_built_in:
+        if callable(policy) or is_agent(policy):
             self._audited[key] = policy, wrapped
             if len(self._audited) > _MOST_REMEMBERED:
                 self._audited.popitem(last=False)
