@@ -6,6 +6,7 @@ grid is an MDP, so column generation finds its best prices. The grid is refined 
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import MeasureFunction
 from freshma_env.problem import Problem
 from freshma_planners.brackets.beliefs.closed_classes import belief_mdp, least_average
-from freshma_planners.brackets.beliefs.online_prices import BudgetedBeliefPolicy, Control, VectorUsage, usage_of_vectors
+from freshma_planners.brackets.beliefs.online_prices import BudgetedBeliefPolicy, VectorUsage, usage_of_vectors
 from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.rounds import Rounds
 from freshma_planners.brackets.beliefs.tracking import BeliefPolicy
 from freshma_planners.brackets.result import NoBracketError, infeasible
-from freshma_planners.brackets.search import LimitReached, Search
+from freshma_planners.brackets.search import LimitReached, Search, upper_end_of
 from freshma_planners.brackets.upper_bound import ControlledCost
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.optimum.column_generation import Mixture
@@ -36,7 +37,7 @@ _ROUNDS_FOR_LEAST_USAGE = 8
 _SHARE_LOST, _LOSS_BOUNDS = 0.1, (1e-4, 3e-3)
 # Of the limit, and of a step's largest usage times the mean one.
 _LARGEST_MARGIN, _LEAST_VARIANCE = 0.01, 0.05
-_MOST_RUNS, _SAFETY = 3, 1.5
+_MOST_RUNS, _SAFETY, _SLOWING = 5, 1.25, 6
 
 
 def usage_of_rows(problem: Problem, space: StateSpace) -> np.ndarray:
@@ -134,8 +135,8 @@ class RoundsUnderBudgets(Rounds):
         names = list(self.problem.budgets)
         return np.array([result.metrics[name] for name in names]), np.array([result.intervals[n][1] for n in names])
 
-    def _first_control(self, free_run: Evaluation) -> Control:
-        """Moving prices cost about step size × variance / 4 in each step, by the usage's asymptotic variance."""
+    def _first_control(self, free_run: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """Targets and step sizes. Moving prices cost about step size × the usage's asymptotic variance / 4."""
         (means, tops), largest = self._usage_range(free_run), np.abs(self._usage).max(axis=0)
         measured = (free_run.simulated_steps or 0) * ((tops - means) / 2) ** 2
         variances = np.maximum(measured, _LEAST_VARIANCE * largest * np.maximum(np.abs(means), np.abs(self._limits)))
@@ -143,7 +144,7 @@ class RoundsUnderBudgets(Rounds):
         loss = size * np.clip(_SHARE_LOST * self.search.width, *_LOSS_BOUNDS) / len(means)
         step_sizes = _divided(4 * loss, variances, 0.0)
         margins = np.minimum(_divided(loss, self._prices, np.inf), _LARGEST_MARGIN * np.abs(self._limits))
-        return Control(self._limits - margins, step_sizes, -_divided(self._prices, step_sizes, 0.0))
+        return self._limits - margins, step_sizes
 
     def _controlled_costs(self, policy: BeliefPolicy, usage: VectorUsage) -> ControlledCost:
         """The cost and each usage. The alpha vectors are of the priced cost, so the usage's part is taken out again."""
@@ -158,22 +159,36 @@ class RoundsUnderBudgets(Rounds):
         return controlled
 
     def try_policy(self, steps: int, seconds: float) -> None:
-        """First at fixed prices, and then with moving ones. A run that may be over a limit makes the next aim lower."""
+        """First at fixed prices, and then with moving ones."""
         self.try_controller()
         solver, search, binds = self.refinement.solver, self.search, self._prices.any()
         policy, usage = BeliefPolicy(self.problem, solver), usage_of_vectors(solver, self._usage)
-        controlled = self._controlled_costs(policy, usage)
-        result = self.run(policy, steps // 4 if binds else steps, seconds / 4, controlled)
+        result = self.run(policy, steps // 4 if binds else steps, seconds / 4, self._controlled_costs(policy, usage))
         if (self._usage_range(result)[1] <= self._limits).all():
             search.offer(policy, result)
             if not binds:
                 return
-        control = self._first_control(result)
+        self._try_moving_prices(usage, *self._first_control(result), steps, seconds)
+
+    def _try_moving_prices(
+        self, usage: VectorUsage, targets: np.ndarray, step_sizes: np.ndarray, steps: int, seconds: float
+    ) -> None:
+        """After a run that may be over a limit, the next aims lower. Else slower prices are tried while they help."""
+        search, least_cost = self.search, math.inf
         for _ in range(_MOST_RUNS):
-            policy = BudgetedBeliefPolicy(self.problem, solver, usage, control)
-            result = self.run(policy, steps, min(seconds, search.seconds_left / 2), controlled)
+            policy = BudgetedBeliefPolicy(
+                self.problem, self.refinement.solver, usage, targets, self._prices, step_sizes
+            )
+            result = self.run(
+                policy, steps, min(seconds, search.seconds_left / 2), self._controlled_costs(policy, usage)
+            )
             means, tops = self._usage_range(result)
-            if (tops <= self._limits).all():
-                break
-            control = control._replace(targets=control.targets - _SAFETY * np.maximum(tops - self._limits, 0))
-        search.offer(policy, dataclasses.replace(result, over_budget=bool((means > self._limits).any())))
+            if (tops > self._limits).any():
+                targets = targets - _SAFETY * np.maximum(tops - self._limits, 0)
+                continue
+            search.offer(policy, result)
+            if search.is_narrow(search.width) or upper_end_of(result) > least_cost:
+                return
+            least_cost, step_sizes = upper_end_of(result), step_sizes / _SLOWING
+        if math.isinf(search.upper_bound):
+            search.offer(policy, dataclasses.replace(result, over_budget=bool((means > self._limits).any())))

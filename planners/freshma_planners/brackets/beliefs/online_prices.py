@@ -20,6 +20,8 @@ from freshma_planners.policies.policy import Inputs
 
 # Nothing rests on the usage to go being exact.
 _DISCOUNT, _BACKUP_STEP, _FEWEST_BACKUPS, _MOST_BACKUPS, _MOST_BACKED_UP_VALUES = 0.995, 0.7, 30, 400, 3e7
+# How far a debt may fall beyond a price of 0, in ranges of the usage to go.
+_MOST_SAVED = 3
 
 
 class VectorUsage(NamedTuple):
@@ -42,14 +44,16 @@ def usage_of_vectors(solver: PointBasedSolver, usage: np.ndarray) -> VectorUsage
     return VectorUsage(to_go, in_step + [solver.expected(vectors._replace(values=values)) for values in to_go])
 
 
-class Control(NamedTuple):
+class _Control(NamedTuple):
     """Each has an entry for each budget."""
 
     targets: np.ndarray
     step_sizes: np.ndarray
     """The rise of the price for each unit of debt."""
+    prices: np.ndarray
+    """Those of the alpha vectors, which hold with no debt."""
     least_debts: np.ndarray
-    """Where the price would fall under 0."""
+    """A budget that has long been slack must not save up for ever."""
 
 
 @jit(fastmath={"nsz", "contract", "reassoc"})
@@ -65,7 +69,7 @@ def _choose_and_charge(
     vectors: AlphaVectors,
     has_choice: np.ndarray,
     usage: VectorUsage,
-    control: Control,
+    control: _Control,
     debts: np.ndarray,
     memory: np.ndarray,
 ) -> None:
@@ -78,7 +82,8 @@ def _choose_and_charge(
             first = vectors.first_value[vector]
             value = float(_dot(vectors.values[first:], belief))
             for budget in range(debts.shape[1]):
-                value += control.step_sizes[budget] * debts[copy, budget] * _dot(usage.to_go[budget, first:], belief)
+                rise = max(control.step_sizes[budget] * debts[copy, budget], -control.prices[budget])
+                value += rise * _dot(usage.to_go[budget, first:], belief)
             if value < least:
                 best, least = vector, value
         memory[copy, VECTOR] = best
@@ -91,10 +96,20 @@ def _choose_and_charge(
 class BudgetedBeliefPolicy(BeliefPolicy):
     """Its memory ends with its debts, which start afresh with each episode."""
 
-    def __init__(self, problem: Problem, solver: PointBasedSolver, usage: VectorUsage, control: Control) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        solver: PointBasedSolver,
+        usage: VectorUsage,
+        targets: np.ndarray,
+        prices: np.ndarray,
+        step_sizes: np.ndarray,
+    ) -> None:
         super().__init__(problem, solver)
-        self._usage, self._control = usage, control
-        self.memory_size += len(control.targets)
+        free_of_charge = -np.divide(prices, step_sizes, out=np.zeros(len(prices)), where=step_sizes > 0)
+        least_debts = free_of_charge - _MOST_SAVED * np.ptp(usage.to_go, axis=1)
+        self._usage, self._control = usage, _Control(targets, step_sizes, prices, least_debts)
+        self.memory_size += len(targets)
 
     def act(self, inputs: Inputs, memory: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         new, budgets = super().act(inputs, memory)[1], len(self._control.targets)
