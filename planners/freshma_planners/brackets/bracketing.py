@@ -18,8 +18,9 @@ from freshma_planners.brackets.concluding import concluded, exact_bracket
 from freshma_planners.brackets.relaxation.bracketing import by_relaxation, why_no_relaxation
 from freshma_planners.brackets.result import Bracket, NoBracketError
 from freshma_planners.brackets.search import LimitReached, Search, StopReason
-from freshma_planners.evaluation.scoring import caveats_of, warn_of_caveats, why_too_large
+from freshma_planners.evaluation.scoring import caveats_of, warn_of_caveats
 from freshma_planners.optimum.solving import solve
+from freshma_planners.products.forms import why_unsolvable
 
 __all__ = ["Limits", "bracket", "exact_bracket", "search_for", "with_listed_bound"]
 
@@ -124,7 +125,7 @@ def bracket(
         ('exact', 1.017, 1.017)
     """
     problem, limits = problem_of(env, parameters), Limits(width, seconds, gigabytes, seed).checked()
-    if not problem.as_receiver and not why_too_large(problem) and problem.fully_observed:
+    if not problem.as_receiver and problem.fully_observed and not why_unsolvable(problem):
         started = time.perf_counter()
         return dataclasses.replace(exact_bracket(problem, solve(problem)), seconds=time.perf_counter() - started)
     found, cautions = search_for(problem, limits, progress)

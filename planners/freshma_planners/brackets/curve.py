@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _NO_LIMIT = 1e30
 _MOST_BRACKETS, _MOST_TRIES_AT_THE_LEAST, _SHARE_OF_TIME = 60, 4, 1 / 6
+_SAME_USAGE = 1e-6
 # Between two points, a new limit keeps this share of their distance from each.
 _PLACES = np.linspace(0.2, 0.8, 7)
 
@@ -76,6 +77,12 @@ class _Sandwich:
         bounds = np.max([line.lower_bound - line.price * (usage - line.limit) for line in self.lines], axis=0)
         return np.where(usage < self.least, math.inf, bounds)
 
+    def add_exact(self, exact: "pandas.DataFrame") -> None:
+        """No agent beats the curve that sees everything. Its pieces may lie too high by their tolerance."""
+        if exact.attrs["converged"]:
+            margin = exact.attrs["tolerance"] * exact["average_cost"].abs().max()
+            self.lines += map(_Line, exact["usage"], exact["average_cost"] - margin, exact["price"])
+
     def hull(self) -> list[_Point]:
         """The points that no mixture of others beats, in the order of rising usage and falling cost."""
         kept: list[_Point] = []
@@ -88,7 +95,8 @@ class _Sandwich:
 
     def upper(self, usage: np.ndarray) -> np.ndarray:
         known, costs, _ = np.transpose(self.hull())
-        return np.maximum(np.interp(usage, known, costs, left=math.inf), self.lower(usage))
+        is_reached = usage >= known[0] - _SAME_USAGE * np.abs(known).max()
+        return np.maximum(np.where(is_reached, np.interp(usage, known, costs), math.inf), self.lower(usage))
 
     def widths(self, usage: np.ndarray) -> np.ndarray:
         return np.array(list(map(width_of, self.lower(usage), self.upper(usage))))
@@ -131,7 +139,8 @@ def _rows_with(exact: "pandas.DataFrame", usage: np.ndarray) -> "pandas.DataFram
     import pandas
 
     corners = exact["usage"].to_numpy()
-    usage = np.union1d(corners, usage[usage > corners[0]])
+    is_new = np.abs(usage[:, None] - corners).min(axis=1) > _SAME_USAGE * np.abs(usage).max()
+    usage = np.union1d(corners, usage[is_new & (usage > corners[0])])
     before = corners.searchsorted(usage, side="right") - 1
     costs, prices = np.interp(usage, corners, exact["average_cost"]), exact["price"].to_numpy()[before]
     frame = pandas.DataFrame({"usage": usage, "average_cost": costs, "price": prices})
@@ -174,6 +183,8 @@ def _with_bounds(sandwich: _Sandwich, exact: "pandas.DataFrame | None") -> "pand
             f"No converged run of a policy within the budgets was found for {problem.env_id}, even with no limit on "
             f"{usage}. Raise seconds."
         )
+    if exact is not None:
+        sandwich.add_exact(exact)
     sandwich.find_least()
     while (limit := sandwich.widest_limit()) is not None and sandwich.can_go_on:
         sandwich.add(limit)
