@@ -23,15 +23,9 @@ _FEWEST_UPDATES, _LARGEST_PIVOT = 64, 1e3
 
 
 class ArmPolicy(NamedTuple):
-    """A policy and its values. Each array of two columns has one for the cost, and one for the times served."""
-
     served: np.ndarray
-    gains: np.ndarray
-    """The long-run means from the empty state."""
-    values: np.ndarray
-    """Relative to the empty state's."""
     savings: np.ndarray
-    """Q(s, wait) − Q(s, serve)."""
+    """Shape (states, 2): Q(s, wait) − Q(s, serve), of the cost and of the times served."""
 
     def advantages(self, price: float) -> np.ndarray:
         return self.savings @ (1.0, price)
@@ -58,8 +52,7 @@ class PricedArm:
         rows = 2 * np.arange(len(served)) + served
         values = (decomposition or self.decompose(served)).solve(self._amounts[rows])
         savings = self._amounts[WAIT::2] - self._amounts[SERVE::2] + self.differences @ values
-        gains, values[0] = values[0].copy(), 0.0
-        return ArmPolicy(served.copy(), gains, values, savings)
+        return ArmPolicy(served.copy(), savings)
 
     def occupancy(self, share: float) -> np.ndarray:
         """The limiting distribution if the arm is served with this probability."""
