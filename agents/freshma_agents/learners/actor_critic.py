@@ -9,12 +9,15 @@ and the critic is fitted to λ-returns by least squares. It departs from PPO as 
 
 - The lower clip is 1 / (1 + ε), where PPO has 1 − ε, so that the range is symmetric in log r.
 - The last term, a log barrier, keeps every allowed action in use. Its weight b falls to zero.
-- Nothing is discounted: τρ is subtracted instead.
+- Nothing is discounted unless the problem has a discount: τρ is subtracted instead.
 - Advantages are summed for each distinct observation and action before they are clipped. The networks then work on
   thousands of rows where the rollout took a hundred thousand steps.
 - Advantages are centred for each observation and scaled by the size of its value, and not for each minibatch.
 - A minibatch draws observations by a power of their visits, so rare ones weigh more than they do on-policy.
 - The critic learns asinh of the value, and an observation's own TD errors correct its value before GAE.
+- In a slow system, a step changes the value by little, and an advantage is smaller than the critic's noise. A policy
+  that turns sharp there stays where it is by chance. So the learning rate falls and c rises, by up to three times.
+- Both networks add a learned table of the features' values to their outputs.
 - The policy that is returned has a running average of the actor's weights.
 
 The learner sees observations, masks, rewards and the usage of any budgets, never the kernel.
@@ -47,6 +50,7 @@ _AVERAGING_RATE = 5
 # Each sweep but the last raises the critic's λ of the sweep before it to this power.
 _LAMBDA_POWER = 6
 _LEAST_PROBABILITY = 1e-6
+_SLOWEST_PACE = 1 / 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +85,7 @@ class ActorCritic:
         self._optimiser = torch.optim.Adam(torch.nn.ModuleList(networks).parameters(), betas=(0.9, 0.99), fused=True)
         self._generator = np.random.default_rng([seed, 1])
         self._num_inputs, self._discount = num_inputs(problem), problem.criterion.discount or 1.0
+        self._pace = 1.0  # below 1 in a slow system
         self._first_totals = np.zeros(2)  # the cost and steps of the first rollouts
         self.averaged, self._updates = copy.deepcopy(self.actor, {id(self.problem): self.problem}), 0
         """The actor's weights over the last part of the training, which are less noisy than the latest."""
@@ -111,11 +116,13 @@ class ActorCritic:
             visits = taken.sum(axis=1)
             returns = values + errors / np.maximum(visits, 1)
             # Where an observation is common, its own errors correct the critic's value of it.
-            values = values + errors / (visits + settings.value_prior)
+            values = values + errors / (visits + _VALUE_PRIOR)
         # TD errors grow with the value. Each observation gets its own scale, or overloaded states would dominate.
         # It must not come from the observation's own errors: that would shrink a rare success more than a failure.
-        self._step_size = (sizes / scales).sum() / len(transitions) or 1.0
-        scales *= self._step_size
+        relative_error = (sizes / scales).sum() / len(transitions) or 1.0
+        scales *= relative_error
+        if settings.slow_error:
+            self._pace = min(max(relative_error / settings.slow_error, _SLOWEST_PACE), 1.0)
         # The baseline weighs actions by the policy. Weighed by visits, one repeated action would be its own baseline.
         advantages -= taken * (probabilities * advantages / (taken + _BASELINE_PRIOR)).sum(axis=1, keepdims=True)
         advantages /= (scales * np.maximum(visits, 1))[:, None]
@@ -140,7 +147,7 @@ class ActorCritic:
         lowest = torch.where(advantages < 0, old / (1 + settings.clip_range), 0)
         highest = torch.where(advantages > 0, old * (1 + settings.clip_range), 1)
         surrogate = probabilities.clamp(lowest, highest) * (advantages / old.clamp(min=_LEAST_PROBABILITY))
-        ent_coef = settings.ent_coef * (1 - settings.ent_fall * progress)
+        ent_coef = settings.ent_coef * (1 - settings.ent_fall * progress) / self._pace
         entropy_bonus = -ent_coef * probabilities * log_probabilities
         # The entropy's gradient vanishes with an action's probability. The barrier's does not, so it can return.
         barrier = log_probabilities * (settings.barrier_coef * (1 - progress) * allowed / allowed.sum(dim=0))
@@ -167,14 +174,14 @@ class ActorCritic:
         cumulative_weights = np.cumsum(visits * (visits + _FEW_VISITS) ** (settings.visit_power - 1), dtype=float)
         # Under budgets the policy must come to rest between two greedy ones. At a high rate it jumps between them.
         rate = (1 - progress) ** 3 if self.prices else min(2.02 - 2 * progress, 1.0)
-        self._optimiser.param_groups[0]["lr"] = settings.learning_rate * rate * min(self._step_size / settings.slow, 1)
+        self._optimiser.param_groups[0]["lr"] = settings.learning_rate * rate * self._pace
         for _ in range(settings.gradient_steps):
             rows, shares = self._sample_minibatch(cumulative_weights)
             self._optimiser.zero_grad()
             (self._losses(batch, rows, progress) @ shares).backward()
             self._optimiser.step()
         self._updates += 1
-        self.averaged.polyak_update(self.actor, min(settings.averaging / self._updates, 1.0))
+        self.averaged.polyak_update(self.actor, min(_AVERAGING_RATE / self._updates, 1.0))
 
     def _next_draws(self, last: np.ndarray) -> np.ndarray:
         """Exploring copies mostly reuse their random number, to act like the final, deterministic policy.

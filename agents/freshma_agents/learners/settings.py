@@ -124,9 +124,6 @@ class ActorCriticSettings(PolicyGradientSettings):
     exploring_starts: float = _exploring_share(0.08)
     exploring_steps: int = integer(64, "steps after which those start again", most=10**9)
     exploring_hold: float = real(0.97, "probability that such a copy reuses its last random number", least=0, below=1)
-    slow: float = real(1e-9, "x", least=0)
-    value_prior: float = real(2.0, "x", least=0)
-    averaging: float = real(5.0, "x", least=0)
     detours: float = _detour_share(0.0)
     longest_detour: int = _longest_detour(512)
     table_gain: float = real(0.0, "factor on a learned table of the features' values; 0 for none", least=0)
@@ -151,6 +148,7 @@ class ActorCriticSettings(PolicyGradientSettings):
     ent_coef: float = real(0.02, "weight of the entropy bonus", least=0)
     ent_fall: float = real(0.85, "share of that weight which is gone by the end", least=0, most=1)
     barrier_coef: float = real(0.0, "weight of the log barrier, which falls to zero", least=0)
+    slow_error: float = real(0.0, "mean TD error over the size of a value, below which it learns slower", least=0)
 
     @property
     def first_update(self) -> int:

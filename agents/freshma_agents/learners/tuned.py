@@ -149,7 +149,11 @@ _ACTOR_CRITIC = {
     "value_quantile": 0.9,
     "detours": 0.2,
     "table_gain": 1.0,
+    "slow_error": 0.05,
+    "critic_lambda": 0.85,
 }
+# Detours and the table serve states that recur and are fully seen, and the other two a critic that sees the state.
+_WITHOUT_RECURRING_STATES = {"detours": 0.0, "table_gain": 0.0, "slow_error": 0.0, "critic_lambda": 0.95}
 _BY_PROTOCOL: dict[str, Table] = {
     "ppo": _PPO,
     "maskable-ppo": _PPO,
@@ -179,8 +183,7 @@ _WITH_HIDDEN_STATE: dict[str, Table] = {
         _ANY: {
             "steps": 8_000_000,
             "exploring_starts": 0.0,
-            "detours": 0.0,
-            "table_gain": 0.0,
+            **_WITHOUT_RECURRING_STATES,
             "tangent_targets": True,
             "sweeps": 1,
             "gae_lambda": 0.95,
@@ -225,13 +228,12 @@ _ON_NODES: Table = {
     "a2c": _NODES,
     "actor-critic": {
         **_NODES,
+        **_WITHOUT_RECURRING_STATES,
         "steps": 600_000,
         "num_envs": 32,
         "n_steps": 128,
         "value_unit": 50.0,
         "value_quantile": 0.0,
-        "detours": 0.0,
-        "table_gain": 0.0,
         "sweeps": 1,
         "gae_lambda": 0.985,
         "critic_lambda": 0.985,
@@ -265,11 +267,11 @@ PRESETS = ("tuned", "general")
 _GENERAL_NETWORK = {**_ON_OTHER_MODELS, "activation": "relu", "num_envs": 256}
 _GENERAL_PPO = {**_GENERAL_NETWORK, "ent_fall": 0.9, "n_steps": 16, "budget_margin": 0.05}
 _GENERAL: Table = {
-    "actor-critic": {**_ACTOR_CRITIC, "exploring_starts": 0.0, "budget_margin": 0.04},
+    "actor-critic": {**_ACTOR_CRITIC, "exploring_starts": 0.0, "budget_margin": 0.05},
     "ppo": _GENERAL_PPO,
     "maskable-ppo": _GENERAL_PPO,
     "recurrent-ppo": _GENERAL_PPO,
-    "a2c": {**_A2C[_ANY], **_GENERAL_NETWORK, "budget_margin": 0.04},
+    "a2c": {**_A2C[_ANY], **_GENERAL_NETWORK, "budget_margin": 0.05},
     "dqn": {
         **_DQN[_ANY],
         **_GENERAL_NETWORK,
@@ -292,7 +294,15 @@ _PPO_ON_RANDOM_ACCESS = {
 _ON_RANDOM_ACCESS: Table = {
     "ppo": _PPO_ON_RANDOM_ACCESS,
     "maskable-ppo": _PPO_ON_RANDOM_ACCESS,
-    "actor-critic": {"steps": 20_000_000, "num_envs": 2048, "gae_lambda": 0.9, "tangent_targets": True, "sweeps": 1},
+    "actor-critic": {
+        "steps": 20_000_000,
+        "num_envs": 2048,
+        "gae_lambda": 0.9,
+        "critic_lambda": 0.95,
+        "slow_error": 0.0,
+        "tangent_targets": True,
+        "sweeps": 1,
+    },
 }
 _LEAST_PER_NETWORK = {"steps": 20_000, "num_envs": 1}
 # Under a discount γ an episode has this many times 1 / (1 − γ) steps. Later ones hardly count.

@@ -10,12 +10,15 @@ import gymnasium
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from freshma_env.environment import AccessEnv
+from freshma_env.environment import AccessEnv, warn_of_unseen_fields
 from freshma_env.errors import FreshmaError
 from freshma_env.keywords import takes_parameters
 from freshma_env.modeling.model import Model
 from freshma_env.modeling.parameters import check_integer
+from freshma_env.models.networks.decentralised import Decentralised
+from freshma_env.node_vector import NodeVectorEnv
 from freshma_env.problem import Problem, Source, problem_of
+from freshma_env.registry import TIME_LIMIT
 from freshma_env.tasks import BracketedTask, Task
 from freshma_env.vector import AccessVectorEnv
 from freshma_env.wrapping import is_factory, layers_of
@@ -66,7 +69,7 @@ class WrappedCopies(DummyVecEnv):
 class BatchVecEnv(VecEnv):
     """Resets in the step that ends an episode, as Stable-Baselines3 expects. Masks come from `env_method`."""
 
-    def __init__(self, batch: AccessVectorEnv) -> None:
+    def __init__(self, batch: Any) -> None:
         self.batch, self.problem = batch, batch.problem
         self._actions, self._episodes = np.zeros(batch.num_envs, np.int64), _Episodes(batch.num_envs)
         super().__init__(batch.num_envs, batch.single_observation_space, batch.single_action_space)
@@ -129,6 +132,35 @@ class BatchVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
+def _native_batch(
+    source: Source,
+    num_envs: int,
+    max_episode_steps: int | None = TIME_LIMIT,
+    render_mode: str | None = None,
+    **parameters: Any,
+) -> VecEnv:
+    problem = problem_of(source, parameters)
+    if not isinstance(problem.model, Decentralised):
+        if not isinstance(source, Problem):
+            warn_of_unseen_fields(problem)
+        return BatchVecEnv(AccessVectorEnv(problem, num_envs, max_episode_steps, render_mode))
+    if render_mode is not None:
+        raise FreshmaError(
+            "A batch of nodes that decide alone cannot render. Leave out render_mode, or use parallel_env."
+        )
+    limit = None if max_episode_steps in (None, -1) else check_integer("max_episode_steps", max_episode_steps, 1)
+    return BatchVecEnv(NodeVectorEnv(problem, num_envs, limit))
+
+
+def _of_parallel_env(env: Any, num_envs: int, parameters: dict[str, Any]) -> VecEnv:
+    if getattr(env, "unwrapped", env) is not env:
+        raise FreshmaError(
+            f"make_vec_env cannot keep {type(env).__name__} around nodes that decide alone. "
+            "Pass the environment without it, and wrap the result."
+        )
+    return _native_batch(env, num_envs, **{"max_episode_steps": getattr(env, "max_cycles", TIME_LIMIT), **parameters})
+
+
 @takes_parameters
 def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
     """Make a batch of copies of an environment for Stable-Baselines3.
@@ -139,7 +171,8 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
     Args:
         env: An ID, a model, an environment, or a function that makes one. Pass a function if each copy needs a random
             generator, a file or a closure of its own.
-        num_envs: The number of copies.
+        num_envs: The number of copies. With random access it is the number of networks, and each of their nodes is a
+            copy, which is rewarded minus its own cost.
         **parameters: The parameters of an ID, and `max_episode_steps` or `render_mode`.
 
     Returns:
@@ -152,10 +185,11 @@ def make_vec_env(env: Source, num_envs: int = 256, **parameters: Any) -> VecEnv:
         (4, 8)
     """
     if isinstance(env, str | Model | Problem | Task | BracketedTask):
-        return BatchVecEnv(AccessVectorEnv(env, num_envs, **parameters))
+        return _native_batch(env, num_envs, **parameters)
     factory: Any = env if is_factory(env) else None
     env = factory() if factory else env
-    problem_of(env)
+    if isinstance(problem_of(env).model, Decentralised):
+        return _of_parallel_env(env, num_envs, parameters)
     layers = layers_of(env)
     if layers.around_batch:
         raise FreshmaError(
