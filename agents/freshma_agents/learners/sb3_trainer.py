@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,9 @@ class SB3Trainer:
         if algorithm == "dqn":
             options |= {"train_freq": 1, "learning_starts": 4 * settings.num_envs}
         policy_type, options["policy_kwargs"] = policy_class_and_options(problem, algorithm, settings)
-        with small_network_mode():
+        with small_network_mode(), warnings.catch_warnings():
+            # With a copy for each node, a rollout is seldom a multiple of the batch, which does no harm.
+            warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             self.model = ALGORITHMS[algorithm](policy_type, self.env, seed=seed, device="cpu", **options)
             # DQN has one in each of its two networks.
             for module in self.model.policy.modules():

@@ -75,9 +75,10 @@ class Settings(Parameters):
 class PolicyGradientSettings(Settings):
     """Of the learners whose policy can stay random, as budgets and random access need."""
 
+    gae_lambda: float = real(0.5, "GAE's λ", least=0, most=1)
     budget_margin: float = real(0.005, "share by which it aims under a budget", least=0, below=1)
-    small_team: int = integer(6, "with random access, the most nodes for which each is charged the team's cost")
-    target_load: float = real(0.9, "with more nodes, the senders in a slot that it aims at, over the best", above=0)
+    small_team: int = integer(6, "with random access and λ ≥ 0.8, the most nodes that are charged the team's cost")
+    target_load: float = real(0.9, "otherwise, the senders in a slot that it aims at, over the best", above=0)
     most_load: float = real(3.0, "the senders in a slot if all nodes send all that they may, over the best", above=0)
 
 
@@ -98,7 +99,6 @@ class NetworkSettings(Settings):
 class A2CSettings(NetworkSettings, PolicyGradientSettings):
     network: str = _network()
     n_steps: int = integer(16, "steps of each copy in a rollout", least=2)
-    gae_lambda: float = real(0.5, "GAE's λ", least=0, most=1)
     ent_coef: float = real(0.04, "weight of the entropy bonus", least=0)
     ent_fall: float = real(0.0, "share of that weight which is gone by the end", least=0, most=1)
 

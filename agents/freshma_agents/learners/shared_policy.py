@@ -16,6 +16,10 @@ from freshma_env.node_vector import NodeVectorEnv
 from freshma_env.problem import Problem
 from freshma_env.vector import AccessVectorEnv
 
+# The harm of a collision reaches the team's cost over many slots, and a critic that sees one node cannot foresee it.
+# With a smaller λ the nodes turn selfish and jam the channel, so they get the price instead.
+_LEAST_TEAM_LAMBDA = 0.8
+
 
 def send_cap(problem: Problem, settings: Settings) -> float:
     """The highest probability of sending. Without one, nodes that have waited long can jam the channel for ever."""
@@ -30,13 +34,14 @@ class SharedPolicyEnv(NodeVectorEnv):
 
     def __init__(self, problem: Problem, settings: PolicyGradientSettings) -> None:
         super().__init__(problem, settings.num_envs, settings.episode_steps)
-        self._cap, self.is_small_team = send_cap(problem, settings), self.num_nodes <= settings.small_team
+        self._cap = send_cap(problem, settings)
+        self.shares_cost = self.num_nodes <= settings.small_team and settings.gae_lambda >= _LEAST_TEAM_LAMBDA
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
         if self._cap < 1:
             actions = actions * (self.np_random.random(self.num_envs, np.float32) < self._cap)
         observations, rewards, terminated, truncated, info = super().step(actions)
-        if self.is_small_team:
+        if self.shares_cost:
             rewards = rewards.reshape(-1, self.num_nodes).mean(axis=1).repeat(self.num_nodes)
         else:
             info["cost"] = info["sent"].astype(float)
@@ -52,9 +57,9 @@ def training_env(problem: Problem, settings: Settings) -> Any:
 
 
 def training_prices(env: Any, settings: Settings, counted: slice) -> Prices:
-    """Those of the problem's budgets, or of a large team's sending."""
+    """Those of the problem's budgets, or of sending where the nodes do not share their cost."""
     if not isinstance(settings, PolicyGradientSettings):
         return Prices({}, counted)
-    if isinstance(env, SharedPolicyEnv) and not env.is_small_team:
+    if isinstance(env, SharedPolicyEnv) and not env.shares_cost:
         return Prices({"sending": settings.target_load * env.batch.network.best_load / env.num_nodes}, counted)
     return Prices(env.problem.budgets, counted, settings.budget_margin)
