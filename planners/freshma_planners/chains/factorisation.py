@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
 from freshma_planners.chains.gauss_seidel import OffDiagonal
-from freshma_planners.chains.ordering import markowitz_order
+from freshma_planners.chains.ordering import fill_reducing_order
 
 # At 12 bytes each, the factors take at most 600 MB.
 _MOST_ENTRIES = 50_000_000
@@ -191,5 +191,5 @@ def factorise_if_thin(transitions: OffDiagonal, rows: np.ndarray, leak: float) -
 
 def factorise_reordered(chain: OffDiagonal, leak: float, most_work: float, graph: OffDiagonal) -> Factors | None:
     """In an order that is found for `graph`, which has at least the transitions of the chain."""
-    order = markowitz_order(graph, most_work)
+    order = fill_reducing_order(graph, most_work)
     return None if order is None else factorise(chain, np.arange(len(order)), leak, order, 2 * most_work)

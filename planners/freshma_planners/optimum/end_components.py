@@ -54,7 +54,9 @@ def _discard(
 def state_graph(mdp: MDP, transitions: sparse.csr_array, uses: np.ndarray | None = None) -> sparse.csr_array:
     """Shape (states, states): where the rows that are used can lead."""
     weights = np.ones(mdp.num_rows) if uses is None else uses.astype(float)
-    rows = sparse.csr_array((weights, np.arange(mdp.num_rows), mdp.first_row), (mdp.num_states, mdp.num_rows))
+    rows = sparse.csr_array(
+        (weights, np.arange(mdp.num_rows, dtype=np.int32), mdp.first_row), (mdp.num_states, mdp.num_rows)
+    )
     graph = rows @ transitions
     graph.eliminate_zeros()
     return graph

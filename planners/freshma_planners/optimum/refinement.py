@@ -20,8 +20,8 @@ from freshma_planners.optimum.value_iteration import ValueIteration
 
 # Policy iteration's leak in each round. Later rounds feel rarer transitions.
 _LEAKS = 1e-14, 1e-17, 1e-20, 1e-23, 1e-26
-# A direct solve is tried after this much futile work for each state, and again whenever that has grown by this factor.
-_FIRST_LOOK, _NEXT_LOOK = 1500, 3
+# A direct solve is tried after futile work worth about this many sweeps, and again whenever that has grown so much.
+_FIRST_LOOK, _NEXT_LOOK = 100, 3
 # It may take this many multiplications for each futile one.
 _DIRECT_SHARE = 2
 # Multiplying more stages than this only to see if a chain is thin would be a waste.
@@ -112,13 +112,13 @@ class Refinement:
         if (self._may_be_thin or self._direct.is_affordable) and self._direct.run(search, leak, self._most_work):
             return
         self._may_be_thin = False
-        steps = self._iterative.steps(search)
+        steps, first_look = self._iterative.steps(search), _FIRST_LOOK * (self._entries + 10 * self.mdp.num_states)
         while not search.finished:
             has_stalled = next(steps)
             if has_stalled and search.sweeps_left > 4 and is_hopeless():
                 return
             most_work = _DIRECT_SHARE * self._iterative.futile_work
-            next_look = max(_DIRECT_SHARE * _FIRST_LOOK * self.mdp.num_states, _NEXT_LOOK * self._most_work)
+            next_look = max(first_look, _NEXT_LOOK * self._most_work)
             if most_work > next_look and not search.finished:
                 self._most_work = most_work
                 if self._direct.run(search, leak, most_work):

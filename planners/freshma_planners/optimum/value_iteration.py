@@ -11,13 +11,13 @@ import math
 import operator
 from collections.abc import Iterator
 
-import numpy as np
 from scipy import sparse
 
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.gauss_seidel import OffDiagonal
 from freshma_planners.chains.krylov import MOST_STEPS, steps_in_memory
 from freshma_planners.chains.matrices import sparsified
+from freshma_planners.optimum.proofs import Iterate
 from freshma_planners.optimum.search import Search
 
 # The aperiodicity transformation: a plain sweep moves only this far, which is the same as mixing the kernel with I.
@@ -26,8 +26,8 @@ _FIRST_CUTOFF, _LEAST_CUTOFF = 5e-5, 1e-16
 # Beyond this, the product of the stages could fill memory if the cutoff were lowered.
 _MOST_ENTRIES_TO_LOWER_CUTOFF = 5_000_000
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
-_ACCURACY = 0.03
-_PATIENCE = 12
+_FINEST, _ROUGHEST = 0.01, 0.1
+_PATIENCE = 8
 _SWEEPS_OF_A_NEWTON_STEP = 44
 _FIRST_PLAIN_SWEEPS = 50
 
@@ -66,17 +66,23 @@ class ValueIteration:
             plain_sweeps *= 2
 
     def _newton_steps(self, search: Search) -> Iterator[bool]:
-        current, stalled_steps, damping, count = search.best, 0, _FIRST_DAMPING, self.mdp.num_states
+        current, stalled_steps, damping, accuracy = search.best, 0.0, _FIRST_DAMPING, _ROUGHEST
         while stalled_steps <= _PATIENCE and search.sweeps_left >= _SWEEPS_OF_A_NEWTON_STEP:
-            leak, span = damping + 1 / self.discount - 1, search.span
+            leak, best_span, span = damping + 1 / self.discount - 1, search.span, _span(current)
             chain = OffDiagonal(self._transitions, smallest=self._cutoff, rows=current.rows)
-            step, sweeps = chain.correction(current.residual / self.discount, leak, _ACCURACY)
+            step, sweeps = chain.correction(current.residual / self.discount, leak, accuracy)
             current = search.offer(current.values + step, sweeps)
-            if sweeps >= min(MOST_STEPS, steps_in_memory(count)) or stalled_steps > _PATIENCE / 2:
+            if sweeps >= min(MOST_STEPS, steps_in_memory(len(step))):
                 # GMRES adds a few quick passes over the states for each earlier sweep.
-                self.futile_work += sweeps * (len(chain.columns) + count * sweeps / 4)
-            if not math.isfinite(np.sum(current.upper - current.lower)):
+                self.futile_work += sweeps * (len(chain.columns) + len(step) * sweeps / 4)
+            if not math.isfinite(decay := _span(current) / span):
                 return
-            stalled_steps = 0 if search.span < 0.9 * span else stalled_steps + 1
-            damping = max(damping / 4, _LEAST_DAMPING)
+            # After a change of policy the span may jump, and take many steps to fall again.
+            stalled_steps = 0 if search.span < 0.9 * best_span else stalled_steps + (1 if decay > 0.95 else 0.25)
+            # While the policy still changes, an accurate step is a waste (Eisenstat and Walker's rule).
+            damping, accuracy = max(damping / 4, _LEAST_DAMPING), min(max(decay / 3, _FINEST), _ROUGHEST)
             yield False
+
+
+def _span(iterate: Iterate) -> float:
+    return float((iterate.upper - iterate.lower).max())
