@@ -2,13 +2,11 @@
 
 import dataclasses
 import functools
-import operator
 
 import numpy as np
-from scipy import sparse
 
 from freshma_env.kernel.mdp import MDP
-from freshma_env.modeling.model import Listed, Model
+from freshma_env.modeling.model import Model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,19 +21,6 @@ class StateSpace(MDP):
     def states(self) -> np.ndarray:
         """Shape (states, fields)."""
         return unpack_all(self.keys, field_shifts(self.model))
-
-    @functools.cached_property
-    def unreachable(self) -> np.ndarray:
-        """The numbers of the states that the empty one never leads to. Only a `Listed` model has any."""
-        if not isinstance(self.model, Listed):
-            return np.zeros(0, np.int64)
-        from scipy.sparse import csgraph
-
-        rows = len(self.row_action)
-        actions = sparse.csr_array((np.ones(rows), np.arange(rows), self.first_row))
-        graph = functools.reduce(operator.matmul, self.stages, actions)
-        reached = csgraph.breadth_first_order(graph, 0, return_predecessors=False)
-        return np.setdiff1d(np.arange(self.num_states), reached)
 
     @functools.cached_property
     def _lookup(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

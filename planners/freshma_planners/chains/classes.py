@@ -1,4 +1,4 @@
-"""The communicating classes of a chain that can be reached from a start."""
+"""The communicating classes of a chain."""
 
 import numpy as np
 from scipy import sparse
@@ -7,16 +7,25 @@ from scipy.sparse import csgraph
 UNREACHED = -1
 
 
-def reached_classes(chain: sparse.csr_array, start: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's class, or UNREACHED, and for each class whether it is closed. No entry may be stored twice."""
-    reached = np.sort(csgraph.breadth_first_order(chain, start, return_predecessors=False))
-    part = restricted(chain, reached)
-    count, own = csgraph.connected_components(part, connection="strong")
-    labels, closed = np.full(chain.shape[0], UNREACHED, np.int32), np.ones(count, bool)
-    labels[reached] = own
+def communicating_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's class, and for each class whether it is closed. No entry may be stored twice."""
+    count, labels = csgraph.connected_components(chain, connection="strong")
+    closed = np.ones(count, bool)
     if count > 1:
-        sources = np.repeat(own, np.diff(part.indptr))
-        closed[sources[sources != own.take(part.indices)]] = False
+        sources = np.repeat(labels, np.diff(chain.indptr))
+        closed[sources[sources != labels.take(chain.indices)]] = False
+    return labels, closed
+
+
+def reached_states(chain: sparse.csr_array, start: int = 0) -> np.ndarray:
+    """In ascending order."""
+    return np.sort(csgraph.breadth_first_order(chain, start, return_predecessors=False))
+
+
+def reached_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """As `communicating_classes`, for the states that state 0 leads to. The others are UNREACHED."""
+    reached, labels = reached_states(chain), np.full(chain.shape[0], UNREACHED, np.int32)
+    labels[reached], closed = communicating_classes(restricted(chain, reached))
     return labels, closed
 
 

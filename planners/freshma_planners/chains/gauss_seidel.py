@@ -11,7 +11,7 @@ from scipy import sparse
 
 from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
-from freshma_planners.chains.krylov import MOST_STEPS, dot, solve_iteratively
+from freshma_planners.chains.krylov import MOST_STEPS, dot, fixed_point
 from freshma_planners.chains.matrices import unsigned
 
 _FAST = {"contract"}
@@ -140,11 +140,8 @@ class OffDiagonal:
         # The constant is carried as a multiple of x[0], which the equation would otherwise leave free.
         scale = 1 / sweep(zeros, 1.0, zeros.copy()).mean()
 
-        def multiply(x: np.ndarray, out: np.ndarray) -> None:
-            out[:] = x
-            np.subtract(x, sweep(zeros, -scale * x[0], out), out=out)
-
         centred = residual - residual[0]
         target = accuracy * math.sqrt(dot(centred, centred))
-        solution, steps = solve_iteratively(multiply, sweep(centred, 0.0, zeros.copy()), target, most_steps)
+        right = sweep(centred, 0.0, zeros.copy())
+        solution, steps = fixed_point(lambda x: sweep(zeros, -scale * x[0], x), right, target, most_steps)
         return solution - solution[0], steps + 2

@@ -114,25 +114,32 @@ def _bicgstab(
     return best, steps
 
 
-def solve_iteratively(
-    multiply: Callable[[np.ndarray, np.ndarray], None], right: np.ndarray, target: float, most_steps: int = MOST_STEPS
+def fixed_point(
+    sweep: Callable[[np.ndarray], object], right: np.ndarray, target: float, most_steps: int = MOST_STEPS
 ) -> tuple[np.ndarray, int]:
-    """As `gmres`, for an A near the identity: Richardson's steps while they do well, then GMRES, then BiCGSTAB."""
-    solution, residual, product = np.zeros(len(right)), right.copy(), np.empty(len(right))
-    length, steps = math.sqrt(dot(right, right)), 0
-    on_course = length
+    """As `gmres`, for x = G x + `right`, where `sweep` applies G in place. `right` is overwritten.
+
+    Plain sweeps need no basis, and go first while they do well. Then comes GMRES, and last BiCGSTAB.
+    """
+
+    def multiply(x: np.ndarray, out: np.ndarray) -> None:
+        out[:] = x
+        sweep(out)
+        np.subtract(x, out, out=out)
+
+    solution, residual, steps = np.zeros(len(right)), right, 0
+    length = on_course = math.sqrt(dot(right, right))
     while target < length <= on_course and steps < most_steps:
-        multiply(residual, product)
         solution += residual
-        residual -= product
+        sweep(residual)
         length, on_course, steps = math.sqrt(dot(residual, residual)), _QUICK_DECAY * on_course, steps + 1
     if length <= target or steps == most_steps:
-        return solution, steps
+        return solution + residual, steps
     allowed = min(most_steps - steps, MOST_STEPS, steps_in_memory(len(right)))
     step, spent = gmres(multiply, residual, target, allowed)
     solution, steps = solution + step, steps + spent
     if spent < allowed or steps + 2 >= most_steps:
         return solution, steps
-    multiply(step, product)
+    multiply(step, product := np.empty(len(step)))
     step, spent = _bicgstab(multiply, residual - product, target, most_steps - steps - 1)
     return solution + step, steps + spent + 1

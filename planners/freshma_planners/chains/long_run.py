@@ -13,36 +13,35 @@ import math
 import numpy as np
 from scipy import sparse
 
-from freshma_planners.chains.classes import UNREACHED, reached_classes, restricted
+from freshma_planners.chains.classes import communicating_classes, reached_states, restricted
 from freshma_planners.chains.elimination import LARGEST_CUT, QUICK_CUT, stationary_by_elimination
 from freshma_planners.chains.factorisation import factorise_if_thin
 from freshma_planners.chains.gauss_seidel import OffDiagonal
-from freshma_planners.chains.krylov import dot, solve_iteratively
+from freshma_planners.chains.krylov import dot, fixed_point
 from freshma_planners.chains.threads import in_parallel
 
 RELATIVE_ERROR = 1e-7
 _SMALL_CLASS, _QUICK_CUT = 500, QUICK_CUT
 # The sweeps of each turn, and the size of a dense matrix whose work elimination may then take.
 _TURNS = (160, QUICK_CUT), (1000, 2 * QUICK_CUT), (4000, LARGEST_CUT)
-_ROUNDS = 6
+_ROUNDS, _IMBALANCE = 6, 1e-10
 
 
 def limiting_distribution(
     chain: sparse.csr_array, costs: np.ndarray, values: np.ndarray, start: int = 0
 ) -> tuple[np.ndarray, bool]:
     """The distribution, and whether it converged. `values` is a guess at the relative values, for speed."""
-    labels, closed = reached_classes(chain, start)
-    reached = np.flatnonzero(labels != UNREACHED)
-    labels = labels[reached]
-
+    labels, closed = communicating_classes(chain)
+    if closed.sum() > 1:
+        reached = reached_states(chain, start)
+        closed &= np.bincount(labels[reached], minlength=len(closed)) > 0
     absorption, converged = closed.astype(float), True
     if closed.sum() > 1:
-        absorption, converged = _absorption_probabilities(chain, reached, labels, closed, start)
-    distribution = np.zeros(len(costs))
-    distribution[reached] = absorption[labels]
-    sizes = np.bincount(labels)
-    by_label, ends = reached[np.argsort(labels, kind="stable")], np.cumsum(sizes)
-    classes = [by_label[ends[k] - sizes[k] : ends[k]] for k in np.flatnonzero((absorption > 0) & (sizes > 1))]
+        absorption, converged = _absorption_probabilities(chain, reached, labels[reached], closed, start)
+    distribution = absorption[labels]
+    shared = np.flatnonzero(((absorption > 0) & (np.bincount(labels) > 1))[labels])
+    shared = shared[np.argsort(labels[shared], kind="stable")]
+    classes = np.split(shared, np.flatnonzero(np.diff(labels[shared])) + 1) if len(shared) else []
     parts = [restricted(chain, states) for states in classes]
     # The whole chain can take a fifth of a large solve's memory.
     del chain
@@ -101,17 +100,19 @@ def _improve_values(
 
 def _improve_distribution(transitions: OffDiagonal, mass: np.ndarray, steps: int) -> tuple[np.ndarray, bool]:
     """Move `mass` towards the fixed point of a Gauss-Seidel sweep. Returns its visits, and whether it got there."""
-    visits, imbalance = np.empty((2, len(mass)))
-    sweep_residual = functools.partial(transitions.sweep_residual, visits)
-    transitions.forward_sweep(mass, visits)
+    visits = np.empty(len(mass))
+    sweep = functools.partial(transitions.forward_sweep, visits=visits)
+    sweep(mass)
     for _ in range(_ROUNDS):
-        sweep_residual(mass, imbalance)
-        target = 1e-12 * math.sqrt(dot(mass, mass))
-        if (is_balanced := math.sqrt(dot(imbalance, imbalance)) <= 100 * target) or steps <= 0:
+        sweep(change := mass.copy())
+        change -= mass
+        target = _IMBALANCE * math.sqrt(dot(mass, mass))
+        if (is_balanced := math.sqrt(dot(change, change)) <= 10 * target) or steps <= 0:
             break
-        step, spent = solve_iteratively(sweep_residual, imbalance, target, steps)
-        mass[:], steps = np.maximum(mass - step, 0.0), steps - spent
-    transitions.forward_sweep(mass, visits)
+        step, spent = fixed_point(sweep, change, target, steps)
+        mass[:], steps = np.maximum(mass + step, 0.0), steps - spent
+    else:
+        sweep(mass)
     return visits / visits.sum(), is_balanced
 
 

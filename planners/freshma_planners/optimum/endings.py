@@ -1,9 +1,9 @@
 """Whether the average cost is only that of the state in which a run has ended."""
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from freshma_env.kernel.mdp import MDP
+from freshma_planners.chains.classes import reached_states
 from freshma_planners.optimum.end_components import state_graph
 from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
 
@@ -28,6 +28,6 @@ def says_nothing_of_episodes(mdp: MDP, start: int, lower: float, upper: float) -
     terminal = _terminal_states(mdp)
     if not is_optimum[terminal].any() or start in terminal or mdp.transition_entries() > MOST_TRANSITIONS:
         return False
-    reached = csgraph.breadth_first_order(state_graph(mdp, mdp.transitions()), start, return_predecessors=False)
+    reached = reached_states(state_graph(mdp, mdp.transitions()), start)
     endings = np.intersect1d(terminal, reached)
     return bool(len(endings) and is_optimum[endings].all())

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from freshma_env.kernel.mdp import MDP, first_rows
+from freshma_planners.chains.classes import reached_states
 from freshma_planners.chains.matrices import row_of_entry
 from freshma_planners.optimum.end_components import EndComponents, rows_towards, state_graph
 from freshma_planners.optimum.refinement import Refined, Refinement
@@ -102,7 +102,7 @@ class Multichain:
         """The components that the start can lead to."""
         quotient = self._quotient[0].mdp
         graph = state_graph(quotient, quotient.transitions())
-        nodes = csgraph.breadth_first_order(graph, self._start, return_predecessors=False)
+        nodes = reached_states(graph, self._start)
         return nodes[np.append(self.components.is_component, False)[nodes]]
 
     def _payments(self, gains: np.ndarray, step_cost: float, guess: np.ndarray | None = None) -> Refined:

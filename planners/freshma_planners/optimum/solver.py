@@ -4,9 +4,9 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from freshma_env.kernel.mdp import MDP
+from freshma_planners.chains.classes import reached_states
 from freshma_planners.optimum.end_components import EndComponents, end_components
 from freshma_planners.optimum.multichain import Multichain
 from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
@@ -131,8 +131,7 @@ class Solver:
 
     def _cost_at_most(self, rows: np.ndarray, costs: np.ndarray, stopping: StoppingRule, share: float) -> float:
         """A policy's cost is minus the optimum of its chain with the opposite costs, so a lower bound serves."""
-        reached = csgraph.breadth_first_order(self.mdp.using(rows).transitions(), self.start, return_predecessors=False)
-        reached.sort()
+        reached = reached_states(self.mdp.using(rows).transitions(), self.start)
         chain, outer = self.mdp.part(reached, rows[reached]), self._multichain
         parts = Multichain(chain, end_components(chain), int(reached.searchsorted(self.start)))
         parts.max_sweeps = outer.max_sweeps - outer.sweeps
