@@ -8,6 +8,7 @@ from pathlib import Path
 from typer.testing import CliRunner
 
 from freshma_cli.app import app
+from freshma_env import from_arrays
 
 ROOT = Path(__file__).parent.parent
 XD, TD, FD = "freshma/XD-v0", "freshma/TD-v0", "freshma/FD-v0"
@@ -30,6 +31,11 @@ SOURCES = {
     HARVESTING: {"max_age": 6, "battery_size": 2, "harvest_probability": 0.3},
 }
 NETWORKS = {SCHEDULING: {"node": HARVESTING, "max_age": 2, "battery_size": 1, "harvest_probability": [0.3, 0.6]}}
+
+
+def array_model(moves, costs):
+    """For the arrays of oracles.py."""
+    return from_arrays(moves, costs=costs, axes="action state next_state", reward_axes="state action")
 
 
 def set_options(parameters):

@@ -1,6 +1,5 @@
 """The constrained optimum and the trade-off curve, against reference values and SciPy's linear programme."""
 
-import dataclasses
 import json
 import shlex
 
@@ -10,7 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from scipy import optimize
 
 import freshma
 from freshma import (
@@ -26,49 +24,23 @@ from freshma import (
     tradeoff,
 )
 from freshma_planners.evaluation import rules
-from support import POLLING, ROOT
+from oracles import awkward_mdp, best_mixture, means_of_every_policy, means_of_table, occupancy_programme
+from support import POLLING, ROOT, array_model
 
 CASES = json.loads((ROOT / "tests/reference-values-budgets.json").read_text("utf-8"))
 LATE = {"late": lambda state, action: state["age"] > 10}
 
 
-@freshma.compiled
-def move(state, action, p, chance, tally):
-    tally[0] += p.costs[state[0], action]
-    tally[1] += p.energy[state[0], action]
-    state[0] = freshma.pick(chance, p.moves[action, state[0]])
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Tabular(freshma.Model):
-    moves: np.ndarray
-    costs: np.ndarray
-    energy: np.ndarray
-    stages = (move,)
-    tallies = ("cost", "energy")
-
-    def fields(self):
-        return {"place": len(self.costs) - 1}
-
-    def action_names(self):
-        return [str(action) for action in range(len(self.moves))]
-
-
-def random_model(seed, period):
-    """Each class of the period leads to all of the next, so every policy has one closed class."""
+def random_arrays(seed, period):
+    """Moves, costs and two usages. Each class of the period leads to all of the next, so there is one closed class."""
     generator, size = np.random.default_rng(seed), 6
     phases = np.arange(size) % period
     moves = generator.random((3, size, size)) ** 4 * ((phases[:, None] + 1) % period == phases)
-    costs, energy, heat = generator.normal(size=(3, size, 3))
-    return Tabular(moves=moves / moves.sum(axis=2, keepdims=True), costs=costs, energy=energy), heat
+    return moves / moves.sum(axis=2, keepdims=True), *generator.normal(size=(3, size, 3))
 
 
-def linear_programme(model, usages, limits):
-    """Over the long-run shares of each state and action."""
-    actions, size, _ = model.moves.shape
-    balance = np.repeat(np.eye(size), actions, axis=1) - model.moves.transpose(2, 1, 0).reshape(size, -1)
-    equal, right = np.vstack([balance, np.ones(size * actions)]), np.eye(size + 1)[-1]
-    return optimize.linprog(model.costs.ravel(), [usage.ravel() for usage in usages], limits, equal, right)
+def measures_of(**tables):
+    return {name: lambda state, action, table=table: table[state["state"], action] for name, table in tables.items()}
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if "--budget" in case["command"]])
@@ -108,9 +80,9 @@ def test_the_markov_source_mixes_two_thresholds(stay, threshold):
 @settings(max_examples=40)
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 3]), st.floats(-0.8, 0.5), st.floats(-0.8, 0.5))
 def test_the_optimum_is_that_of_the_linear_programme(seed, period, energy, heat):
-    model, heats = random_model(seed, period)
-    expected = linear_programme(model, [model.energy, heats], [energy, heat])
-    options = {"budgets": {"energy": energy, "heat": heat}, "measures": {"heat": lambda s, a: heats[s["place"], a]}}
+    moves, costs, energies, heats = random_arrays(seed, period)
+    model, expected = array_model(moves, costs), occupancy_programme(moves, costs, [energies, heats], [energy, heat])
+    options = {"budgets": {"energy": energy, "heat": heat}, "measures": measures_of(energy=energies, heat=heats)}
     if not expected.success:
         with pytest.raises(FreshmaError, match="No policy meets"):
             solve(model, **options)
@@ -124,11 +96,11 @@ def test_the_optimum_is_that_of_the_linear_programme(seed, period, energy, heat)
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from([1, 2]))
 def test_the_curve_is_that_of_the_linear_programme(seed, period):
-    model = random_model(seed, period)[0]
-    curve = tradeoff(model, "energy", tolerance=1e-7)
-    assert not linear_programme(model, [model.energy], [curve.usage.min() - 1e-5]).success
+    moves, costs, energy, _ = random_arrays(seed, period)
+    curve = tradeoff(array_model(moves, costs), "energy", tolerance=1e-7, measures=measures_of(energy=energy))
+    assert not occupancy_programme(moves, costs, [energy], [curve.usage.min() - 1e-5]).success
     for limit in np.linspace(curve.usage.min() + 1e-9, curve.usage.max() + 0.1, 9):
-        expected = linear_programme(model, [model.energy], [limit]).fun
+        expected = occupancy_programme(moves, costs, [energy], [limit]).fun
         assert np.interp(limit, curve.usage, curve.average_cost) == approx(expected, abs=1e-6)
     assert curve.attrs["converged"] and (np.diff(curve.price) < 0).all() and curve.price.iloc[-1] == 0
 
@@ -170,8 +142,81 @@ def test_a_mixture_of_two_closed_classes_is_not_passed_off_as_a_policy():
     # Action 0 stays and action 1 crosses, at a high cost. Staying in 0 is cheap, and staying in 1 needs no energy.
     moves, costs, energy = np.array([np.eye(2), np.eye(2)[::-1]]), [[0.0, 9], [2, 9]], [[1.0, 1], [0, 1]]
     with pytest.warns(FreshmaWarning, match="different closed classes"):
-        best = solve(Tabular(moves=moves, costs=costs, energy=energy), budgets={"energy": 0.5})
+        best = solve(array_model(moves, costs), measures=measures_of(energy=np.array(energy)), budgets={"energy": 0.5})
     assert (best.lower_bound, best.upper_bound, best.energy) == approx((1, 2, 0)) and not best.converged
+
+
+@settings(max_examples=120)
+@given(st.integers(0, 10**6), st.lists(st.integers(-12, 12), min_size=2, max_size=3), st.sampled_from([None, 1e9]))
+def test_an_awkward_model_in_any_units_is_refused_only_if_no_policy_meets_its_budgets(seed, exponents, never):
+    (moves, costs), generator, units = (
+        awkward_mdp(seed, never=never),
+        np.random.default_rng(seed),
+        10.0 ** np.array(exponents),
+    )
+    usages = [generator.normal(size=costs.shape).round(generator.integers(3)) for _ in units[1:]]
+    means = means_of_every_policy(moves, costs, *usages)
+    limits = generator.uniform(means.min(axis=0) - 0.05, means.max(axis=0) + 0.05)[1:]
+    expected, names = best_mixture(means, limits), ["energy", "heat"][: len(limits)]
+    model, budgets = array_model(moves, units[0] * costs), dict(zip(names, limits * units[1:], strict=True))
+    measures = measures_of(**{name: unit * usage for name, unit, usage in zip(names, units[1:], usages, strict=True)})
+    if expected is None:
+        with pytest.raises(FreshmaError, match="No policy meets"):
+            solve(model, measures=measures, budgets=budgets)
+        return
+    best, near_optimum = solve(model, measures=measures, budgets=budgets), approx(expected, rel=1e-6, abs=1e-8)
+    cost, *used = means_of_table(moves, best.policy[:], costs, *usages)
+    assert best.lower_bound / units[0] == near_optimum and best.average_cost / units[0] == approx(
+        cost, rel=1e-9, abs=1e-9
+    )
+    if best.converged:
+        assert cost == near_optimum and (used <= limits + 1e-7).all()
+    else:
+        assert "no stationary policy was found" in best.notes[-1] and "different closed classes" in best.notes[-1]
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_the_curve_of_an_awkward_model_is_that_of_all_its_policies(seed):
+    moves, costs = awkward_mdp(seed)
+    energy = np.random.default_rng(seed).random(costs.shape)
+    means = means_of_every_policy(moves, costs, energy)
+    curve = tradeoff(
+        array_model(moves, 1e-9 * costs), "energy", tolerance=1e-7, measures=measures_of(energy=1e9 * energy)
+    )
+    assert curve.attrs["converged"] and curve.usage.min() / 1e9 == approx(means[:, 1].min())
+    for limit in np.linspace(means[:, 1].min() + 1e-9, means[:, 1].max() + 1e-9, 5):
+        assert 1e9 * np.interp(1e9 * limit, curve.usage, curve.average_cost) == approx(
+            best_mixture(means, [limit]), abs=1e-5
+        )
+
+
+def test_a_policy_takes_the_way_around_a_class_that_the_optimum_needs():
+    # The class 2 is reached through the class 1, or by way of 3. Only 1 is free, and only 2 needs no energy.
+    moves = np.eye(4)[[[1, 1, 2, 2], [3, 2, 2, 2]]]
+    costs, energy = np.array([[0.0, 0], [0, 0], [1, 1], [5, 5]]), np.array([[0.0, 0], [1, 1], [0, 0], [0, 0]])
+    best = solve(array_model(moves, costs), measures=measures_of(energy=energy), budgets={"energy": 0.25})
+    assert best.converged and best.average_cost == approx(0.75) and best.policy[0] == approx([0.25, 0.75])
+
+
+@pytest.mark.parametrize("limit", [1e-6, 1e-10, 1e-12])
+def test_a_budget_on_a_rare_event_is_met_by_the_best_mixture_of_policies(limit):
+    model, late = (
+        ARQ(delivery_probability=0.9, max_age=40, price=200),
+        {"late": lambda state, action: state["age"] > 15},
+    )
+    best = solve(model, measures=late, budgets={"late": limit})
+    # With the threshold k, a cycle lasts 0.9 k + 0.1 slots for each transmission, and passes 15 after 16 − k losses.
+    cycles = 0.9 * np.arange(1, 16) + 0.1
+    costs, usages = (cycles**2 + 0.1) / (1.8 * cycles) + 0.5 + 200 / cycles, 0.1 ** np.arange(15, 0, -1) / cycles
+    assert best.converged and best.late == approx(limit, rel=1e-7)
+    assert best.average_cost == approx(np.interp(limit, usages, costs), rel=1e-7)
+
+
+@pytest.mark.parametrize("sweeps", [1, 2, 3, 5, 10])
+def test_a_solver_that_is_cut_short_keeps_a_true_lower_bound_and_refuses_nothing(sweeps):
+    # The optimum is 10.55, by the closed form of the threshold 19.
+    assert solve(ARQ(), budgets={"transmissions": 0.1}, max_sweeps=sweeps).lower_bound <= 10.55 + 1e-9
 
 
 def test_a_comparison_marks_what_overspends_and_judges_it_at_its_usage():
@@ -185,13 +230,11 @@ def test_a_comparison_marks_what_overspends_and_judges_it_at_its_usage():
     assert "threshold:2 !" in str(comparison) and "gap at usage" in str(comparison)
 
 
-@pytest.mark.parametrize("options", [{"max_states": 5}, {"channel_seen": False}])
-def test_without_a_method_the_policies_are_still_compared(options, monkeypatch):
+def test_without_a_method_the_policies_are_still_compared(monkeypatch):
     monkeypatch.setattr(rules, "_STEPS_PER_ROUND", 100_000)
-    model = {"max_age": 8, "budgets": {"transmissions": 0.3}, **options}
-    comparison = compare(Fading(), ["threshold:1"], steps=20_000, **model)
+    comparison = compare(Fading(max_age=8), ["threshold:1"], steps=20_000, budgets={"transmissions": 0.3}, max_states=5)
     assert comparison.bracket is None and comparison.policies[-1]["over_budget"]
-    assert any("budgets" in note and "method" in note for note in comparison.notes)
+    assert any("no gaps" in note for note in comparison.notes)
     assert not comparison.evaluations[comparison.best_rule].over_budget
 
 

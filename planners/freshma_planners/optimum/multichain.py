@@ -16,36 +16,52 @@ from freshma_planners.chains.classes import reached_states
 from freshma_planners.chains.matrices import row_of_entry
 from freshma_planners.optimum.end_components import EndComponents, rows_towards, state_graph
 from freshma_planners.optimum.refinement import Refined, Refinement
-from freshma_planners.optimum.stopping import StoppingRule
+from freshma_planners.optimum.stopping import StoppingRule, typical_size
 
 # Components up to this size are solved together, and directly.
 _SMALL_COMPONENT = 200
 # The share of the tolerance that one step before stopping may cost. The later ones serve runs that take very long.
 _STEP_SHARES = 1e-3, 1e-9, 1e-15
-_SWEEPS_FOR_OTHER_STATES = 2000
+_SWEEPS_OF_AN_ATTEMPT = 2000
 _STOP = -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Gains:
-    """The bounds of each node of the quotient, which are NaN unless it is a component, and the rows that stay."""
+    """A lower bound for each component, by its label, and the best of the rows that stay in one."""
 
     lower: np.ndarray
-    upper: np.ndarray
     rows: np.ndarray
 
 
+@dataclasses.dataclass
+class Effort:
+    """The sweeps that several solves share."""
+
+    max_sweeps: int
+    sweeps: int = 0
+    exhausted: bool = False
+
+    def prove(
+        self, part: Refinement, costs: np.ndarray, stopping: StoppingRule, guess: np.ndarray | None = None
+    ) -> Refined:
+        """For a solve whose lower bounds are needed."""
+        found = part.run(costs, stopping, max(self.max_sweeps - self.sweeps, 1), guess, with_upper=False)
+        self.sweeps, self.exhausted = self.sweeps + found.sweeps, self.exhausted or found.exhausted
+        return found
+
+    def attempt(self, part: Refinement, costs: np.ndarray, stopping: StoppingRule) -> Refined:
+        """For a solve that no bound rests on."""
+        found = Effort(min(self.max_sweeps - self.sweeps, _SWEEPS_OF_AN_ATTEMPT)).prove(part, costs, stopping)
+        self.sweeps += found.sweeps
+        return found
+
+
 class Multichain:
-    """It counts the `sweeps` of all its parts, and says if one of them was `exhausted`."""
+    """A node is a state of the quotient: a component, or a state outside all of them."""
 
     def __init__(self, mdp: MDP, components: EndComponents, start: int) -> None:
         self.mdp, self.components, self._start = mdp, components, int(components.labels[start])
-        self.max_sweeps, self.sweeps, self.exhausted = 0, 0, False
-
-    def _run(self, part: Refinement, costs: np.ndarray, stopping: StoppingRule, **options: object) -> Refined:
-        found = part.run(costs, stopping, max(self.max_sweeps - self.sweeps, 1), **options)  # type: ignore[arg-type]
-        self.sweeps, self.exhausted = self.sweeps + found.sweeps, self.exhausted or found.exhausted
-        return found
 
     @functools.cached_property
     def _parts(self) -> list[tuple[np.ndarray, np.ndarray, Refinement]]:
@@ -64,14 +80,13 @@ class Multichain:
                 parts.append((states, rows, Refinement(self.mdp.part(states, rows), edges=edges)))
         return parts
 
-    def gains(self, costs: np.ndarray, stopping: StoppingRule) -> Gains:
+    def gains(self, costs: np.ndarray, stopping: StoppingRule, effort: Effort) -> Gains:
         """The best that a policy can do if it stays in each component."""
-        lower, upper = np.full((2, len(self.components.is_component)), np.nan)
-        rows = self.mdp.first_row[:-1].astype(np.int64)
+        lower, rows = np.zeros(len(self.components.is_component)), self.mdp.first_row[:-1].astype(np.int64)
         for states, own_rows, part in self._parts:
-            found, nodes = self._run(part, costs[own_rows], stopping), np.unique(self.components.labels[states])
-            lower[nodes], upper[nodes], rows[states] = found.lower, found.upper, own_rows[found.rows]
-        return Gains(lower, upper, rows)
+            found = effort.prove(part, costs[own_rows], stopping)
+            lower[np.unique(self.components.labels[states])], rows[states] = found.lower, own_rows[found.rows]
+        return Gains(lower, rows)
 
     @functools.cached_property
     def _quotient(self) -> tuple[Refinement, np.ndarray]:
@@ -105,49 +120,37 @@ class Multichain:
         nodes = reached_states(graph, self._start)
         return nodes[np.append(self.components.is_component, False)[nodes]]
 
-    def _payments(self, gains: np.ndarray, step_cost: float, guess: np.ndarray | None = None) -> Refined:
-        """The least expected total if stopping costs the gain, and every step `step_cost` more."""
+    def _payments(self, gains: Gains, step_cost: float) -> tuple[Refinement, np.ndarray, StoppingRule]:
+        """The problem in which stopping costs the gain, and every step `step_cost` more."""
         part, origins = self._quotient
-        costs = np.where(origins == _STOP, np.append(gains, 0.0)[part.mdp.row_states], 0.0) + step_cost
+        costs = np.where(origins == _STOP, np.append(gains.lower, 0.0)[part.mdp.row_states], 0.0) + step_cost
         costs[-1] = 0.0
-        return self._run(part, costs, StoppingRule(abs(step_cost) / 2), guess=guess, with_upper=False)
+        return part, costs, StoppingRule(abs(step_cost) / 2)
 
-    def bound(self, gains: Gains, stopping: StoppingRule) -> tuple[float, np.ndarray, np.ndarray]:
-        """A proven lower bound from the start, the chosen row of the quotient in each node, and each node's gain.
+    def bound(self, gains: Gains, stopping: StoppingRule, effort: Effort) -> tuple[float, Refined]:
+        """A proven lower bound from the start, and the quotient's best rows and values.
 
         Two problems are solved. With a small cost for each step, the best policy does not linger. With a small reward,
         values that are close enough to the optimal ones fall in no expected step, which proves that they are a bound.
         """
-        least, greatest = gains.lower[self._in_reach].min(), gains.lower[self._in_reach].max()
-        lower, estimate, is_plain = float(least), float(greatest), greatest - least <= stopping.allowed(least, greatest)
-        accuracy = float(stopping.allowed(least, greatest))
-        if is_plain:
-            # The bound is known, and only the policy is needed.
-            self.max_sweeps, allowed_sweeps = (
-                min(self.max_sweeps, self.sweeps + _SWEEPS_FOR_OTHER_STATES),
-                self.max_sweeps,
-            )
-            exhausted, step_cost = (
-                self.exhausted,
-                _STEP_SHARES[0] * max(accuracy, 1e-8 * np.nanmax(np.abs(gains.lower))),
-            )
-            policy = self._payments(gains.lower, step_cost)
-            self.max_sweeps, self.exhausted = allowed_sweeps, exhausted
-            return lower, policy.rows[:-1], policy.values[:-1]
-        guess = None
+        lower, greatest = float(gains.lower[self._in_reach].min()), float(gains.lower[self._in_reach].max())
+        accuracy, guess = float(stopping.allowed(lower, greatest)), None
+        if greatest - lower <= accuracy:
+            step_cost = _STEP_SHARES[0] * max(accuracy, stopping.relative_tolerance * typical_size(gains.lower))
+            return lower, effort.attempt(*self._payments(gains, step_cost))
         for share in _STEP_SHARES:
-            policy = self._payments(gains.lower, share * accuracy, guess)
-            proof, guess = self._payments(gains.lower, -share * accuracy, policy.values), policy.values
+            policy = effort.prove(*self._payments(gains, share * accuracy), guess)
+            proof = effort.prove(*self._payments(gains, -share * accuracy), guess := policy.values)
             if proof.lower[0] >= -share * accuracy:
                 lower = max(lower, math.nextafter(proof.value_of(self._start), -math.inf))
             estimate = policy.value_of(self._start)
-            if estimate - lower <= stopping.allowed(lower, estimate) or self.exhausted:
+            if estimate - lower <= stopping.allowed(lower, estimate) or effort.exhausted:
                 break
-        return lower, policy.rows[:-1], policy.values[:-1]
+        return lower, policy
 
     def policy(self, gains: Gains, choices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows that carry out these choices, and for each state whether the policy stays in its component."""
-        origins, rows, row_states = self._quotient[1][choices], gains.rows.copy(), self.mdp.row_states
+        origins, rows, row_states = self._quotient[1][choices[:-1]], gains.rows.copy(), self.mdp.row_states
         stays, exits = (origins == _STOP)[self.components.labels], origins[origins != _STOP]
         if (passing := self.components.stays & ~stays[row_states]).any():
             states, towards_exit = rows_towards(self.mdp, passing, row_states[exits])

@@ -20,7 +20,9 @@ from freshma_planners.optimum.search import Search
 
 MOST_TRANSITIONS = 100_000_000
 """The product of the stages is not formed if it may have more entries."""
-_MOST_POLICIES, _MOST_IMPROVING_SWEEPS = 500, 30
+# Rounding could keep the policy changing. It stops after this many policies, or this much work if that comes later.
+_MOST_POLICIES, _MOST_WORK = 500, 2e9
+_MOST_IMPROVING_SWEEPS = 30
 _MOST_ENTRIES_OF_ALL_ACTIONS = 8
 _TIE = 16 * math.ulp(1.0)
 
@@ -121,7 +123,7 @@ class PolicyIteration:
             in_place = len(tried) % 2 == 0
             sweeps = min(max(sweeps, 2) if in_place else sweeps, search.sweeps_left - 1)
             search.sweeps += self._improve(costs, gains, leak, values, rows, sweeps, in_place)
-            if hash(rows.tobytes()) in tried or len(tried) > _MOST_POLICIES:
+            if hash(rows.tobytes()) in tried or len(tried) > max(_MOST_POLICIES, _MOST_WORK / factors.work):
                 search.offer(values, keep=True)
                 break
         return True

@@ -8,7 +8,7 @@ import numpy as np
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.classes import reached_states
 from freshma_planners.optimum.end_components import EndComponents, end_components
-from freshma_planners.optimum.multichain import Multichain
+from freshma_planners.optimum.multichain import Effort, Multichain
 from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
 from freshma_planners.optimum.refinement import Refinement
 from freshma_planners.optimum.stopping import StoppingRule, typical_size
@@ -16,9 +16,10 @@ from freshma_planners.optimum.stopping import StoppingRule, typical_size
 __all__ = ["Certificate", "Solver", "StoppingRule"]
 
 # Among the policies with the best gain, one with a low bias is found under this discount.
-_BIAS_DISCOUNT, _BIAS_SWEEPS = 1 - 1e-7, 2000
+_BIAS_DISCOUNT, _BIAS_TOLERANCE = 1 - 1e-7, 1e-9
 # If gains of both signs cancel, each is needed to its last digits.
 _SHARES_OF_TOLERANCE = 0.1, 1e-7
+_SHARE_OF_QUOTIENT = 0.2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,49 +96,44 @@ class Solver:
         return Certificate(float(lower), float(upper), found.rows, found.values, converged, found.sweeps)
 
     def _by_components(self, costs: np.ndarray, stopping: StoppingRule, max_sweeps: int) -> Certificate:
-        parts = self._multichain
-        parts.max_sweeps, parts.sweeps, parts.exhausted = max_sweeps, 0, False
+        parts, effort, aim = self._multichain, Effort(max_sweeps), stopping.with_floor(costs)
         for share in _SHARES_OF_TOLERANCE:
-            aim = stopping.with_floor(costs)
-            gains = parts.gains(costs, aim.times(share))
-            lower, choices, node_gains = parts.bound(gains, aim.times(0.2))
-            state_gains = node_gains[parts.components.labels]
-            proven_rows, stays = parts.policy(gains, choices)
-            low_bias_rows, values = self._low_bias(costs, state_gains, proven_rows, aim)
-            for rows in (np.where(stays, proven_rows, low_bias_rows), proven_rows):
-                upper = self._cost_at_most(rows, costs, aim, share)
+            gains = parts.gains(costs, aim.times(share), effort)
+            lower, choices = parts.bound(gains, aim.times(_SHARE_OF_QUOTIENT), effort)
+            state_gains = choices.values[parts.components.labels]
+            plain_rows, stays = parts.policy(gains, choices.rows)
+            low_bias_rows, values = self._low_bias(costs, state_gains, plain_rows, aim, effort)
+            for rows in (np.where(stays, plain_rows, low_bias_rows), plain_rows):
+                upper = self._cost_at_most(rows, costs, aim, share, effort)
                 if upper - lower <= aim.allowed(lower, upper):
-                    return Certificate(lower, upper, rows, values, True, parts.sweeps, state_gains)
-            if parts.exhausted:
+                    return Certificate(lower, upper, rows, values, True, effort.sweeps, state_gains)
+            if effort.exhausted:
                 break
-        converged = _has_converged(stopping, lower, upper, costs[rows], parts.exhausted)
-        return Certificate(lower, upper, rows, values, converged, parts.sweeps, state_gains)
+        converged = _has_converged(stopping, lower, upper, costs[rows], effort.exhausted)
+        return Certificate(lower, upper, rows, values, converged, effort.sweeps, state_gains)
 
     def _low_bias(
-        self, costs: np.ndarray, gains: np.ndarray, rows: np.ndarray, stopping: StoppingRule
+        self, costs: np.ndarray, gains: np.ndarray, rows: np.ndarray, stopping: StoppingRule, effort: Effort
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gain ignores the costs on the way to a closed class. Returns rows that mind them, and the bias."""
-        mdp, parts = self.mdp, self._multichain
-        own_gains = gains[mdp.row_states]
-        keeps_gain = mdp.expected(gains) - own_gains <= 0.01 * stopping.allowed(own_gains, own_gains)
+        mdp, own_gains = self.mdp, gains[self.mdp.row_states]
+        keeps_gain = mdp.expected(gains) - own_gains <= stopping.allowed(own_gains, own_gains) / 100
         keeps_gain[rows] = True
         kept = np.flatnonzero(keeps_gain)
         excess = (costs - own_gains)[kept]
-        refinement = Refinement(mdp.part(np.arange(mdp.num_states), kept), _BIAS_DISCOUNT, self.start)
-        most_sweeps = max(min(_BIAS_SWEEPS, parts.max_sweeps - parts.sweeps), 1)
-        found = refinement.run(excess, StoppingRule(1e-9 * typical_size(excess)), most_sweeps, with_upper=False)
-        parts.sweeps += found.sweeps
+        part = Refinement(mdp.part(np.arange(mdp.num_states), kept), _BIAS_DISCOUNT, self.start)
+        found = effort.attempt(part, excess, StoppingRule(_BIAS_TOLERANCE * typical_size(costs)))
         return kept[found.rows], found.values
 
-    def _cost_at_most(self, rows: np.ndarray, costs: np.ndarray, stopping: StoppingRule, share: float) -> float:
+    def _cost_at_most(
+        self, rows: np.ndarray, costs: np.ndarray, stopping: StoppingRule, share: float, effort: Effort
+    ) -> float:
         """A policy's cost is minus the optimum of its chain with the opposite costs, so a lower bound serves."""
         reached = reached_states(self.mdp.using(rows).transitions(), self.start)
-        chain, outer = self.mdp.part(reached, rows[reached]), self._multichain
+        chain = self.mdp.part(reached, rows[reached])
         parts = Multichain(chain, end_components(chain), int(reached.searchsorted(self.start)))
-        parts.max_sweeps = outer.max_sweeps - outer.sweeps
-        lower = parts.bound(parts.gains(-costs[rows[reached]], stopping.times(share)), stopping.times(0.2))[0]
-        outer.sweeps, outer.exhausted = outer.sweeps + parts.sweeps, outer.exhausted or parts.exhausted
-        return -lower
+        gains = parts.gains(-costs[rows[reached]], stopping.times(share), effort)
+        return 0.0 - parts.bound(gains, stopping.times(_SHARE_OF_QUOTIENT), effort)[0]
 
 
 def _has_converged(stopping: StoppingRule, lower: float, upper: float, costs: np.ndarray, exhausted: bool) -> bool:
