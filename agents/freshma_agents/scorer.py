@@ -23,7 +23,7 @@ from freshma_planners.brackets import bracketing
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.evaluation.scoring import adapt_to, evaluate_quietly
 from freshma_planners.foreign.adapters import is_module
-from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt, is_agent
+from freshma_planners.foreign.wrapped_policy import WrappedPolicy, is_agent
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.bounds import Optimum
 from freshma_planners.optimum.solving import Solution
@@ -219,7 +219,7 @@ class Scorer:
                     f"The model's Q-values are discounted by {learned.gamma}, and these are of the "
                     f"{self.problem.criterion.describe()}. To compare like with like, make a Scorer with that discount."
                 )
-            if adapt(self.problem, learned, **self._how).wrappers.acting:
+            if isinstance(adapted := self._adapted(learned), WrappedPolicy) and adapted.wrappers.acting:
                 raise FreshmaError(
                     "The model has wrappers, which may change its observations and rewards. Pass a function that takes "
                     "the bare observations, and gives Q-values in the environment's own units."
