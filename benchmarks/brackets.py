@@ -29,9 +29,11 @@ class Case:
     seconds: float
     widest: float = math.inf
     parameters: dict = dataclasses.field(default_factory=dict)
+    width: float = 2e-4
 
 
 THOUSAND = {"num_nodes": 1000, "arrival_rate": 0.3, "arrival_weights": np.geomspace(1, 100, 1000), "max_age": 30_000}
+ON_OFF = {"good_delivery": 1, "bad_delivery": 0, "stay_probability": 0.9, "max_age": 30, "channel_seen": False}
 CASES = {
     "XD-Receiver": Case("freshma/XD-Receiver-v0", 300, 0.03),
     "Aloha-Receiver": Case("freshma/Aloha-Receiver-v0", 60, 0.02),
@@ -40,6 +42,9 @@ CASES = {
     "Polling-Receiver100": Case("freshma/Polling-Receiver100-v0", 60, 0.05),
     "Polling-AoI30": Case("freshma/Polling-AoI30-v0", 60, 0.05),
     "Fading-Hidden": Case("freshma/Fading-Hidden-v0", 60, 0.001),
+    "Fading-Horizon": Case("freshma/Fading-v0", 60, 0.01, {**ON_OFF, "price": 5, "horizon": 30}, 0.01),
+    "Fading-Discount": Case("freshma/Fading-v0", 60, 0.01, {**ON_OFF, "price": 5, "discount": 0.95}, 0.01),
+    "Fading-Budget": Case("freshma/Fading-v0", 60, 0.02, {**ON_OFF, "budgets": {"transmissions": 0.3}}, 0.01),
     "Scheduling-Fading30": Case("freshma/Scheduling-Fading30-v0", 60, 0.015),
     "Scheduling-Harvesting30": Case("freshma/Scheduling-Harvesting30-v0", 60, 0.015),
     "Polling-Receiver1000": Case("freshma/Polling-v0", 300, 0.05, {"observation": "receiver", **THOUSAND}),
@@ -49,11 +54,11 @@ CASES = {
 def faults_of(name):
     warnings.simplefilter("ignore", FreshmaWarning)
     case = CASES[name]
-    found = bracket(case.env_id, width=2e-4, seconds=0.9 * case.seconds, gigabytes=3, **case.parameters)
-    low, high = found.evaluation.intervals["average_cost"]
+    found = bracket(case.env_id, width=case.width, seconds=0.9 * case.seconds, gigabytes=3, **case.parameters)
+    low, high = found.evaluation.intervals[found.problem.criterion.cost_name]
     print(
         f"{name}: {found.lower_bound:.7g} to {found.upper_bound:.7g} ({found.width:.2%}) by {found.method}, policy "
-        f"{found.evaluation.average_cost:.6g}, {found.seconds:.0f} s, {peak_bytes() / 1e9:.2f} GB, {found.stopped}",
+        f"{found.evaluation.criterion_cost:.6g}, {found.seconds:.0f} s, {peak_bytes() / 1e9:.2f} GB, {found.stopped}",
         flush=True,
     )
     checks = {

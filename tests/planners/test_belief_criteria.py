@@ -186,6 +186,12 @@ def test_with_several_closed_classes_the_bracket_is_that_of_the_start(case):
     assert found.width <= 0.01 and holds(found, optimum)
 
 
+def test_a_class_that_takes_long_to_learn_is_bracketed_by_a_run_without_its_luck():
+    model = after_a_draw(0.4, biased(0.55, [1, 3]), biased(0.45, [6, 4]), [0, 1, 2, 1, 2])
+    found = bracket(model, **NO_CLOCK)
+    assert found.width <= 0.01 and holds(found, 0.4 * 1 + 0.6 * 4)
+
+
 def test_a_start_picks_its_closed_class():
     found = bracket(SEVERAL_CLASSES["the class is seen"][0], start={"state": 3}, **NO_CLOCK)
     assert found.width <= 0.01 and holds(found, 7)

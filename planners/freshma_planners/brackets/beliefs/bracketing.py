@@ -52,6 +52,10 @@ _SEVERAL_CLASSES = (
     "The model has several closed classes of states. The lower bound lets the agent learn in the end which one it is "
     "in, so it stays loose if the agent never can. A discount or a horizon avoids that."
 )
+_BUDGETS_AMONG_CLASSES = (
+    "The budgets limit the mean over those classes, but the policy keeps to them in each class alone, which may cost "
+    "more. Give a start in each class, with a limit of its own."
+)
 
 
 def listed_model(problem: Problem) -> Model:
@@ -181,7 +185,7 @@ def by_beliefs(problem: Problem, search: Search, time_fraction: float = 1.0) -> 
         refinement = _refinement_within_memory(problem, space, index, search)
         search.raise_lower(refinement.lower_bound, "beliefs")
         if isinstance(refinement.grid, MultichainGrid):
-            search.why_wide.append(_SEVERAL_CLASSES)
+            search.why_wide += [_SEVERAL_CLASSES, *[_BUDGETS_AMONG_CLASSES] * bool(problem.budgets)]
         _refine((RoundsUnderBudgets if problem.budgets else Rounds)(problem, space, refinement, search), search)
     except LimitReached as limit:
         if limit.reason in ("time", "memory") and not search.is_narrow(_WIDTH_FOR_RULES):

@@ -15,7 +15,7 @@ from freshma_env.kernel.mdp import COST, MDP
 from freshma_env.kernel.state_space import StateSpace
 from freshma_env.measures import MeasureFunction
 from freshma_env.problem import Problem
-from freshma_planners.brackets.beliefs.closed_classes import belief_mdp, least_average
+from freshma_planners.brackets.beliefs.closed_classes import MultichainGrid, belief_mdp, least_average
 from freshma_planners.brackets.beliefs.online_prices import BudgetedBeliefPolicy, VectorUsage, usage_of_vectors
 from freshma_planners.brackets.beliefs.refinement import Refinement
 from freshma_planners.brackets.beliefs.rounds import Rounds
@@ -84,7 +84,7 @@ class RoundsUnderBudgets(Rounds):
     def _least(self, weights: np.ndarray) -> float:
         """A proven lower bound on the long-run mean of the weighted usage."""
         if self._listed:
-            return least_average(self._listed, 0, self._listed.tallies[:, 1:] @ weights)
+            return least_average(self._listed, 0, self._listed.tallies[:, 1:] @ weights).lower
         self.refinement.reprice(self._usage @ weights)
         try:
             for _ in range(_ROUNDS_FOR_LEAST_USAGE):
@@ -160,7 +160,8 @@ class RoundsUnderBudgets(Rounds):
 
     def try_policy(self, steps: int, seconds: float) -> None:
         """First at fixed prices, and then with moving ones."""
-        self.try_controller()
+        if isinstance(self.refinement.grid, MultichainGrid):
+            self.try_controller()
         solver, search, binds = self.refinement.solver, self.search, self._prices.any()
         policy, usage = BeliefPolicy(self.problem, solver), usage_of_vectors(solver, self._usage)
         result = self.run(policy, steps // 4 if binds else steps, seconds / 4, self._controlled_costs(policy, usage))

@@ -2,6 +2,7 @@
 
 The least Bellman residual would hold only for the cheapest class, and a simulation would meet each class by chance. So
 both ends are computed from the start, on explicit MDPs: the grid's for the bound, and a controller's for the policy.
+Where a controller's memory is too short, the belief policy is simulated with a control variate for its class.
 """
 
 import numpy as np
@@ -11,9 +12,10 @@ from freshma_env.kernel.mdp import MDP, chain_with
 from freshma_planners.brackets.beliefs.alpha_vectors import AlphaVectors, PointBasedSolver
 from freshma_planners.brackets.beliefs.grid_bound import GridMDP, mdp_of_pairs
 from freshma_planners.brackets.beliefs.pomdp import POMDP
+from freshma_planners.brackets.beliefs.tracking import ControlVariate
 from freshma_planners.chains.matrices import row_of_entry, with_columns
 from freshma_planners.optimum.end_components import EndComponents, end_components
-from freshma_planners.optimum.solver import Solver, StoppingRule
+from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
 from freshma_planners.policies.occupancy import long_run_shares
 
 # It keeps the early decisions in view, which the long run alone would forget.
@@ -31,10 +33,8 @@ def several_classes(mdp: MDP) -> EndComponents | None:
     return components if components and components.count > 1 else None
 
 
-def least_average(mdp: MDP, start: int, costs: np.ndarray | None = None) -> float:
-    """A proven lower bound."""
-    stopping = StoppingRule(0.0, _RELATIVE_TOLERANCE)
-    return Solver(mdp, start=start).run(stopping, _MOST_SWEEPS, costs).lower
+def least_average(mdp: MDP, start: int, costs: np.ndarray | None = None) -> Certificate:
+    return Solver(mdp, start=start).run(StoppingRule(0.0, _RELATIVE_TOLERANCE), _MOST_SWEEPS, costs)
 
 
 class MultichainGrid(GridMDP):
@@ -42,14 +42,40 @@ class MultichainGrid(GridMDP):
 
     def __init__(self, pomdp: POMDP, costs: np.ndarray, classes: EndComponents) -> None:
         super().__init__(pomdp, costs, _GUIDING_DISCOUNT)
-        self.classes = classes
+        self.classes, self.gains = classes, np.zeros(pomdp.num_states)
+        """For each state, the grid's least average cost from there, up to a constant."""
 
     @property
     def slots(self) -> float:
         return 1.0
 
     def lower_bound(self) -> float:
-        return least_average(self.as_mdp(self.costs[:, None]), self.pomdp.start)
+        found = least_average(self.as_mdp(self.costs[:, None]), self.pomdp.start)
+        if found.gains is not None:
+            self.gains = found.gains[: self.pomdp.num_states]
+        return found.lower
+
+
+class ClassVariate:
+    """A `ControlVariate` that also takes out the luck of which class a copy has ended in.
+
+    It subtracts the sum of all surprises in the state's gain so far, whose mean is 0 whatever the gains are.
+    """
+
+    def __init__(self, variate: ControlVariate, grid: MultichainGrid) -> None:
+        self._variate, self._grid, self._gains = variate, grid, grid.gains
+        self._expected = grid.pomdp.mdp.expected(grid.gains)
+        self._foreseen = np.zeros(0)
+        """For each copy, the start's gain plus every change that was expected."""
+        self.has_settled = False
+        """Whether every copy was last seen in a set of states where it can stay."""
+
+    def __call__(self, states: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        places = self._variate.places(states, memory)
+        gains, rows = self._gains[places.states], self._grid.pomdp.row_of[places.states, actions]
+        foreseen = gains if places.is_first.all() else self._foreseen
+        self._foreseen, self.has_settled = foreseen + self._expected[rows] - gains, self._grid.classes.stays[rows].all()
+        return self._variate.costs_at(places, actions) - (gains - foreseen)
 
 
 def _keys_of(beliefs: sparse.csr_array) -> list[bytes]:
