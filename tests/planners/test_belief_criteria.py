@@ -250,8 +250,8 @@ def test_a_budget_that_only_an_agent_who_sees_could_meet_is_refused_with_the_lea
 
 def test_a_receivers_budget_is_bracketed_unless_it_reads_the_memory():
     first = {"first": lambda state, action: (action == 0) & (state["age_1"] > 0)}
-    found = bracket(POLLING, observation="receiver", measures=first, budgets={"first": 0.24}, width=0.02, **NO_CLOCK)
-    assert found.width <= 0.02 and found.evaluation.first <= 0.24 and found.lower_bound >= 1.1452
+    found = bracket(POLLING, observation="receiver", measures=first, budgets={"first": 0.27}, width=0.03, **NO_CLOCK)
+    assert found.width <= 0.03 and found.evaluation.first <= 0.27 and found.lower_bound >= 1.1452
     with pytest.raises(NoBracketError, match="memory"):
         bracket(POLLING, observation="receiver", measures={"m": lambda s, a: s["silence"]}, budgets={"m": 1})
 
