@@ -20,19 +20,21 @@ SAMPLES = ROOT / "tests" / "samples"
 
 @pytest.fixture(scope="module")
 def agent():
-    return train(XD, "ppo", steps=4096, checkpoints=0, **SMALL[XD])
+    return train(XD, "ppo", steps=128, checkpoints=0, **SMALL[XD])
 
 
 @pytest.mark.parametrize("algorithm", [name for name in SETTINGS if name != "recurrent-ppo"])
 def test_each_learner_closes_most_of_the_gap_and_reloads_the_same(algorithm, tmp_path):
     env = gym.make(POLLING, num_nodes=3, arrival_rate=0.4, max_age=4, packet_size=1)
-    agent = train(env, algorithm, steps=100_000, checkpoints=4)
+    steps = 100_000 if algorithm == "q-learning" else 40_000
+    settings = {"n_steps": 8} if hasattr(SETTINGS[algorithm], "n_steps") else {}
+    agent = train(env, algorithm, steps=steps, checkpoints=4, settings=settings)
     optimum, untrained, learned = (
         solve(env).average_cost,
         *(evaluate(env, each).average_cost for each in ("random", agent)),
     )
     assert learned - optimum < 0.25 * (untrained - optimum)
-    assert len(agent.curve) == 4 and agent.curve[-1] == (agent.steps, approx(learned)) and agent.steps <= 100_000
+    assert len(agent.curve) == 4 and agent.curve[-1] == (agent.steps, approx(learned)) and agent.steps <= steps
     loaded = load_agent(agent.save(tmp_path), env)
     assert evaluate(env, loaded).average_cost == learned and loaded.summary() == agent.summary()
     assert loaded.predict(env.reset(seed=0)[0])[0] in env.action_space
@@ -49,7 +51,7 @@ def test_checkpoints_grow_geometrically_from_the_first_update():
 @pytest.mark.parametrize("env_id", SMALL)
 def test_compare_works_on_every_protocol(env_id):
     env = gym.make(env_id, **SMALL[env_id])
-    comparison = compare(env, [train(env, "maskable-ppo", steps=2048, checkpoints=0), "random"])
+    comparison = compare(env, [train(env, "maskable-ppo", steps=128, checkpoints=0), "random"])
     names = [row["name"] for row in comparison.policies]
     rules = dict.fromkeys([*env.unwrapped.problem.model.rules(), best_rule(env)[0]])
     assert names == ["optimal", *rules, "maskable-ppo", "random"]
@@ -58,10 +60,10 @@ def test_compare_works_on_every_protocol(env_id):
     assert ("lower bound" in str(comparison)) == ("average_aoii" in comparison.solution.metrics)
 
 
-@pytest.mark.parametrize("algorithm", ["ppo", "q-learning", "actor-critic"])
+@pytest.mark.parametrize("algorithm", ["ppo", "q-learning", "actor-critic", "model-based"])
 def test_a_seed_fixes_the_agent_whether_or_not_it_is_scored(algorithm):
     first, again, other = (
-        train(TD, algorithm, steps=8192, seed=seed, checkpoints=checkpoints, **SMALL[TD]).policy.arrays()
+        train(TD, algorithm, steps=1024, seed=seed, checkpoints=checkpoints, **SMALL[TD]).policy.arrays()
         for seed, checkpoints in ((1, 0), (1, 5), (2, 0))
     )
     assert all(np.array_equal(first[name], again[name]) for name in first)
@@ -70,7 +72,7 @@ def test_a_seed_fixes_the_agent_whether_or_not_it_is_scored(algorithm):
 
 def test_a_receivers_agent_is_scored_by_simulation():
     env = gym.make(ALOHA, observation="receiver")
-    agent = train(env, steps=2048, checkpoints=0)
+    agent = train(env, steps=128, checkpoints=0)
     assert evaluate(env, agent, steps=50_000).intervals["average_cost"][0] > solve(env).average_cost
     with pytest.raises(FreshmaError, match="observation=receiver"):
         evaluate(ALOHA, agent)
@@ -80,7 +82,7 @@ def test_a_receivers_agent_is_scored_by_simulation():
 
 def test_a_model_too_large_to_solve_trains_with_a_simulated_curve():
     env = gym.make(POLLING, num_nodes=30)
-    agent = train(env, steps=4096, settings={"exploring_starts": 0.5, "exploring_steps": 8})
+    agent = train(env, steps=1024, settings={"exploring_starts": 0.5, "exploring_steps": 8})
     result = simulate(env, agent, slots=500, warmup=500)
     assert result.chain is None and result.average_aoii > 0 and agent.settings["network"] == "nodes"
     # The node simulator has no cap on ages, so it can only cost more.
@@ -108,7 +110,7 @@ def test_a_plain_model_is_scored_as_its_table_and_refused_elsewhere():
 
 
 def test_tensorboard_gets_the_training_cost(tmp_path):
-    train(XD, steps=4096, checkpoints=0, tensorboard=tmp_path, **SMALL[XD])
+    train(XD, steps=256, checkpoints=0, tensorboard=tmp_path, **SMALL[XD])
     assert b"rollout/average_cost" in next(tmp_path.glob("events.out.*")).read_bytes()
 
 
@@ -224,6 +226,23 @@ def test_agents_of_format_3_still_earn_their_recorded_cost(name):
     assert evaluate(agent.problem, agent).average_cost == approx(agent.curve[-1][1])
     assert agent.settings["feature_scaling"] == "ranks"
     assert agent.randomised == bool(agent.problem.budgets) == bool(agent.usage_curve) == ("budget" in name)
+
+
+@pytest.mark.parametrize("name", ["actor-critic-horizon", "actor-critic-random-access", "model-based"])
+def test_agents_of_format_4_still_earn_their_recorded_cost(name):
+    agent = load_agent(SAMPLES / "format-4" / f"{name}.npz")
+    assert evaluate(agent.problem, agent).criterion_cost == approx(agent.curve[-1][1])
+
+
+@pytest.mark.parametrize(
+    "name, array, message",
+    [("actor-critic-horizon", "known.first", "weights do not match"), ("model-based", "table", "sum to 1")],
+)
+def test_a_damaged_table_gets_a_clear_error(name, array, message, tmp_path):
+    path = load_agent(SAMPLES / "format-4" / f"{name}.npz").save(tmp_path)
+    rewrite(path, lambda _, arrays: arrays.update({array: arrays[array] + 1000}))
+    with pytest.raises(FreshmaError, match=message):
+        load_agent(path)
 
 
 def test_a_policy_of_format_1_is_still_optimal():

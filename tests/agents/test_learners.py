@@ -28,6 +28,8 @@ from freshma_planners.kernel import space_of
 from support import ALOHA, POLLING, ROOT, SMALL, TD, XD
 
 MENU = "test/Menu-v0"
+# A run of any length has about 48 rollouts, so their length decides the time that a short one takes.
+SHORT_ROLLOUTS = {"n_steps": 8}
 
 
 @compiled
@@ -72,7 +74,7 @@ def test_a_plain_masked_model_is_evaluated_with_its_masks():
 
 @pytest.mark.parametrize("algorithm", ["actor-critic", "maskable-ppo", "q-learning"])
 def test_an_agent_keeps_to_the_masks_that_it_is_given(algorithm):
-    agent, kernel = train(MENU, algorithm, steps=4096, checkpoints=0), build_kernel(MENU)
+    agent, kernel = train(MENU, algorithm, steps=2048, checkpoints=0), build_kernel(MENU)
     assert evaluate(MENU, agent).average_cost == approx(2.5, abs=0.01)
     masks = np.array([[1, 1, 0], [0, 1, 1]], bool)
     probabilities = agent.action_probabilities(kernel.features, masks)
@@ -156,7 +158,7 @@ def test_only_tangent_targets_rest_at_the_mean_of_long_tailed_returns(tangent):
 
 def test_an_actor_whose_critic_saw_the_reward_acts_on_its_view_alone(tmp_path):
     env = gym.make(ALOHA, observation="receiver")
-    agent = train(env, "actor-critic", steps=20_000, checkpoints=0)
+    agent = train(env, "actor-critic", steps=256, checkpoints=0)
     assert agent.settings["critic_sees_reward"]
     seen = np.random.default_rng(0).random((5, *env.observation_space.shape), np.float32)
     probabilities = agent.action_probabilities(seen)
@@ -219,14 +221,15 @@ def test_ranks_are_the_same_however_a_feature_is_written(cap):
 @pytest.mark.parametrize("algorithm", ["actor-critic", "ppo"])
 def test_the_unit_of_the_cost_does_not_matter(algorithm):
     models = [ARQ(max_age=800, cost_weight=unit, price=20 * unit) for unit in (1, 2**-20)]
-    agents = [train(model, algorithm, steps=8192, checkpoints=0) for model in models]
+    agents = [train(model, algorithm, steps=4096, checkpoints=0, settings=SHORT_ROLLOUTS) for model in models]
     first, second = (agent.action_probabilities(build_kernel(models[0]).features) for agent in agents)
     assert first[:, 1].std() > 0.01 and first == approx(second, abs=1e-3)
 
 
 def test_the_actor_critic_finds_a_threshold_far_below_a_wide_cap():
     model = ARQ(max_age=800, price=20)
-    agent = train(model, "actor-critic", steps=1_000_000, checkpoints=0)
+    agent = train(model, "actor-critic", steps=500_000, checkpoints=0, settings=SHORT_ROLLOUTS)
+    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0.08
     assert evaluate(model, agent).average_cost < 1.01 * solve(model).average_cost
 
 
@@ -238,15 +241,15 @@ def test_no_learner_reads_a_hidden_field_in_silence():
     # A list of all states would tell that the channel is as often bad as good, whatever the age.
     ages, bad = Preparation(problem, 0, 200_000).states_to_start_from.T
     assert bad[ages == 1].mean() < 0.35
-    agent = train(problem.observed_as("index"), "actor-critic", steps=4096, checkpoints=0)
+    agent = train(problem.observed_as("index"), "actor-critic", steps=128, checkpoints=0)
     assert agent.exploring_starts == 0 and agent.action_probabilities([0.5]).shape == (2,)
 
 
-def test_the_actor_critic_beats_the_best_rule_and_knows_the_way_out_of_a_trap():
+def test_without_chosen_resets_the_actor_critic_beats_the_best_rule_and_knows_the_way_out_of_a_trap():
     task = "freshma/TD-Frame4-v0"
-    agent = train(task, "actor-critic", steps=3_000_000, checkpoints=0)
+    agent = train(task, "actor-critic", steps=1_000_000, checkpoints=0, settings={"exploring_starts": 0})
     assert evaluate(task, agent).average_cost < 1.06 * solve(task).average_cost
-    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0.08
+    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0
 
 
 def test_start_states_are_reachable_also_where_they_cannot_be_listed():

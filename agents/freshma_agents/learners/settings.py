@@ -157,7 +157,9 @@ class ActorCriticSettings(PolicyGradientSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.table_gain and self.network == "nodes":
-            raise FreshmaError("table_gain needs network='plain', since the nodes share all their weights.")
+            raise FreshmaError(
+                "table_gain needs network='plain', since the nodes share their weights. Set table_gain=0."
+            )
         if self.critic_sees_reward and self.network == "nodes":
             raise FreshmaError("critic_sees_reward needs network='plain', since a reward belongs to no one node.")
 

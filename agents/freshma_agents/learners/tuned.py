@@ -360,7 +360,7 @@ def _for_criterion(algorithm: str, criterion: Criterion) -> dict[str, Any]:
         changes = {"episode_steps": criterion.horizon, "exploring_starts": 0.0, "gamma": 1.0}
     elif criterion.discount:
         changes = {
-            "episode_steps": math.ceil(_DISCOUNT_HORIZONS / (1 - criterion.discount)),
+            "episode_steps": min(math.ceil(_DISCOUNT_HORIZONS / (1 - criterion.discount)), _NO_RESTARTS),
             "gamma": criterion.discount,
         }
     else:
