@@ -26,7 +26,14 @@ def solving():
             continue
         spent, cost = outcome
         assert abs(cost - best.average_cost) < 1e-5, (peer.__name__, cost, best.average_cost)
-        yield Line(f"Solve XD, {best.states:,} states", ours, peer.__name__, spent, 10, peak)
+        yield Line(
+            f"Solve XD, {best.states:,} states",
+            ours,
+            peer.__name__,
+            spent,
+            25 if peer is peers.mdptoolbox else 10,
+            peak,
+        )
         if peer is peers.mdptoolbox:
             yield Line("Build that kernel", build, "mdptoolbox's solve", spent, 10, peak)
 
@@ -70,14 +77,14 @@ def _traced_peak(call):
 
 def _sweep(space):
     with Bellman(space) as bellman:
-        bellman(np.zeros(space.num_states))
+        bellman(np.ones(space.num_states))
 
 
 def scaling():
     for cap in (30, 90):
         model = problem_of(XD, {"max_packets": cap}).model
         space = explore(model)
-        entries, values = sum(stage.nnz for stage in space.stages), np.zeros(space.num_states)
+        entries, values = sum(stage.nnz for stage in space.stages), np.ones(space.num_states)
         with Bellman(space) as bellman:
             (sweep,) = medians(functools.partial(bellman, values), repeats=51)
         (build,) = medians(functools.partial(explore, model), repeats=5)

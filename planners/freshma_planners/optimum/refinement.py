@@ -21,9 +21,9 @@ from freshma_planners.optimum.value_iteration import ValueIteration
 # Policy iteration's leak in each round. Later rounds feel rarer transitions.
 _LEAKS = 1e-14, 1e-17, 1e-20, 1e-23, 1e-26
 # A direct solve is tried after futile work worth about this many sweeps, and again whenever that has grown so much.
-_FIRST_LOOK, _NEXT_LOOK = 100, 3
+_FIRST_LOOK, _NEXT_LOOK = 70, 3
 # It may take this many multiplications for each futile one.
-_DIRECT_SHARE = 2
+_DIRECT_SHARE = 3
 # Multiplying more stages than this only to see if a chain is thin would be a waste.
 _SMALL_STAGES = 50_000
 
