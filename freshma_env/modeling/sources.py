@@ -22,7 +22,7 @@ def delivery_parameter() -> Any:
 
 
 def weights_parameter() -> Any:
-    return real_or_reals(1.0, "the factor (w) in a node's cost w·age^k; one number, or one a node", least=0, most=1e9)
+    return real_or_reals(1.0, "the factor (w) in a node's cost w·age^k; one number, or one a node", least=0, most=1e15)
 
 
 def exponents_parameter() -> Any:

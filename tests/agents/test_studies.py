@@ -308,8 +308,8 @@ def test_a_study_gives_no_gap_to_an_optimum_of_zero(tmp_path):
 
 def test_a_hidden_field_is_not_held_to_the_optimum_that_sees_it(tmp_path):
     env = make(FADING, max_age=8, channel_seen=False, budgets={"transmissions": 0.5})
-    summary = benchmark(tmp_path, "threshold:4", env).to_json()
-    assert summary["results"][0]["yardstick"] is None and "median gap" not in result_tables(summary)[0][0]
+    summary = benchmark(tmp_path, "threshold:4", env, simulation_steps=20_000).to_json()
+    assert summary["results"][0]["yardstick"] == "bracket" and "median gap" not in result_tables(summary)[0][0]
 
 
 def test_a_sweep_builds_a_network_from_an_id_and_a_count(tmp_path):
