@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from freshma_env.kernel.mdp import COST
-from freshma_planners.chains.long_run import allowed_error
+from freshma_planners.chains.long_run import RELATIVE_ERROR
 from freshma_planners.evaluation.exact import evaluate_table
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.optimum.budgets import BudgetSolver
@@ -23,6 +23,8 @@ def solve_under_budgets(solver: BudgetSolver, stopping: StoppingRule = _DEFAULT_
     # The prices converge more slowly than the cost.
     aim = stopping.times(0.1)
     mixture = solver.within(solver.unit(solver.names[COST]), problem.budgets, aim)
+    # Both ends rest on exact evaluations, so by default they need agree only as well as those are known to.
+    enough = StoppingRule(relative_tolerance=RELATIVE_ERROR) if stopping == _DEFAULT_STOPPING else stopping
     lower, mixed_cost = mixture.lower_bound, float(mixture.means[COST]) if mixture.feasible else math.inf
 
     def tried(weights: np.ndarray) -> tuple[float, np.ndarray, Evaluation]:
@@ -32,8 +34,7 @@ def solve_under_budgets(solver: BudgetSolver, stopping: StoppingRule = _DEFAULT_
         return math.inf if result.over_budget else result.average_cost, table, result
 
     def is_near(low: float, high: float) -> bool:
-        # An exact evaluation may itself be off by this much.
-        return high < math.inf and (stopping.accepts(low, high, space.costs) or high - low <= allowed_error(low))
+        return high < math.inf and enough.accepts(low, high, space.costs)
 
     stationary, cautions = constrained.stationary_policy(mixture), []
     upper, table, evaluation = tried(stationary.weights)
@@ -43,13 +44,14 @@ def solve_under_budgets(solver: BudgetSolver, stopping: StoppingRule = _DEFAULT_
             if is_near(mixed_cost, upper):
                 break
         else:
-            classes = " keep to different closed classes of states" * constrained.has_several_classes(stationary)
+            are_apart = constrained.has_several_classes(stationary)
+            which = ", which keep to different closed classes of states" if are_apart else ""
             cautions.append(
                 f"A cost of {mixed_cost:.6g} within the budgets is reached by drawing one of several policies at the "
-                f"start{classes and ', which'}{classes}. But no stationary policy was found that reaches it. This one "
+                f"start{which}. But no stationary policy was found that reaches it. This one "
                 f"costs {evaluation.average_cost:.6g}{' and overspends' if evaluation.over_budget else ''}."
             )
-    if not is_near(lower, mixed_cost):
+    if not is_near(lower, mixed_cost if cautions else upper):
         cautions.append(no_convergence(constrained.sweeps, lower, min(mixed_cost, upper), is_cut_short=True))
     return table_solution(
         problem,
