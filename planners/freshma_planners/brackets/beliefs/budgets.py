@@ -32,6 +32,7 @@ _PRICE_TOLERANCE, _MOST_SWEEPS, _PRICING_GROWTH = 1e-3, 1000, 1.25
 # At the best prices several policies tie. The rounds go a little to each side, so that all of them get refined.
 _PRICE_SPREAD = 0.02
 _ROUNDS_FOR_LEAST_USAGE = 8
+_PRICE_FACTORS, _ROUNDS_AT_OTHER_PRICES = (1.2, 2.0), 6
 # Prices that move cost something, and so does aiming under the limits. Each may take this share of the width that was
 # asked for, within these bounds.
 _SHARE_LOST, _LOSS_BOUNDS = 0.1, (1e-4, 3e-3)
@@ -116,10 +117,14 @@ class RoundsUnderBudgets(Rounds):
             self._next_pricing = _PRICING_GROWTH * self._rounds
         self._rounds += 1
         spread = _PRICE_SPREAD * self._generator.uniform(-1, 1, len(self._limits))
-        self._prices = self._best_prices * (1 + spread * (self._rounds % 2))
-        self.refinement.reprice(self.space.costs + self._usage @ self._prices)
-        self.refinement.step()
-        self._raise_lower(self.refinement.lower_bound - self._prices @ self._limits, self._prices)
+        self._refine_at(self._best_prices * (1 + spread * (self._rounds % 2)), rounds=1)
+
+    def _refine_at(self, prices: np.ndarray, rounds: int) -> None:
+        self._prices = prices
+        self.refinement.reprice(self.space.costs + self._usage @ prices)
+        for _ in range(rounds):
+            self.refinement.step()
+        self._raise_lower(self.refinement.lower_bound - prices @ self._limits, prices)
 
     def list_beliefs(self) -> None:
         if self._listed:
@@ -159,22 +164,37 @@ class RoundsUnderBudgets(Rounds):
         return controlled
 
     def try_policy(self, steps: int, seconds: float) -> None:
-        """First at fixed prices, and then with moving ones."""
+        """The policy beyond the limits may be many steps from the present one. Then vectors of other prices help."""
         if isinstance(self.refinement.grid, MultichainGrid):
             self.try_controller()
-        solver, search, binds = self.refinement.solver, self.search, self._prices.any()
+        is_over = self._try_vectors(steps, seconds)
+        for factor in _PRICE_FACTORS:
+            if self.search.is_narrow(self.search.width) or not self._best_prices.any():
+                return
+            try:
+                self._refine_at(self._best_prices * np.where(is_over, factor, 1 / factor), _ROUNDS_AT_OTHER_PRICES)
+            except LimitReached as limit:
+                if limit.reason == "interrupted":
+                    raise
+                return
+            self._try_vectors(steps, seconds)
+
+    def _try_vectors(self, steps: int, seconds: float) -> np.ndarray:
+        """First at fixed prices, and then with moving ones. Returns which budgets the former may exceed."""
+        solver, binds = self.refinement.solver, self._prices.any()
         policy, usage = BeliefPolicy(self.problem, solver), usage_of_vectors(solver, self._usage)
         result = self.run(policy, steps // 4 if binds else steps, seconds / 4, self._controlled_costs(policy, usage))
-        if (self._usage_range(result)[1] <= self._limits).all():
-            search.offer(policy, result)
-            if not binds:
-                return
-        self._try_moving_prices(usage, *self._first_control(result), steps, seconds)
+        is_over = self._usage_range(result)[1] > self._limits
+        if not is_over.any():
+            self.search.offer(policy, result)
+        if binds or is_over.any():
+            self._try_moving_prices(usage, *self._first_control(result), steps, seconds)
+        return is_over
 
     def _try_moving_prices(
         self, usage: VectorUsage, targets: np.ndarray, step_sizes: np.ndarray, steps: int, seconds: float
     ) -> None:
-        """After a run that may be over a limit, the next aims lower. Else slower prices are tried while they help."""
+        """After a run that is a little over a limit, the next aims lower. Within them, slower prices are tried."""
         search, least_cost = self.search, math.inf
         for _ in range(_MOST_RUNS):
             policy = BudgetedBeliefPolicy(
@@ -184,6 +204,8 @@ class RoundsUnderBudgets(Rounds):
                 policy, steps, min(seconds, search.seconds_left / 2), self._controlled_costs(policy, usage)
             )
             means, tops = self._usage_range(result)
+            if (means - self._limits > _LARGEST_MARGIN * np.abs(self._limits) + 3 * (tops - means)).any():
+                break
             if (tops > self._limits).any():
                 targets = targets - _SAFETY * np.maximum(tops - self._limits, 0)
                 continue
