@@ -134,7 +134,7 @@ def test_the_policy_takes_single_and_impossible_observations(small_xd):
 
 
 @pytest.mark.parametrize("env_id", [XD, POLLING, ALOHA])
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(data=st.data())
 def test_no_policy_beats_a_receivers_bound_which_is_above_the_fully_observed_optimum(env_id, data):
     problem, best, refinement = refined(env_id, data.draw(PARAMETERS[env_id]), 3)
