@@ -14,6 +14,7 @@ from scipy import optimize
 import freshma
 from freshma_env.problem import problem_of
 from freshma_planners.policies.policy import Policy
+from oracles import limit_by_squaring, totals_by_induction
 
 pytestmark = pytest.mark.usefixtures("short_simulations")
 
@@ -40,20 +41,13 @@ class Dense:
         chain, step_costs = np.einsum("sa,ast->st", tables, self.moves), (tables * amounts).sum(axis=1)
         if discount := self.criterion.discount:
             return np.linalg.solve(np.eye(size) - discount * chain, step_costs)[self.start]
-        limit = (chain + np.eye(size)) / 2
-        for _ in range(30):
-            limit = limit @ limit
-            limit /= limit.sum(axis=1, keepdims=True)
-        return limit[self.start] @ step_costs
+        return limit_by_squaring(chain)[self.start] @ step_costs
 
     def optimum(self, limit=None):
         """By backward induction, or by the linear programme over the visits to each state and action."""
         size = len(self.costs)
         if horizon := self.criterion.horizon:
-            to_go = np.zeros(size)
-            for _ in range(horizon):
-                to_go = (self.costs + (self.moves @ to_go).T).min(axis=1)
-            return to_go[self.start]
+            return totals_by_induction(self.moves, self.costs, horizon)[self.start]
         leaving, entering = np.tile(np.eye(size), len(self.moves)), np.hstack(self.moves.transpose(0, 2, 1))
         first, costs, usage = np.eye(size)[self.start], self.costs.T.ravel(), self.usage.T.ravel()
         if discount := self.criterion.discount:
@@ -336,8 +330,6 @@ def refusal(function, criterion, kind):
         return "start" if criterion != "average" else None if kind == "protocol" else "simulator"
     if function is tradeoff and has_no_long_run:
         return criterion
-    if function is bracket and (criterion, kind) == ("horizon", "too large"):
-        return "horizon"
     if function is explain and "budget" in kind:
         return "budgets"
     if function is best_rule and kind == "classes":

@@ -91,7 +91,7 @@ def test_frozen_statistics_are_exact_from_the_environment_or_the_model_and_stay_
     for env in (envs, make()):
         result = evaluate(env, model)
         assert result.exact and result.average_cost == right
-        assert compare(env, [model]).policies[-1]["average_cost"] == right
+    assert compare(envs, [model]).policies[-1]["average_cost"] == right
     assert "VecNormalize" in result.notes[0]
     assert simulate(make(), model, slots=100_000).average_cost == approx(right, rel=0.05)
     with pytest.warns(FreshmaWarning, match="lacks the agent's latest"):

@@ -14,6 +14,7 @@ from freshma import FreshmaError, FreshmaWarning, evaluate
 from freshma_env.problem import problem_of
 from freshma_planners.analyses.diagnosis import worst_states
 from freshma_planners.policies.table_policy import HorizonPolicy
+from oracles import limit_by_squaring
 from support import FADING, ROOT, SOURCES
 
 SMALL_FADING = freshma.Fading(**SOURCES[FADING])
@@ -49,11 +50,7 @@ def test_exact_scores_match_dense_arithmetic_from_any_start_at_any_scale(size, s
         return result.criterion_cost / scale
 
     matrix, step_costs = chain_under(moves, costs, probabilities[0])
-    limit = (matrix + np.eye(size)) / 2
-    for _ in range(60):
-        limit = limit @ limit
-        limit /= limit.sum(axis=1, keepdims=True)
-    assert score(tables[0]) == approx(limit[start] @ step_costs, rel=1e-7)
+    assert score(tables[0]) == approx(limit_by_squaring(matrix)[start] @ step_costs, rel=1e-7)
     discounted = np.linalg.solve(np.eye(size) - 0.9 * matrix, step_costs)
     assert score(tables[0], discount=0.9) == approx(discounted[start], rel=1e-9)
     total = sum(np.linalg.matrix_power(matrix, slot) @ step_costs for slot in range(horizon))
