@@ -10,7 +10,6 @@ from copy import deepcopy
 from typing import Any, TypeVar
 
 import numpy as np
-from gymnasium.utils.env_checker import data_equivalence
 
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.state_space import StateSpace
@@ -24,6 +23,7 @@ from freshma_planners.foreign.adapters import (
     is_module,
     stack_answers,
 )
+from freshma_planners.foreign.agreement import Disagreement, are_alike, check_agreement
 from freshma_planners.foreign.loop import Loop, Step, record_step
 from freshma_planners.foreign.wrapped_envs import row_of
 from freshma_planners.foreign.wrapped_policy import WrappedPolicy, adapt
@@ -33,70 +33,11 @@ from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy, c
 
 _STATES_AT_ONCE, _WRAPPED_STATES_AT_ONCE, _SLOW_STATES_AT_ONCE = 1 << 15, 512, 32
 _DRAWN_STATES, _STEPS_FROM_EACH, _CHECKED_COPIES = 256, 4, 16
-_TOLERANCE, _SPOT_CHECK_STRIDE = 1e-5, 8
+_SPOT_CHECK_STRIDE = 8
 # A policy that sees the slot is asked about each state in each slot. Past these counts a simulation is quicker.
 _MOST_SINGLE_ANSWERS, _MOST_BATCHED_ANSWERS = 2_000_000, 20_000_000
-# A correct distribution fails each of its tests with a probability under 2·exp(−14).
-_LOG_FALSE_ALARM = 14.0
 
 Result = TypeVar("Result")
-
-
-class _Disagreement(Exception):
-    """Its text completes "…, since"."""
-
-
-def _drawn_from(probabilities: np.ndarray, actions: np.ndarray) -> bool:
-    """Whether each action, and the likeliest one, was drawn as often as expected, by Bernstein's inequality."""
-    drawn = actions[:, None] == np.arange(probabilities.shape[1])
-    events = np.column_stack([drawn, actions == probabilities.argmax(axis=1)])
-    expected = np.column_stack([probabilities, probabilities.max(axis=1)])
-    variance, third = (expected * (1 - expected)).sum(axis=0), _LOG_FALSE_ALARM / 3
-    allowed = third + np.sqrt(third**2 + 2 * _LOG_FALSE_ALARM * np.maximum(variance, 0))
-    return bool(probabilities[drawn].all() and (np.abs((events - expected).sum(axis=0)) <= allowed).all())
-
-
-def _drawn_alike(draws: np.ndarray, actions: np.ndarray) -> bool:
-    """Whether each step's action could be one more of that step's independent `draws`, shape (steps, copies).
-
-    It must be each action as often as they are, and equal one of them as often as they equal each other.
-    """
-    count, values = draws.shape[1], np.union1d(draws, actions)
-    counts, is_own = (draws[:, :, None] == values).sum(axis=1), actions[:, None] == values
-    agreement = counts[is_own] / count - (counts * (counts - 1)).sum(axis=1) / (count * (count - 1))
-    excess = np.column_stack([is_own - counts / count, agreement])
-    # Where the draws are all equal the policy is not random, and an action that differs is no matter of chance.
-    is_random = (counts.max(axis=1) < count).sum() > (counts[is_own] == 0).sum()
-    return bool(is_random and (excess.sum(axis=0) ** 2 <= 2 * _LOG_FALSE_ALARM * (excess**2).sum(axis=0)).all())
-
-
-def _alike(first: np.ndarray, second: np.ndarray) -> bool:
-    return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=_TOLERANCE)
-
-
-def _compare(
-    policy: WrappedPolicy, plain: list[Step], shortcut: list[Step], convention: Convention, setting: str
-) -> None:
-    pairs = list(zip(plain, shortcut, strict=True))
-    if not all(
-        own.observation is other.observation or data_equivalence(own.observation, other.observation)
-        for own, other in pairs
-    ):
-        raise _Disagreement(f"its wrappers show other observations {setting}")
-    if any(own.model_action != other.model_action for own, other in pairs if policy.wrappers.acting):
-        raise _Disagreement(f"its wrappers pass on other actions {setting}")
-    own, other = (stack_answers([step.answers for step in steps]) for steps in (plain, shortcut))
-    copies = len(other) // len(own)
-    if not policy.deterministic and own.ndim < other.ndim:
-        agrees = _drawn_from(other[copies - 1 :: copies], own)
-    else:
-        # Copies that are asked in turn could share a memory, which would look like chance.
-        may_sample = copies > 1 and convention.shape == "batch" and own.ndim == other.ndim == 1
-        agrees = _alike(np.repeat(own, copies, axis=0), other) or (
-            may_sample and _drawn_alike(other.reshape(-1, copies), own)
-        )
-    if not agrees:
-        raise _Disagreement(f"it acts differently {setting}")
 
 
 def _conventions(policy: WrappedPolicy) -> list[Convention]:
@@ -118,7 +59,7 @@ def _first_that_agrees(
         try:
             with policy.running():
                 return attempt(convention), convention, reasons
-        except _Disagreement as error:
+        except Disagreement as error:
             reasons.append(str(error))
         except Exception as error:
             if policy.is_built_in or isinstance(error, Warning):
@@ -174,7 +115,7 @@ class _AsStateFunction:
         answers, memory = self._bare_policy.act(inputs, None)
         answers = checked_answers(answers, len(states), policy.model_actions)
         if memory is not None:
-            raise _Disagreement("it keeps a recurrent state")
+            raise Disagreement("it keeps a recurrent state")
         return answers
 
     def __call__(self, states: np.ndarray, slots: np.ndarray | int = 0) -> np.ndarray:
@@ -222,15 +163,15 @@ def _checked_function(policy: WrappedPolicy, convention: Convention, steps: list
         function(np.zeros((1, len(policy.problem.stepped_model.fields())), np.int32))
         return function
     if policy.plain.loop.has_memory:
-        raise _Disagreement("it keeps a recurrent state")
+        raise Disagreement("it keeps a recurrent state")
     if any(step.model_action is None for step in steps):
-        raise _Disagreement("a step of its wrappers is not always one step of the model")
+        raise Disagreement("a step of its wrappers is not always one step of the model")
     masks = look_at(policy.problem.stepped_model, np.array([step.state for step in steps]))[1]
     # Shuffled, since in the same order a policy with a memory would repeat itself.
     order = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
     if steps := [steps[place] for place in order]:
         setting = "in a batch" if convention.shape == "batch" else "when the same state comes again"
-        _compare(policy, steps, function.replay(steps), convention, setting)
+        check_agreement(policy, steps, function.replay(steps), convention, setting)
     return function
 
 
@@ -276,10 +217,10 @@ def _slots_to_ask(policy: WrappedPolicy, convention: Convention, space: StateSpa
     if not policy.sees_slot:
         return 1
     if policy.wrappers.acting:
-        raise _Disagreement("it sees the slot through its wrappers")
+        raise Disagreement("it sees the slot through its wrappers")
     slots = policy.problem.criterion.horizon or 1
     if slots * space.num_states > (_MOST_BATCHED_ANSWERS if convention.shape == "batch" else _MOST_SINGLE_ANSWERS):
-        raise _Disagreement("it sees the slot, and there are too many slots and states to ask about")
+        raise Disagreement("it sees the slot, and there are too many slots and states to ask about")
     return slots
 
 
@@ -301,8 +242,8 @@ def _audited_tables(policy: WrappedPolicy, convention: Convention, space: StateS
     # The whole table took many more calls than the check, and in other batches.
     numbers = np.unique(space.index_of(np.array([step.state for step in steps])))
     numbers = numbers[np.diff(space.first_row)[numbers] > 1][:: _SPOT_CHECK_STRIDE if is_audited else 1]
-    if len(numbers) and not _alike(tables[0, numbers], function(space.states[numbers])):
-        raise _Disagreement("it acts differently when the same state comes again")
+    if len(numbers) and not are_alike(tables[0, numbers], function(space.states[numbers])):
+        raise Disagreement("it acts differently when the same state comes again")
     return tables
 
 
@@ -380,14 +321,16 @@ def for_many_copies(policy: WrappedPolicy) -> Convention | None:
         if policy.is_built_in or policy.audited.get("copies") == convention:
             return convention
         if policy.copier.reads_wrappers:
-            raise _Disagreement("it reads its wrappers")
+            raise Disagreement("it reads its wrappers")
         steps, loop = policy.plain.steps, policy.recording_loop(convention, _CHECKED_COPIES)
         streams = np.random.default_rng(0).integers(2**64, size=(loop.envs.size, 1), dtype=np.uint64)
         streams[loop.envs.size // 2 :] = 0
         for batch, own in zip(loop.envs.batches, np.split(streams, len(loop.envs.batches)), strict=True):
             batch.streams[:] = own
         loop.restart()
-        _compare(policy, steps, [record_step(loop, step.action) for step in steps], convention, "among many copies")
+        check_agreement(
+            policy, steps, [record_step(loop, step.action) for step in steps], convention, "among many copies"
+        )
         return convention
 
     return _audit(policy, "copies", attempt, "It runs in a single loop, which is slower")
