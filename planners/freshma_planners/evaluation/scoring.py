@@ -106,7 +106,7 @@ def caveats_of(problem: Problem, result: Evaluation) -> list[str]:
 def warn_of_result(problem: Problem, result: Evaluation, subject: str) -> None:
     if not result.converged:
         message = (
-            f"The evaluation of {subject} did not converge: its chain mixes too slowly for its size. "
+            f"The evaluation of {subject} did not converge, perhaps because its chain mixes too slowly for its size. "
             f"{problem.model.advice_on_size()}."
             if result.exact
             else f"The simulation of {subject} has not converged, so its intervals may miss the truth. Raise steps."

@@ -32,7 +32,7 @@ def discounted_shares(
     return long_run_shares(chain_with((restarting,), chain.tallies), start, values)
 
 
-def _check_work(mdp: MDP, horizon: int) -> None:
+def check_horizon_work(mdp: MDP, horizon: int) -> None:
     longest = int(_MOST_WORK / (sum(stage.nnz for stage in mdp.stages) + _WORK_PER_SLOT))
     if horizon > longest:
         raise FreshmaError(
@@ -49,7 +49,7 @@ def _next_distribution(transposed_stages: list[sparse.csc_array], row_visits: np
 
 def horizon_shares(chain: MDP, horizon: int, start: int) -> np.ndarray:
     """Each state's expected share of the slots 0 to `horizon` − 1."""
-    _check_work(chain, horizon)
+    check_horizon_work(chain, horizon)
     stages, (distribution, visits) = [stage.T for stage in chain.stages], np.zeros((2, chain.num_states))
     distribution[start] = 1.0
     for _ in range(horizon):
@@ -60,7 +60,7 @@ def horizon_shares(chain: MDP, horizon: int, start: int) -> np.ndarray:
 
 def row_visits_by_slot(mdp: MDP, tables: np.ndarray, start: int) -> Iterator[np.ndarray]:
     """For each slot in turn, the probability of each row, if the policy follows that slot's table."""
-    _check_work(mdp, len(tables))
+    check_horizon_work(mdp, len(tables))
     stages, distribution = [stage.T for stage in mdp.stages], np.zeros(mdp.num_states)
     distribution[start] = 1.0
     for table in tables:

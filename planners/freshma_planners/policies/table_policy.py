@@ -159,7 +159,7 @@ class TablePolicy(Policy):
             return _frame_of(space, table, horizon_shares(space.under(table), horizon, start))
         shares, converged = long_run_shares(space.under(table), start)
         if not converged:
-            warn("The occupancy did not converge: the chain mixes too slowly.")
+            warn("The occupancy did not converge, perhaps because the chain mixes too slowly.")
         return _frame_of(space, table, shares)
 
     def arrays(self) -> dict[str, np.ndarray]:
