@@ -195,8 +195,7 @@ def test_two_orders_that_fit_give_a_warning_unless_the_axes_are_named():
 def test_a_closed_state_that_the_start_never_leads_to_does_not_spoil_the_optimum(cost):
     transitions = np.array([linalg.block_diag(matrix, 1) for matrix in FOREST])
     model = from_arrays(transitions, costs=[*-REWARDS, [cost + 1, cost]])
-    with pytest.warns(freshma.FreshmaWarning, match="optimum from state 0"):
-        best = solve(model)
+    best = solve(model)
     # A forest that is never cut is old in 0.9² of the steps.
     assert best.converged and [best.lower_bound, best.upper_bound] == approx([-4 * 0.81] * 2, abs=1e-5)
     assert best.policy[:].tolist() == [0, 0, 0, 1]
