@@ -29,6 +29,7 @@ from freshma_planners.optimum.reporting import (
 from freshma_planners.optimum.solution import Solution as Solution
 from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
 from freshma_planners.optimum.toolbox import toolbox_certificate
+from freshma_planners.policies.occupancy import check_horizon_work
 from freshma_planners.policies.table_policy import TablePolicy
 from freshma_planners.products.forms import Form, form_of, why_unsolvable
 from freshma_planners.products.results import NetworkSolution
@@ -38,7 +39,6 @@ SOLVERS = ("freshma", "mdptoolbox")
 _DEFAULT_STOPPING, _MAX_SWEEPS = StoppingRule(), 100_000
 # A horizon's policy may have this many entries for each state that `max_states` allows: 1 GB by default.
 _SLOTS_PER_STATE = 100
-_MOST_HORIZON_WORK, _WORK_PER_SLOT = 2e11, 20_000
 _EPISODIC = (
     "Runs of this model can end, and the optimal average cost is only that of the state in which they end. The costs "
     "on the way do not count, so the policy may be a poor one. Pass a discount, such as discount=0.999, or a horizon."
@@ -53,11 +53,7 @@ def _check_horizon(problem: Problem, space: StateSpace, horizon: int) -> None:
             f"would not fit in memory. For these {space.num_states:,} states the limit is "
             f"{by_memory // space.num_states:,} slots. Lower horizon, raise max_states, or use a discount."
         )
-    if horizon > (longest := int(_MOST_HORIZON_WORK / (sum(stage.nnz for stage in space.stages) + _WORK_PER_SLOT))):
-        raise FreshmaError(
-            f"horizon={horizon:,} is too long to solve slot by slot: for this model the limit is {longest:,}. Over so "
-            "many slots the total is close to the long-run average cost times the horizon, so leave out horizon."
-        )
+    check_horizon_work(space, horizon)
 
 
 def _optimise(problem: Problem, stopping: StoppingRule, solver: str, max_sweeps: int) -> tuple[Certificate, np.ndarray]:
