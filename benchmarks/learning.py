@@ -22,13 +22,13 @@ from freshma_agents.studies.ranking import rank
 from freshma_agents.studies.records import read_baselines, read_runs
 from freshma_cli.display.tables import ranking_tables
 from freshma_env.files import write_atomically
-from freshma_env.tasks import CORE_TASKS, Task
+from freshma_env.tasks import CORE_TASKS
 
 # The cheapest first.
 SEEDS = {"q-learning": 5, "model-based": 5, "actor-critic": 5, "ppo": 3, "dqn": 3}
 SIMULATION_STEPS = 1_000_000
 TUNED_FILE = Path(__file__).with_suffix(".csv")
-TUNED_TASKS = [task.id for task in CORE_TASKS if isinstance(task, Task) and "budgets" not in task.parameters]
+TUNED_TASKS = ["freshma/XD-Heavy-v0", "freshma/TD-Frame5-v0", "freshma/Harvesting-Rare-v0"]
 
 
 def warm_up(task, learner):
