@@ -1,6 +1,6 @@
 """Iterations for a Markov chain that is given only as an operator. They are heuristics, and prove nothing.
 
-A round is a few damped sweeps, which remove the errors that fade quickly. When a round no longer halves the change,
+A round is a few damped sweeps, which remove the errors that fade quickly. When a round hardly shrinks the change,
 GMRES on the round itself removes the few slow ones. So a short basis is enough, and a huge chain runs without one.
 """
 
@@ -20,7 +20,9 @@ STEP_SIZE = 0.9
 """A sweep moves only this far, which makes a periodic chain aperiodic and keeps its long run."""
 BASIS_BYTES = 1 << 28
 _LEAST_PATIENCE = 600
-_SWEEPS_IN_ROUND, _FEWEST_STEPS, _MOST_STEPS, _REDUCTION = 8, 4, 30, 1e-4
+_SWEEPS_IN_ROUND, _GOOD_ROUND, _FEWEST_STEPS, _MOST_STEPS = 4, 3, 4, 30
+# One run of GMRES aims to shrink the change by this much. The shares are needed to more digits than the values.
+_REDUCTION_OF_MASS, _REDUCTION_OF_VALUES = 1e-10, 1e-4
 
 
 class Chain(Protocol):
@@ -66,7 +68,7 @@ def move_values(values: np.ndarray, change: np.ndarray, step: float, offset: flo
 
 
 def _rounds(
-    x: np.ndarray, affine: Callable[[np.ndarray], None], linear: Callable[[np.ndarray], None]
+    x: np.ndarray, affine: Callable[[np.ndarray], None], linear: Callable[[np.ndarray], None], reduction: float
 ) -> Iterator[tuple[int, float]]:
     """Move `x` towards the fixed point of `affine`. Yields each round's sweeps, and how far its plain part moved."""
 
@@ -81,9 +83,9 @@ def _rounds(
         affine(x)
         blend(change, -1.0, x, 1.0)
         size, steps = math.sqrt(dot(change, change)), 0
-        if size > earlier_size / 2 and most_steps >= _FEWEST_STEPS:
+        if size > earlier_size / _GOOD_ROUND and most_steps >= _FEWEST_STEPS:
             # Below the rounding of x, a correction would only amplify noise.
-            target = max(_REDUCTION * size, 16 * math.ulp(math.sqrt(dot(x, x))))
+            target = max(reduction * size, 16 * math.ulp(math.sqrt(dot(x, x))))
             if size > target:
                 correction, steps = gmres(identity_less_linear, change, target, most_steps)
                 blend(correction, 1.0, change, -1.0)
@@ -101,7 +103,7 @@ def rounds_of_mass(chain: Chain, mass: np.ndarray) -> Iterator[tuple[int, float]
         for _ in range(_SWEEPS_IN_ROUND):
             blend(x, 1 - STEP_SIZE, chain.advance(x, spare), STEP_SIZE)
 
-    return _rounds(mass, spread, spread)
+    return _rounds(mass, spread, spread, _REDUCTION_OF_MASS)
 
 
 def rounds_of_values(
@@ -119,7 +121,7 @@ def rounds_of_values(
         if inside is not None:
             x *= inside
 
-    return _rounds(values, lambda x: back_up(x, True), lambda x: back_up(x, False))
+    return _rounds(values, lambda x: back_up(x, True), lambda x: back_up(x, False), _REDUCTION_OF_VALUES)
 
 
 class Progress:

@@ -1,26 +1,42 @@
-"""Relative value iteration that needs nothing but sweeps, with Newton steps where it is slow.
+"""Relative value iteration that needs nothing but sweeps, with extrapolation and Newton steps.
 
 For any values v, the optimum from the start lies in the range of T v − v over any closed set of states that holds the
 start, and the greedy policy costs no more than the greatest entry (Odoni's bounds). So one exact sweep certifies the
 answer, however v was found.
 """
 
+import contextlib
 import itertools
 import math
 
 import numpy as np
 
+from freshma_planners.chains.krylov import dot
 from freshma_planners.optimum.solver import Certificate
 from freshma_planners.optimum.stopping import StoppingRule
-from freshma_planners.products.iteration import STEP_SIZE, Progress, move_values, rounds_of_values
+from freshma_planners.products.iteration import BASIS_BYTES, STEP_SIZE, Progress, blend, move_values, rounds_of_values
 from freshma_planners.products.long_run import closure, only
 from freshma_planners.products.sweeps import Sweeps
 
 # Plain sweeps go on while this many of them halve the span. Newton steps stop after a few that do not narrow it.
 _SWEEPS_TO_HALVE, _NEWTON_PATIENCE, _SWEEPS_AFTER_NEWTON = 30, 4, 12
-_REAL_GAIN, _NEWTON_ACCURACY, _NEWTON_ROUNDS, _NEWTON_SWEEPS = 0.9, 0.02, 6, 1800
+_REAL_GAIN, _NEWTON_ACCURACY, _NEWTON_ROUNDS, _NEWTON_SWEEPS = 0.9, 0.02, 6, 1000
+_ITERATES, _LARGEST_WEIGHTS = 6, 1e6
 # A Newton step stops each run at this rate, so that a greedy policy with several closed classes does no harm.
 _FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-12
+
+
+def _shortest_mixture(vectors: list[np.ndarray]) -> np.ndarray:
+    """The weights, with a sum of 1. If they are wild, the last vector alone is taken."""
+    products = np.array([[dot(first, second) for first in vectors] for second in vectors])
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        lengths = np.sqrt(products.diagonal())
+        if np.isfinite(cosines := products / np.outer(lengths, lengths)).all():
+            weights = np.linalg.lstsq(cosines, 1 / lengths, rcond=1e-14)[0] / lengths
+            weights /= weights.sum()
+            if np.abs(weights).sum() < _LARGEST_WEIGHTS:
+                return weights
+    return np.eye(len(vectors))[-1]
 
 
 class _Iteration:
@@ -50,6 +66,29 @@ class _Iteration:
             if self.is_done:
                 return
             move_values(self.values, self.sweeps.residual, STEP_SIZE, self.sweeps.residual[self.sweeps.start])
+            self._certify()
+
+    def sweep_and_extrapolate(self, count: int) -> None:
+        """Then jump to the mixture of some iterates that has the flattest residual, if that is better.
+
+        This reduced rank extrapolation removes a few slow errors, such as those of a channel that seldom changes.
+        """
+        if self._inside is not None or 2 * _ITERATES * self.values.nbytes > BASIS_BYTES:
+            self.sweep(count)
+            return
+        iterates, residuals = [], []
+        for _ in range(_ITERATES):
+            self.sweep(count // _ITERATES)
+            iterates.append(self.values.copy())
+            residuals.append(self.sweeps.residual - self.sweeps.residual.mean())
+        if self.is_done or self._max_sweeps - self.progress.sweeps < 2:
+            return
+        span, self.values[:] = self.span, 0.0
+        for weight, values in zip(_shortest_mixture(residuals), iterates, strict=True):
+            blend(self.values, 1.0, values, weight)
+        self._certify()
+        if self.span > _REAL_GAIN * span and not self.is_narrow:
+            self.values[:] = iterates[-1]
             self._certify()
 
     def leave_out_unreachable(self) -> None:
@@ -101,7 +140,7 @@ def iterate(sweeps: Sweeps, stopping: StoppingRule, max_sweeps: int, guess: np.n
     run, plain_sweeps = _Iteration(sweeps, values, stopping.with_floor(costs), max_sweeps), _SWEEPS_TO_HALVE
     while not run.is_done:
         before = run.span
-        run.sweep(plain_sweeps)
+        run.sweep_and_extrapolate(plain_sweeps)
         if not run.is_done and run.span > before / 2:
             run.leave_out_unreachable()
             before = run.span
