@@ -75,13 +75,16 @@ def test_q_learning_beats_the_rule_on_a_users_protocol(run):
     assert optimum <= learned < min(1.05 * optimum, rule)
 
 
-def test_a_users_algorithm_gets_the_gap_of_a_constant_action(run):
-    task = "freshma/FD-Short-v0"
-    kernel, optimum = freshma.build_kernel(task), freshma.solve(task).average_cost
-    tables = (np.full(kernel.num_states, action) for action in range(kernel.num_actions))
-    gaps = sorted(freshma.evaluate(task, table).average_cost / optimum - 1 for table in tables)
-    printed = numbers_after("best_constant_action", run("own_algorithm.py", "--steps", 20_000))[0]
-    assert any(printed == approx(gap, abs=1e-5) for gap in gaps[:3])
+def test_a_users_algorithm_is_ranked_with_the_score_of_the_best_constant_actions(run):
+    best_scores = []
+    for task in ("freshma/FD-Short-v0", "freshma/FD-Coarse-v0"):
+        kernel = freshma.build_kernel(task)
+        tables = (np.full(kernel.num_states, action) for action in range(kernel.num_actions))
+        least = min(freshma.evaluate(task, table).average_cost for table in tables)
+        best_scores.append(freshma.solve(task).average_cost / least)
+    printed = run("own_algorithm.py")
+    score = float(re.search(r"best_constant_action +([\d.]+)", printed)[1])
+    assert 0.95 * np.mean(best_scores) < score < np.mean(best_scores) + 1e-5 and "q-learning" in printed
 
 
 def test_the_best_local_policy_beats_the_rules_and_no_learner_beats_the_scheduler(run, in_empty_folder, monkeypatch):
