@@ -1,7 +1,6 @@
 """The actor-critic and PPO under budgets that bind, against the exact constrained optimum.
 
     python benchmarks/learning_budgets.py actor-critic ppo --out runs/budgets.csv
-    python benchmarks/learning_budgets.py --out benchmarks/learning_budgets.csv      # only print the published table
 
 `overspending` is the usage over the budget, minus 1, for the budget where that is highest. A second call resumes.
 """

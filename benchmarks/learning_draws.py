@@ -1,9 +1,9 @@
 """Each learner at its default settings on problems that it was not tuned for, which learning_problems.py draws.
 
     python benchmarks/learning_draws.py actor-critic --out runs/draws.csv
-    python benchmarks/learning_draws.py --out benchmarks/learning_draws.csv      # only print the published table
+    python benchmarks/learning_draws.py model-based --steps 1000000 --preset general --out runs/short.csv
 
-The draws from 100 are for tuning. A second call resumes.
+The draws from 100 are for tuning. A second call with the same --out resumes, so give other steps or presets their own.
 """
 
 import argparse
@@ -17,12 +17,14 @@ from learning_problems import append, draw, stored_runs
 COLUMNS = ["algorithm", "draw", "env_id", "seed", "steps", "cpu_seconds", "optimum", "cost", "converged"]
 
 
-def measure(number, algorithm, seeds, steps):
+def measure(number, algorithm, seeds, steps, preset):
     env_id, parameters = draw(number)
     best = freshma.solve(env_id, **parameters)
     for seed in seeds:
         started = time.process_time()
-        agent = freshma.train(env_id, algorithm, seed=seed, steps=steps, checkpoints=0, **parameters)
+        agent = freshma.train(
+            env_id, algorithm, seed=seed, steps=steps, settings={"preset": preset}, checkpoints=0, **parameters
+        )
         seconds = round(time.process_time() - started, 2)
         if agent.interrupted:
             raise KeyboardInterrupt
@@ -49,6 +51,8 @@ def main(arguments=None):
     parser.add_argument("--draws", type=int, default=50)
     parser.add_argument("--first-draw", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--preset", default="tuned")
     parser.add_argument("--steps", type=int, help="in place of each learner's default")
     parser.add_argument("--out", type=Path, default=Path("runs/draws.csv"))
     options = parser.parse_args(arguments)
@@ -58,8 +62,8 @@ def main(arguments=None):
     for algorithm in options.algorithms:
         for number in range(options.first_draw, options.first_draw + options.draws):
             done = runs.seed[(runs.algorithm == algorithm) & (runs.draw == number)]
-            if missing := sorted(set(range(options.seeds)) - set(done)):
-                for row in measure(number, algorithm, missing, options.steps):
+            if missing := sorted(set(range(options.first_seed, options.first_seed + options.seeds)) - set(done)):
+                for row in measure(number, algorithm, missing, options.steps, options.preset):
                     append(runs, row, options.out)
     for algorithm, own in runs.groupby("algorithm", sort=False):
         print(f"{algorithm} (gaps in percent)\n\n{table(own)}\n")

@@ -53,7 +53,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("algorithms", nargs="*", default=["actor-critic", "ppo"])
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=60, help="the published runs start at 60")
+    parser.add_argument("--first-seed", type=int, default=60, help="the seeds from 100 are for tuning")
     options = parser.parse_args(arguments)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     optimum, medians = freshma.solve(XD).average_cost, {}

@@ -229,7 +229,7 @@ def test_the_unit_of_the_cost_does_not_matter(algorithm):
 def test_the_actor_critic_finds_a_threshold_far_below_a_wide_cap():
     model = ARQ(max_age=800, price=20)
     agent = train(model, "actor-critic", steps=500_000, checkpoints=0, settings=SHORT_ROLLOUTS)
-    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0.08
+    assert agent.exploring_starts == agent.summary()["exploring_starts"] == 0.2
     assert evaluate(model, agent).average_cost < 1.01 * solve(model).average_cost
 
 

@@ -217,7 +217,8 @@ class ActorCritic:
                 # At a horizon the transition goes on to the start: the average over episodes is their total over T.
                 if truncated[0] and not terminated[0]:
                     rollout.truncate(slice(None))
-                if moved := self.starts.after_step():
+                # In a slow system an explorer needs longer to show what its start was worth.
+                if moved := self.starts.after_step(stretch=self._pace**-2):
                     features, info = moved
                     rollout.truncate(slice(self.starts.count))
                 if rollout.full:

@@ -29,11 +29,15 @@ class ExploringStarts(_Explorers):
         self._env, self._interval, self._steps = env, settings.exploring_steps, 0
         self._states = preparation.states_to_start_from if self.count else np.empty(0)
 
-    def after_step(self) -> tuple[np.ndarray, dict] | None:
-        """The batch's observations and info if the explorers have just been moved, or else None."""
+    def after_step(self, stretch: float = 1.0) -> tuple[np.ndarray, dict] | None:
+        """The batch's observations and info if the explorers have just been moved, or else None.
+
+        They are moved after `stretch` times the usual steps.
+        """
         self._steps += 1
-        if not self.count or self._steps % self._interval:
+        if not self.count or self._steps < stretch * self._interval:
             return None
+        self._steps = 0
         return self._env.place(np.arange(self.count), self._generator.choice(self._states, self.count))
 
 

@@ -220,7 +220,7 @@ def check_algorithm(name: Any) -> str:
 
 
 def default_steps(algorithm: str, problem: Problem) -> int:
-    return tuned_for(algorithm, problem)["steps"]
+    return tuned_for(algorithm, problem, {})["steps"]
 
 
 def settings_for(algorithm: str, changes: Mapping[str, Any] | None, problem: Problem | None = None) -> Settings:
@@ -228,7 +228,7 @@ def settings_for(algorithm: str, changes: Mapping[str, Any] | None, problem: Pro
     changes = dict(changes or {})
     try:
         preset = check_choice("preset", changes.pop("preset", "tuned"), PRESETS)
-        tuned = tuned_for(algorithm, problem, changes.get("network"), preset) if problem else {}
+        tuned = tuned_for(algorithm, problem, changes, preset) if problem else {}
         tuned.pop("steps", None)
         return SETTINGS[algorithm].from_values({**tuned, **changes})
     except FreshmaError as error:

@@ -1,6 +1,7 @@
 """The step budgets, and the settings that differ from their defaults. docs/training.md says how they were chosen."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from freshma_env.criterion import Criterion
@@ -160,7 +161,7 @@ _BY_PROTOCOL: dict[str, Table] = {
     "recurrent-ppo": {_ANY: {**_POLICY_GRADIENT, "steps": 500_000}},
     "a2c": _A2C,
     "dqn": _DQN,
-    "actor-critic": {_ANY: {"steps": 20_000_000, **_ACTOR_CRITIC}},
+    "actor-critic": {_ANY: {"steps": 20_000_000, "exploring_starts": 0.2, **_ACTOR_CRITIC}},
     "q-learning": {_ANY: {"steps": 5_000_000}},
     "model-based": {_ANY: {"steps": 5_000_000}},
 }
@@ -326,7 +327,7 @@ def _on_random_access(algorithm: str, num_nodes: int) -> dict[str, Any]:
     return tuned | per_network
 
 
-def _for_problem(algorithm: str, problem: Problem, network: Any) -> dict[str, Any]:
+def _for_problem(algorithm: str, problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(problem.model, Decentralised):
         return _on_random_access(algorithm, problem.model.num_nodes)
     # A network takes the features, also where the environment shows the index.
@@ -345,9 +346,13 @@ def _for_problem(algorithm: str, problem: Problem, network: Any) -> dict[str, An
             tuned |= _PPO_ON_PRICED_XD
         if parameters["burst_factor"] > 1:
             tuned |= _ON_BURSTY_XD.get(algorithm, {})
+    network = changes.get("network")
     many = problem.protocol in (_POLLING, _SCHEDULING) and problem.model.num_actions >= _MANY_NODES
     if algorithm in _ON_NODES and (network == "nodes" or (many and network is None and not problem.criterion.horizon)):
         tuned |= _on_nodes(algorithm, problem, is_hidden)
+    if algorithm == "actor-critic" and tuned["exploring_starts"] and changes.get("exploring_starts", True):
+        # Exploring starts do the work of restarts, which would keep a slow system from its long run.
+        tuned["episode_steps"] = _NO_RESTARTS
     if problem.budgets:
         # After a restart the usage is not that of the long run.
         tuned["episode_steps"] = _NO_RESTARTS
@@ -368,7 +373,7 @@ def _for_criterion(algorithm: str, criterion: Criterion) -> dict[str, Any]:
     return {name: value for name, value in changes.items() if name != "gamma" or algorithm not in _OUR_OWN}
 
 
-def tuned_for(algorithm: str, problem: Problem, network: Any = None, preset: str = "tuned") -> dict[str, Any]:
-    """The default "steps", and the settings to change. `network` is the user's choice of that setting, if any."""
-    chosen = _GENERAL[algorithm] if preset == "general" else _for_problem(algorithm, problem, network)
+def tuned_for(algorithm: str, problem: Problem, changes: Mapping[str, Any], preset: str = "tuned") -> dict[str, Any]:
+    """The default "steps", and the settings to change. `changes` are the user's own, which some of these follow."""
+    chosen = _GENERAL[algorithm] if preset == "general" else _for_problem(algorithm, problem, changes)
     return chosen | _for_criterion(algorithm, problem.criterion)
