@@ -1,12 +1,13 @@
 """Random access: the policies that `bracket` finds, what the learners reach, and the speed of a simulation.
 
-    python benchmarks/random_access.py [brackets] [learners] [simulations] [NETWORK ...]
+    python benchmarks/random_access.py [brackets] [actor-critic] [ppo] [simulations] [NETWORK ...]
 
 The brackets take about three minutes, the learners about fifteen, and the simulations ten seconds. It fails if a target
 is missed. Each part of a network runs in a fresh process, and its times include loading the compiled code.
 """
 
 import dataclasses
+import functools
 import multiprocessing
 import statistics
 import sys
@@ -16,7 +17,7 @@ import warnings
 import freshma
 from timing import peak_bytes
 
-SEEDS, LEARNERS, MOST_SECONDS, TOLERANCE = range(3), ("actor-critic", "ppo"), 120, 0.02
+SEEDS, MOST_SECONDS, TOLERANCE = range(3), 120, 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,19 +76,18 @@ def brackets(name):
     }
 
 
-def learners(name):
-    network, costs = CASES[name].network, {}
-    rules = freshma.compare(network, bracket=False, progress=False).evaluations
+def learner(algorithm, name):
+    network, clock = CASES[name].network, Clock()
+    agents = [freshma.train(network, algorithm, seed=seed, checkpoints=0) for seed in SEEDS]
+    trained = f"{agents[0].steps:,} slots each, {clock} for all"
+    results = [freshma.evaluate(network, agent, steps=1_000_000, progress=False) for agent in agents]
+    costs = [result.average_cost for result in results]
+    print(f"{name}, {algorithm}: median {statistics.median(costs):.5g} of {'; '.join(map(shown, results))}; {trained}")
+    if algorithm != "actor-critic":
+        return {}
+    rules = freshma.compare(network, bracket=False, steps=1_000_000, progress=False).evaluations
     aloha = next(result for rule, result in rules.items() if rule.startswith("aloha:"))
-    for algorithm in LEARNERS:
-        clock = Clock()
-        agents = [freshma.train(network, algorithm, seed=seed, checkpoints=0) for seed in SEEDS]
-        trained = f"{agents[0].steps:,} slots each, {clock} for all"
-        results = [freshma.evaluate(network, agent, steps=1_000_000, progress=False) for agent in agents]
-        costs[algorithm] = [result.average_cost for result in results]
-        median = statistics.median(costs[algorithm])
-        print(f"{name}, {algorithm}: median {median:.5g} of {'; '.join(map(shown, results))}; {trained}")
-    return {f"the actor-critic is behind Aloha's {shown(aloha)}": max(costs["actor-critic"]) < aloha.average_cost}
+    return {f"a seed is behind plain Aloha's {shown(aloha)}": max(costs) < aloha.average_cost}
 
 
 def simulations(count):
@@ -101,7 +101,11 @@ def simulations(count):
     return {"it has not converged": result.converged}
 
 
-PARTS = {"brackets": brackets, "learners": learners, "simulations": simulations}
+PARTS = {
+    "brackets": brackets,
+    **{algorithm: functools.partial(learner, algorithm) for algorithm in ("actor-critic", "ppo")},
+    "simulations": simulations,
+}
 
 
 def faults_of(part, name):
