@@ -26,8 +26,8 @@ def agent():
 @pytest.mark.parametrize("algorithm", [name for name in SETTINGS if name != "recurrent-ppo"])
 def test_each_learner_closes_most_of_the_gap_and_reloads_the_same(algorithm, tmp_path):
     env = gym.make(POLLING, num_nodes=3, arrival_rate=0.4, max_age=4, packet_size=1)
-    steps = 100_000 if algorithm == "q-learning" else 40_000
-    settings = {"n_steps": 8} if hasattr(SETTINGS[algorithm], "n_steps") else {}
+    steps = 40_000 if algorithm in ("actor-critic", "model-based") else 100_000
+    settings = {"n_steps": 8} if algorithm == "actor-critic" else {}
     agent = train(env, algorithm, steps=steps, checkpoints=4, settings=settings)
     optimum, untrained, learned = (
         solve(env).average_cost,

@@ -218,10 +218,10 @@ def test_ranks_are_the_same_however_a_feature_is_written(cap):
     assert (np.diff(plain, axis=0) > 0).all() and plain[10, 0] - plain[5, 0] > 0.15
 
 
-@pytest.mark.parametrize("algorithm", ["actor-critic", "ppo"])
-def test_the_unit_of_the_cost_does_not_matter(algorithm):
+@pytest.mark.parametrize("algorithm, steps", [("actor-critic", 32_768), ("ppo", 4096)])
+def test_the_unit_of_the_cost_does_not_matter(algorithm, steps):
     models = [ARQ(max_age=800, cost_weight=unit, price=20 * unit) for unit in (1, 2**-20)]
-    agents = [train(model, algorithm, steps=4096, checkpoints=0, settings=SHORT_ROLLOUTS) for model in models]
+    agents = [train(model, algorithm, steps=steps, checkpoints=0, settings=SHORT_ROLLOUTS) for model in models]
     first, second = (agent.action_probabilities(build_kernel(models[0]).features) for agent in agents)
     assert first[:, 1].std() > 0.01 and first == approx(second, abs=1e-3)
 

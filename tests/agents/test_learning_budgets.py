@@ -32,7 +32,9 @@ def test_prices_settle_where_each_usage_meets_its_budget(unit):
 def test_the_actor_critic_spends_its_budget_well_at_about_the_optimal_price(agent):
     row = compare(ARQ(), [agent], budgets=BUDGETS).policies[-1]
     assert row["transmissions"] == approx(0.2, rel=0.03) and row["gap_at_usage"] < 0.01
-    assert agent.prices == approx(solve(ARQ(), budgets=BUDGETS).prices, rel=0.25)
+    # The optimal price jumps near this budget, so it is taken on both sides of it.
+    low, high = (solve(ARQ(), budgets={"transmissions": limit}).prices["transmissions"] for limit in (0.203, 0.197))
+    assert 0.9 * low < agent.prices["transmissions"] < 1.1 * high
 
 
 def test_it_draws_its_actions_also_after_reloading_and_is_scored_exactly(agent, tmp_path):
