@@ -54,8 +54,10 @@ def _add(env_id: str, entry: Entry) -> None:
     if env_id in ENTRIES and entry != ENTRIES[env_id] and env_id.startswith("freshma/"):
         raise FreshmaError(f"{env_id!r} is taken. Register your protocol under a namespace of your own.")
     ENTRIES[env_id] = entry
-    spec = spec_of(env_id, env_id)
-    gymnasium.register(env_id, **{name: getattr(spec, name) for name in _SPEC_FIELDS})
+    # Random access has many agents, so it is no Gymnasium environment.
+    if entry.protocol != RANDOM_ACCESS:
+        spec = spec_of(env_id, env_id)
+        gymnasium.register(env_id, **{name: getattr(spec, name) for name in _SPEC_FIELDS})
 
 
 def register(env_id: str, model: "str | type[Model]", summary: str = "") -> None:
@@ -110,9 +112,6 @@ def register_built_ins() -> None:
     register("freshma/Fading-v0", sources + "fading:Fading", "one source on a Gilbert-Elliott channel")
     register("freshma/Harvesting-v0", sources + "harvesting:Harvesting", "one source with a battery")
     register("freshma/Scheduling-v0", networks + "scheduling:Scheduling", "any nodes that share channels")
-    # It has many agents, so Gymnasium's registry does not list it.
-    ENTRIES[RANDOM_ACCESS] = Entry(
-        networks + "random_access:RandomAccess", "any nodes that decide alone", RANDOM_ACCESS
-    )
+    register(RANDOM_ACCESS, networks + "random_access:RandomAccess", "any nodes that decide alone")
     for task in ALL_TASKS:
         _add(task.id, Entry(ENTRIES[task.protocol].model, task.summary, task.protocol, task.parameters))
