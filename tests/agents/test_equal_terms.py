@@ -142,7 +142,8 @@ def test_the_published_runs_keep_to_the_terms():
     assert (done["steps"] <= 1.05 * done["budget"]).all() and (done["steps"] > 0.8 * done["budget"]).all()
     assert not done["chosen_resets"].any() and done["cost_curve"].map(len).min() >= 1
     table = rank().set_index(["steps", "algorithm"])
-    assert table["rank"].notna().all() and table["iqm"].between(table["iqm_low"], table["iqm_high"]).all()
+    assert table.loc[TERMS[0], "rank"].notna().all() and table["unranked"].dropna().str.startswith("lacks").all()
+    assert table["iqm"].between(table["iqm_low"], table["iqm_high"]).all()
     fair = done["over_budget"].fillna(False).eq(False)
     assert done["score"].tolist() == approx(
         ((done["yardstick_cost"] / done["average_cost"]).clip(upper=1) * fair).tolist()
