@@ -24,7 +24,7 @@ RELATIVE_ERROR = 1e-7
 _SMALL_CLASS, _QUICK_CUT = 500, QUICK_CUT
 # The sweeps of each turn, and the size of a dense matrix whose work elimination may then take.
 _TURNS = (160, QUICK_CUT), (1000, 2 * QUICK_CUT), (4000, LARGEST_CUT)
-_ROUNDS, _IMBALANCE = 6, 1e-10
+_ROUNDS, _IMBALANCE = 6, 1e-12
 
 
 def limiting_distribution(
@@ -107,7 +107,7 @@ def _improve_distribution(transitions: OffDiagonal, mass: np.ndarray, steps: int
         sweep(change := mass.copy())
         change -= mass
         target = _IMBALANCE * math.sqrt(dot(mass, mass))
-        if (is_balanced := math.sqrt(dot(change, change)) <= 10 * target) or steps <= 0:
+        if (is_balanced := math.sqrt(dot(change, change)) <= 100 * target) or steps <= 0:
             break
         step, spent = fixed_point(sweep, change, target, steps)
         mass[:], steps = np.maximum(mass + step, 0.0), steps - spent

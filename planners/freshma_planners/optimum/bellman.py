@@ -42,16 +42,17 @@ def _minimise(
     costs: np.ndarray,
     discount: float,
     expected: np.ndarray,
+    tie: float,
     least: np.ndarray,
     rows: np.ndarray,
 ) -> None:
     for state in range(low, high):
         chosen = first_row[state]
-        best = costs[chosen] + discount * expected[chosen]
+        best = of_chosen = costs[chosen] + discount * expected[chosen]
         for row in range(chosen + np.uint32(1), first_row[state + 1]):
             value = costs[row] + discount * expected[row]
-            is_better = value < best
-            best, chosen = value if is_better else best, np.uint32(row) if is_better else chosen
+            best, is_better = min(best, value), value < of_chosen - tie
+            of_chosen, chosen = value if is_better else of_chosen, np.uint32(row) if is_better else chosen
         least[state], rows[state] = best, chosen
 
 
@@ -94,16 +95,16 @@ class Bellman:
             values = out
         return values
 
-    def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """T v, and the row that attains the minimum in each state."""
+    def apply(self, values: np.ndarray, tie: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """T v, and each state's best row. A later row must be better by more than `tie`."""
         least, rows = np.empty(len(values)), np.empty(len(values), np.uint32)
         expected = self.expected(values) if values.any() else np.zeros(len(self.costs))
-        arguments = (self.costs, self.discount, expected, least, rows)
+        arguments = (self.costs, self.discount, expected, tie, least, rows)
         self._split_over_threads(_minimise, self._first_row, *arguments)
         return least, rows
 
-    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, values: np.ndarray, tie: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The residual T v − v, and those rows."""
-        residual, rows = self.apply(values)
+        residual, rows = self.apply(values, tie)
         residual -= values
         return residual, rows

@@ -33,9 +33,3 @@ def induction(mdp: MDP, horizon: int, discount: float = 1.0) -> Induction:
             lower, rows = bellman.apply(lower)
             upper, actions[slot] = raised_costs[rows] + discount * bellman.expected(upper)[rows], mdp.row_action[rows]
     return Induction(actions, lower, upper)
-
-
-def backward_induction(mdp: MDP, horizon: int, discount: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """The best actions, shape (horizon, states), and each state's least total cost from slot 0, rounded down."""
-    found = induction(mdp, horizon, discount)
-    return found.actions, found.lower

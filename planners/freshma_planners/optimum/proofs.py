@@ -61,11 +61,12 @@ class Iterate:
 
 
 def certify(bellman: Bellman, blocks: Blocks, values: np.ndarray, rounding: float) -> Iterate:
-    residual, rows = bellman(values)
-    lower, upper = blocks.least(residual), blocks.greatest(residual)
+    """Rounding must not decide between equally good actions, so the first wins. The upper bound allows for it."""
     largest_value = np.maximum(blocks.greatest(values), -blocks.least(values))
+    residual, rows = bellman(values, tie=rounding * float(largest_value.min()))
+    lower, upper = blocks.least(residual), blocks.greatest(residual)
     hidden = rounding * largest_value + math.ulp(1.0) * np.maximum(upper, -lower) * (largest_value > 0)
-    return Iterate(values, rows, residual, lower - hidden, upper + hidden, hidden)
+    return Iterate(values, rows, residual, lower - hidden, upper + 2 * hidden, hidden)
 
 
 @jit(**OPTIONS)

@@ -87,7 +87,7 @@ class Refinement:
             values = np.zeros(self.mdp.num_states)
         upper = best.upper
         if errors is not None:
-            upper = self._blocks.greatest(best.residual + errors[best.rows]) + best.rounding
+            upper = self._blocks.greatest(best.residual + errors[best.rows]) + 2 * best.rounding
             if with_upper and search.converged and (upper - best.lower > stopping.allowed(best.lower, upper)).any():
                 upper, more = self._upper_bounds(best, costs + errors, upper, stopping, max_sweeps - sweeps)
                 sweeps += more

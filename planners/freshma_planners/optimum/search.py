@@ -9,7 +9,7 @@ from freshma_planners.optimum.proofs import Blocks, Iterate, certify
 from freshma_planners.optimum.stopping import StoppingRule
 
 # A span within this many times its allowance for rounding cannot be narrowed in double precision.
-_ROUNDING_FLOOR = 4
+_ROUNDING_FLOOR = 5
 
 
 class Search:
