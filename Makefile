@@ -4,8 +4,12 @@ OLDEST ?= .venv-oldest
 # It declares the old gym, which it never imports and which Stable-Baselines3 complains of.
 TOOLBOX := --no-deps mdptoolbox-hiive==4.0.3.1
 PYTEST := pytest --numprocesses 2 --dist loadfile
+# The tests that cover most for their time: they train little, and compile few models of their own.
+QUICK := tests/released $(foreach name,layout reference_values every_combination,tests/end_to_end/test_$(name).py) \
+	$(foreach name,any_mdp budgets factorisation scores_by_criterion shared_types,tests/planners/test_$(name).py) \
+	$(foreach name,criterion from_arrays parameters scheduling,tests/env/test_$(name).py) tests/agents/test_scorer.py
 
-.PHONY: setup demo test test-oldest bench docs tutorial
+.PHONY: setup demo lint test quick test-oldest bench docs tutorial
 
 setup: .venv/.installed
 
@@ -22,11 +26,16 @@ setup: .venv/.installed
 demo: .venv/.runnable
 	$(BIN)/freshma compare freshma/XD-v0 --algo ppo --algo actor-critic
 
-test: setup
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test: lint
 	$(BIN)/$(PYTEST)
+
+quick: lint
+	$(BIN)/$(PYTEST) $(QUICK)
 
 # Each "name>=version" of the [project] tables becomes "name==version". On Linux, that torch is a CUDA build of 5 GB.
 $(OLDEST)/.installed: pyproject.toml

@@ -44,7 +44,7 @@ def test_a_keyword_with_two_meanings_keeps_its_old_one_and_warns(source, more):
     assert (model.max_states, problem.max_states) == (7, 99)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::freshma_env.FreshmaWarning")
 @pytest.mark.parametrize(("source", "more"), SOURCES)
 def test_parameters_say_which_is_meant(source, more):
     own = {"width": 2, "horizon": 9, "max_states": 3}

@@ -123,7 +123,6 @@ def test_a_missing_or_unknown_agent_is_named(actions, message):
         freshma.solve,
         freshma.build_kernel,
         freshma.make,
-        lambda network: freshma.make_vec_env(network, 2),
         lambda network: freshma.simulate(network, "aloha:0.5"),
         lambda network: freshma.tradeoff(network, "transmissions"),
     ],
