@@ -9,7 +9,7 @@ import peers
 from freshma_env.kernel.exploring import explore
 from freshma_env.problem import problem_of
 from freshma_planners import analyze, build_kernel, evaluate, solve
-from freshma_planners.optimum.bellman import Bellman
+from freshma_planners.solver.bellman import Bellman
 from timing import XD, Line, medians, peak_bytes, seconds
 
 PEER_CASE = {"num_nodes": 5, "arrival_rate": 0.25, "max_interval": 1, "max_packets": 40}

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from freshma import ARQ, Fading, FreshmaError, FreshmaWarning, ModelTooLargeError, evaluate, solve
-from freshma_planners.optimum import policy_iteration
+from freshma_planners.solver import policy_iteration
 from oracles import awkward_mdp, means_of_every_policy, means_of_table, totals_by_induction
 from support import array_model
 

@@ -12,7 +12,8 @@ from freshma_env import FreshmaWarning
 from freshma_env.problem import problem_of
 from freshma_planners import build_kernel, evaluate, solve
 from freshma_planners.chains import gauss_seidel
-from freshma_planners.optimum import policy_iteration, solving
+from freshma_planners.optimum import solving
+from freshma_planners.solver import policy_iteration
 from oracles import occupancy_programme, totals_by_induction
 from strategies import PARAMETERS
 from support import FD, POLLING, SMALL, TD, TREE, XD, python

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from freshma_env.kernel.mdp import COST, MDP
 from freshma_planners.chains.long_run import limiting_distribution
-from freshma_planners.optimum.column_generation import Column, ColumnGeneration
-from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
+from freshma_planners.solver.column_generation import Column, ColumnGeneration
+from freshma_planners.solver.solver import Certificate, Solver, StoppingRule
 
 # A state with n visits returns to the start with this probability over n. A loop that a few samples closed by chance
 # then has a bounded value, and cannot decide the whole plan.

@@ -1,1 +1,1 @@
-"""The optimal policy, by value iteration."""
+"""From a problem to its `Solution` or its trade-off curve."""

@@ -12,7 +12,7 @@ from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.reporting import no_convergence, table_policy_for, table_solution
 from freshma_planners.optimum.solution import Solution
-from freshma_planners.optimum.solver import StoppingRule
+from freshma_planners.solver.solver import StoppingRule
 
 _DEFAULT_STOPPING = StoppingRule()
 

@@ -10,9 +10,9 @@ from freshma_env.kernel.mdp import COST, MDP
 from freshma_env.measures import MeasureFunction
 from freshma_env.problem import Problem
 from freshma_planners.kernel import space_of
-from freshma_planners.optimum.column_generation import Mixture
-from freshma_planners.optimum.constrained import ConstrainedSolver
-from freshma_planners.optimum.stopping import StoppingRule
+from freshma_planners.solver.column_generation import Mixture
+from freshma_planners.solver.constrained import ConstrainedSolver
+from freshma_planners.solver.stopping import StoppingRule
 
 _DEFAULT_STOPPING = StoppingRule()
 # Gaps are shown with four digits.

@@ -4,8 +4,8 @@ import numpy as np
 
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.classes import reached_states
-from freshma_planners.optimum.end_components import state_graph
-from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
+from freshma_planners.solver.end_components import state_graph
+from freshma_planners.solver.policy_iteration import MOST_TRANSITIONS
 
 
 def _terminal_states(mdp: MDP) -> np.ndarray:

@@ -14,9 +14,9 @@ from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.evaluation.scoring import warn_of_result
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.solution import Solution
-from freshma_planners.optimum.solver import Certificate
-from freshma_planners.optimum.stopping import typical_size
 from freshma_planners.policies.table_policy import HorizonPolicy, TablePolicy
+from freshma_planners.solver.solver import Certificate
+from freshma_planners.solver.stopping import typical_size
 
 
 def solution_fields(problem: Problem, evaluation: Evaluation, started: float, cautions: list[str]) -> dict[str, Any]:

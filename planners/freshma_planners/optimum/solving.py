@@ -19,7 +19,6 @@ from freshma_planners.kernel import space_of
 from freshma_planners.optimum.budgeted import solve_under_budgets
 from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.endings import says_nothing_of_episodes
-from freshma_planners.optimum.horizon import action_type, induction
 from freshma_planners.optimum.reporting import (
     solution_fields,
     table_policy_for,
@@ -27,13 +26,14 @@ from freshma_planners.optimum.reporting import (
     verdict,
 )
 from freshma_planners.optimum.solution import Solution as Solution
-from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
 from freshma_planners.optimum.toolbox import toolbox_certificate
 from freshma_planners.policies.occupancy import check_horizon_work
 from freshma_planners.policies.table_policy import TablePolicy
 from freshma_planners.products.forms import Form, form_of, why_unsolvable
 from freshma_planners.products.results import NetworkSolution
 from freshma_planners.products.solving import network_optimum
+from freshma_planners.solver.horizon import action_type, induction
+from freshma_planners.solver.solver import Certificate, Solver, StoppingRule
 
 SOLVERS = ("freshma", "mdptoolbox")
 _DEFAULT_STOPPING, _MAX_SWEEPS = StoppingRule(), 100_000

@@ -9,9 +9,9 @@ from scipy import sparse
 from freshma_env.errors import FreshmaError
 from freshma_env.kernel.state_space import StateSpace
 from freshma_planners.kernel import Kernel
-from freshma_planners.optimum.solver import Certificate, Solver
-from freshma_planners.optimum.stopping import StoppingRule, typical_size
-from freshma_planners.optimum.value_iteration import STEP_SIZE
+from freshma_planners.solver.solver import Certificate, Solver
+from freshma_planners.solver.stopping import StoppingRule, typical_size
+from freshma_planners.solver.value_iteration import STEP_SIZE
 
 
 def toolbox_solver(kernel: Kernel, span: float, max_sweeps: int, step_size: float = STEP_SIZE) -> Any:

@@ -21,7 +21,7 @@ from freshma_planners.brackets.curve import bracketed_curve
 from freshma_planners.evaluation.result import metrics_of
 from freshma_planners.evaluation.scoring import why_too_large
 from freshma_planners.optimum.budgets import BudgetSolver
-from freshma_planners.optimum.stopping import StoppingRule
+from freshma_planners.solver.stopping import StoppingRule
 
 if TYPE_CHECKING:
     import pandas

@@ -10,9 +10,9 @@ import numpy as np
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.kernel import space_of
 from freshma_planners.optimum.solution import Solution
-from freshma_planners.optimum.solver import Solver
 from freshma_planners.policies.table_policy import TablePolicy
 from freshma_planners.products.policy import ProductPolicy
+from freshma_planners.solver.solver import Solver
 
 Value = TypeVar("Value")
 

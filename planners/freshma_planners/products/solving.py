@@ -11,8 +11,6 @@ from freshma_env.problem import Problem
 from freshma_planners.evaluation.exact import evaluate_table
 from freshma_planners.evaluation.result import Evaluation
 from freshma_planners.kernel import space_of
-from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
-from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
 from freshma_planners.products import forms
 from freshma_planners.products.listing import Limits, ListedMDP
 from freshma_planners.products.means import reads_turn
@@ -30,6 +28,8 @@ from freshma_planners.products.scoring import (
 )
 from freshma_planners.products.sweeps import sweeps_of
 from freshma_planners.products.value_iteration import iterate
+from freshma_planners.solver.policy_iteration import MOST_TRANSITIONS
+from freshma_planners.solver.solver import Certificate, Solver, StoppingRule
 
 # `Solver` multiplies the stages out, and in return handles slow mixing and several closed classes. It gets a small
 # list at once, and any other form if these sweeps were not enough.

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from freshma_planners.optimum.bellman import Bellman
 from freshma_planners.products.blocks import NO_WEIGHT, minimise_blocks
 from freshma_planners.products.iteration import Chain, StagedChain
 from freshma_planners.products.kronecker import NO_WEIGHTS, Path, Sweep
 from freshma_planners.products.listing import ListedMDP
 from freshma_planners.products.long_run import closure, only
 from freshma_planners.products.product import ProductMDP
+from freshma_planners.solver.bellman import Bellman
 
 
 class Sweeps:

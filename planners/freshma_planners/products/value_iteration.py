@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from freshma_planners.chains.krylov import dot
-from freshma_planners.optimum.solver import Certificate
-from freshma_planners.optimum.stopping import StoppingRule
 from freshma_planners.products.iteration import BASIS_BYTES, STEP_SIZE, Progress, blend, move_values, rounds_of_values
 from freshma_planners.products.long_run import closure, only
 from freshma_planners.products.sweeps import Sweeps
+from freshma_planners.solver.solver import Certificate
+from freshma_planners.solver.stopping import StoppingRule
 
 # Plain sweeps go on while this many of them halve the span. Newton steps stop after a few that do not narrow it.
 _SWEEPS_TO_HALVE, _NEWTON_PATIENCE, _SWEEPS_AFTER_NEWTON = 30, 4, 12

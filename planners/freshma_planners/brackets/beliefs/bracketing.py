@@ -29,10 +29,10 @@ from freshma_planners.brackets.result import NoBracketError
 from freshma_planners.brackets.search import LimitReached, Search
 from freshma_planners.brackets.upper_bound import FIRST_STEPS, MOST_STEPS
 from freshma_planners.evaluation.scoring import evaluate_quietly
-from freshma_planners.optimum.horizon import induction
-from freshma_planners.optimum.solver import Solver
-from freshma_planners.optimum.stopping import typical_size
 from freshma_planners.policies.table_policy import checked_table
+from freshma_planners.solver.horizon import induction
+from freshma_planners.solver.solver import Solver
+from freshma_planners.solver.stopping import typical_size
 
 _FIRST_ROUNDS = 8
 # Of the whole time.

@@ -24,9 +24,9 @@ from freshma_planners.brackets.result import NoBracketError, infeasible
 from freshma_planners.brackets.search import LimitReached, Search, upper_end_of
 from freshma_planners.brackets.upper_bound import ControlledCost
 from freshma_planners.evaluation.result import Evaluation
-from freshma_planners.optimum.column_generation import Mixture
-from freshma_planners.optimum.constrained import ConstrainedSolver
-from freshma_planners.optimum.solver import StoppingRule
+from freshma_planners.solver.column_generation import Mixture
+from freshma_planners.solver.constrained import ConstrainedSolver
+from freshma_planners.solver.solver import StoppingRule
 
 _PRICE_TOLERANCE, _MOST_SWEEPS, _PRICING_GROWTH = 1e-3, 1000, 1.25
 # At the best prices several policies tie. The rounds go a little to each side, so that all of them get refined.

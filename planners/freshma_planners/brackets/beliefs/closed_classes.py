@@ -14,9 +14,9 @@ from freshma_planners.brackets.beliefs.grid_bound import GridMDP, mdp_of_pairs
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.brackets.beliefs.tracking import ControlVariate
 from freshma_planners.chains.matrices import row_of_entry, with_columns
-from freshma_planners.optimum.end_components import EndComponents, end_components
-from freshma_planners.optimum.solver import Certificate, Solver, StoppingRule
 from freshma_planners.policies.occupancy import long_run_shares
+from freshma_planners.solver.end_components import EndComponents, end_components
+from freshma_planners.solver.solver import Certificate, Solver, StoppingRule
 
 # It keeps the early decisions in view, which the long run alone would forget.
 _GUIDING_DISCOUNT = 0.9999

@@ -25,7 +25,7 @@ from scipy import sparse
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.chains.matrices import sparsified, with_columns
-from freshma_planners.optimum.solver import Solver, StoppingRule
+from freshma_planners.solver.solver import Solver, StoppingRule
 
 ROUNDING = 1e-12
 """Far more than the rounding of the sums in Q and of the kernel's probabilities, relative to the largest value."""

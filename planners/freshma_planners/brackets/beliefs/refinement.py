@@ -20,8 +20,8 @@ from freshma_planners.brackets.beliefs.grid_bound import GridMDP
 from freshma_planners.brackets.beliefs.horizon import HorizonGrid
 from freshma_planners.brackets.beliefs.pomdp import POMDP
 from freshma_planners.chains.matrices import row_of_entry, sparsified
-from freshma_planners.optimum.solver import Solver, StoppingRule
-from freshma_planners.optimum.stopping import typical_size
+from freshma_planners.solver.solver import Solver, StoppingRule
+from freshma_planners.solver.stopping import typical_size
 
 # A round adds up to _DEPTH generations of points, each made of the posteriors of the one before. It then interpolates
 # again at _UPDATES times as many points as a generation has, and keeps _CANDIDATES times as many posteriors.

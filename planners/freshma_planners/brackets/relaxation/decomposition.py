@@ -15,7 +15,7 @@ import numpy as np
 
 from freshma_env.kernel.mdp import COST, MDP
 from freshma_planners.brackets.relaxation.master import Block, Master, Mixture
-from freshma_planners.optimum.solver import Certificate, Solver
+from freshma_planners.solver.solver import Certificate, Solver
 
 _TOLERANCE, _MOST_ROUNDS, _MOST_SWEEPS = 1e-7, 200, 20_000
 _FEASIBILITY = 1e-9

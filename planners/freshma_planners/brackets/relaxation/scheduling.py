@@ -19,8 +19,8 @@ from freshma_env.problem import Problem, problem_of
 from freshma_planners.brackets.relaxation.decomposition import Decomposition, Relaxed, Subproblem
 from freshma_planners.brackets.relaxation.node_usage import NodeUsage, usage_by_node
 from freshma_planners.brackets.result import infeasible
-from freshma_planners.optimum.stopping import typical_size
 from freshma_planners.policies.node_ranking import node_beliefs, start_numbers
+from freshma_planners.solver.stopping import typical_size
 
 SERVED, BUDGETS = 1, 2
 """The quantities are the cost, the nodes that are served, and then the budgets' usage."""

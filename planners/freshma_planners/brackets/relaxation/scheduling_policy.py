@@ -14,7 +14,6 @@ from freshma_env.models.networks.scheduling import Scheduling
 from freshma_env.problem import Problem
 from freshma_planners.brackets.relaxation.pricing import UsageResponse, pricing_for, usage_response
 from freshma_planners.brackets.relaxation.scheduling import BUDGETS, SERVED, Cohort, SchedulingRelaxation, discount_for
-from freshma_planners.optimum.solver import Certificate
 from freshma_planners.policies.node_features import (
     FeatureIndex,
     allowing_overflow,
@@ -26,6 +25,7 @@ from freshma_planners.policies.node_features import (
 )
 from freshma_planners.policies.node_ranking import Ranking, RankingPolicy
 from freshma_planners.policies.policy import Inputs, Policy
+from freshma_planners.solver.solver import Certificate
 
 _LONG_RUN_SLOTS = 1e8
 

@@ -16,7 +16,7 @@ from freshma_env.kernel.arms import SERVE, WAIT
 from freshma_env.kernel.mdp import COST
 from freshma_env.models.networks.scheduling import Scheduling
 from freshma_planners.brackets.relaxation.scheduling import SERVED, SchedulingRelaxation
-from freshma_planners.optimum.proofs import relative_rounding
+from freshma_planners.solver.proofs import relative_rounding
 
 MOST_STATE_SLOTS, MOST_SLOTS = 100_000_000, 100_000
 """The search keeps a single-precision number for each slot and each state of a distinct node."""

@@ -7,11 +7,11 @@ import numpy as np
 
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.classes import reached_states
-from freshma_planners.optimum.end_components import EndComponents, end_components
-from freshma_planners.optimum.multichain import Effort, Multichain
-from freshma_planners.optimum.policy_iteration import MOST_TRANSITIONS
-from freshma_planners.optimum.refinement import Refinement
-from freshma_planners.optimum.stopping import StoppingRule, typical_size
+from freshma_planners.solver.end_components import EndComponents, end_components
+from freshma_planners.solver.multichain import Effort, Multichain
+from freshma_planners.solver.policy_iteration import MOST_TRANSITIONS
+from freshma_planners.solver.refinement import Refinement
+from freshma_planners.solver.stopping import StoppingRule, typical_size
 
 __all__ = ["Certificate", "Solver", "StoppingRule"]
 

@@ -17,7 +17,7 @@ from freshma_env.compiling.caching import jit
 from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.matrices import unsigned
-from freshma_planners.optimum.bellman import Bellman
+from freshma_planners.solver.bellman import Bellman
 
 
 def relative_rounding(mdp: MDP) -> float:

@@ -14,9 +14,9 @@ from scipy import sparse
 from freshma_env.kernel.mdp import MDP, first_rows
 from freshma_planners.chains.classes import reached_states
 from freshma_planners.chains.matrices import row_of_entry
-from freshma_planners.optimum.end_components import EndComponents, rows_towards, state_graph
-from freshma_planners.optimum.refinement import Refined, Refinement
-from freshma_planners.optimum.stopping import StoppingRule, typical_size
+from freshma_planners.solver.end_components import EndComponents, rows_towards, state_graph
+from freshma_planners.solver.refinement import Refined, Refinement
+from freshma_planners.solver.stopping import StoppingRule, typical_size
 
 # Components up to this size are solved together, and directly.
 _SMALL_COMPONENT = 200

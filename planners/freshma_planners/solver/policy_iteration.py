@@ -15,8 +15,8 @@ from freshma_env.compiling.specialising import OPTIONS
 from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.factorisation import Factors, factorise, factorise_if_thin, factorise_reordered
 from freshma_planners.chains.gauss_seidel import OffDiagonal
-from freshma_planners.optimum.end_components import state_graph
-from freshma_planners.optimum.search import Search
+from freshma_planners.solver.end_components import state_graph
+from freshma_planners.solver.search import Search
 
 MOST_TRANSITIONS = 100_000_000
 """The product of the stages is not formed if it may have more entries."""

@@ -17,8 +17,8 @@ from freshma_env.kernel.mdp import MDP
 from freshma_planners.chains.gauss_seidel import OffDiagonal
 from freshma_planners.chains.krylov import MOST_STEPS, steps_in_memory
 from freshma_planners.chains.matrices import sparsified
-from freshma_planners.optimum.proofs import Iterate
-from freshma_planners.optimum.search import Search
+from freshma_planners.solver.proofs import Iterate
+from freshma_planners.solver.search import Search
 
 # The aperiodicity transformation: a plain sweep moves only this far, which is the same as mixing the kernel with I.
 STEP_SIZE = 0.9

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from freshma_planners.optimum.bellman import Bellman
-from freshma_planners.optimum.proofs import Blocks, Iterate, certify
-from freshma_planners.optimum.stopping import StoppingRule
+from freshma_planners.solver.bellman import Bellman
+from freshma_planners.solver.proofs import Blocks, Iterate, certify
+from freshma_planners.solver.stopping import StoppingRule
 
 # A span within this many times its allowance for rounding cannot be narrowed in double precision.
 _ROUNDING_FLOOR = 5

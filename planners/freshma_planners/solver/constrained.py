@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 
 from freshma_env.kernel.mdp import COST, MDP, first_rows
 from freshma_planners.chains.long_run import limiting_distribution
-from freshma_planners.optimum.column_generation import Column, ColumnGeneration, Mixture
-from freshma_planners.optimum.solver import Solver, StoppingRule
+from freshma_planners.solver.column_generation import Column, ColumnGeneration, Mixture
+from freshma_planners.solver.solver import Solver, StoppingRule
 
 _LEAST_SHARE, _MOST_ATTEMPTS = 1e-300, 5
 

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from freshma_env.kernel.mdp import MDP
-from freshma_planners.optimum.bellman import Bellman
-from freshma_planners.optimum.proofs import relative_rounding
+from freshma_planners.solver.bellman import Bellman
+from freshma_planners.solver.proofs import relative_rounding
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

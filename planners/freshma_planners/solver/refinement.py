@@ -11,12 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from freshma_env.kernel.mdp import MDP
-from freshma_planners.optimum.bellman import Bellman
-from freshma_planners.optimum.policy_iteration import PolicyIteration
-from freshma_planners.optimum.proofs import Blocks, Iterate, relative_rounding, shaped_costs
-from freshma_planners.optimum.search import Search
-from freshma_planners.optimum.stopping import StoppingRule
-from freshma_planners.optimum.value_iteration import ValueIteration
+from freshma_planners.solver.bellman import Bellman
+from freshma_planners.solver.policy_iteration import PolicyIteration
+from freshma_planners.solver.proofs import Blocks, Iterate, relative_rounding, shaped_costs
+from freshma_planners.solver.search import Search
+from freshma_planners.solver.stopping import StoppingRule
+from freshma_planners.solver.value_iteration import ValueIteration
 
 # Policy iteration's leak in each round. Later rounds feel rarer transitions.
 _LEAKS = 1e-14, 1e-17, 1e-20, 1e-23, 1e-26
