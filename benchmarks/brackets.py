@@ -41,6 +41,8 @@ CASES = {
     "Polling-Receiver30": Case("freshma/Polling-Receiver30-v0", 60, 0.05),
     "Polling-Receiver100": Case("freshma/Polling-Receiver100-v0", 60, 0.05),
     "Polling-AoI30": Case("freshma/Polling-AoI30-v0", 60, 0.05),
+    "Polling-Weighted20": Case("freshma/Polling-Weighted20-v0", 60, 0.05),
+    "RandomAccess-ARQ3": Case("freshma/RandomAccess-ARQ3-v0", 60),
     "Fading-Hidden": Case("freshma/Fading-Hidden-v0", 60, 0.001),
     "Fading-Horizon": Case("freshma/Fading-v0", 60, 0.01, {**ON_OFF, "price": 5, "horizon": 30}, 0.01),
     "Fading-Discount": Case("freshma/Fading-v0", 60, 0.01, {**ON_OFF, "price": 5, "discount": 0.95}, 0.01),
@@ -55,7 +57,8 @@ def faults_of(name):
     warnings.simplefilter("ignore", FreshmaWarning)
     case = CASES[name]
     found = bracket(case.env_id, width=case.width, seconds=0.9 * case.seconds, gigabytes=3, **case.parameters)
-    low, high = found.evaluation.intervals[found.problem.criterion.cost_name]
+    result = found.evaluation
+    low, high = (result.criterion_cost,) * 2 if result.exact else result.intervals[found.problem.criterion.cost_name]
     print(
         f"{name}: {found.lower_bound:.7g} to {found.upper_bound:.7g} ({found.width:.2%}) by {found.method}, policy "
         f"{found.evaluation.criterion_cost:.6g}, {found.seconds:.0f} s, {peak_bytes() / 1e9:.2f} GB, {found.stopped}",

@@ -29,7 +29,7 @@ def _batch_run(envs):
 
 def batches():
     cartpole = _batch_run(gym.make_vec("CartPole-v1", BATCH, vectorization_mode="vector_entry_point"))
-    for env_id in (name for name, entry in ENTRIES.items() if entry.protocol == name):
+    for env_id in (name for name, entry in ENTRIES.items() if entry.protocol == name and name in gym.registry):
         times = medians(_batch_run(gym.make_vec(env_id, BATCH)), cartpole, repeats=15)
         ours, peer = (spent / (BATCH * BATCH_STEPS) for spent in times)
         yield Line(f"A step in a batch of {env_id}", ours, "CartPole", peer, 3 if env_id == XD else 1, peak_bytes())
