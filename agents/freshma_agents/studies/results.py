@@ -115,7 +115,7 @@ def load_results(folder: PathLike) -> "pandas.DataFrame":
 
         The training has its `budget` of steps, the counted `steps` and `chosen_resets`, `overrun`, `seconds`,
         `cpu_seconds`, a `curve` of (steps, gap), a `cost_curve` of (steps, cost), `steps_to_1_percent` and `agent`
-        (a path in the folder). A parameter or a metric whose name is taken has "parameter_" or "mean_" before it.
+        (a path in the folder). A parameter or a metric whose name is taken has `parameter_` or `mean_` before it.
 
     Example:
         >>> import tempfile, freshma
