@@ -13,18 +13,17 @@ from freshma_planners.optimum.budgets import BudgetSolver
 from freshma_planners.optimum.reporting import no_convergence, table_policy_for, table_solution
 from freshma_planners.optimum.solution import Solution
 from freshma_planners.solver.solver import StoppingRule
+from freshma_planners.solver.stopping import DEFAULT_STOPPING
 
-_DEFAULT_STOPPING = StoppingRule()
 
-
-def solve_under_budgets(solver: BudgetSolver, stopping: StoppingRule = _DEFAULT_STOPPING) -> Solution:
+def solve_under_budgets(solver: BudgetSolver, stopping: StoppingRule = DEFAULT_STOPPING) -> Solution:
     """The upper bound is the cost of the stationary policy itself, evaluated apart from the mixture."""
     problem, space, constrained, started = solver.problem, solver.space, solver.constrained, time.perf_counter()
     # The prices converge more slowly than the cost.
     aim = stopping.times(0.1)
     mixture = solver.within(solver.unit(solver.names[COST]), problem.budgets, aim)
     # Both ends rest on exact evaluations, so by default they need agree only as well as those are known to.
-    enough = StoppingRule(relative_tolerance=RELATIVE_ERROR) if stopping == _DEFAULT_STOPPING else stopping
+    enough = StoppingRule(relative_tolerance=RELATIVE_ERROR) if stopping == DEFAULT_STOPPING else stopping
     lower, mixed_cost = mixture.lower_bound, float(mixture.means[COST]) if mixture.feasible else math.inf
 
     def tried(weights: np.ndarray) -> tuple[float, np.ndarray, Evaluation]:

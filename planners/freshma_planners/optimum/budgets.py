@@ -12,9 +12,8 @@ from freshma_env.problem import Problem
 from freshma_planners.kernel import space_of
 from freshma_planners.solver.column_generation import Mixture
 from freshma_planners.solver.constrained import ConstrainedSolver
-from freshma_planners.solver.stopping import StoppingRule
+from freshma_planners.solver.stopping import DEFAULT_STOPPING, StoppingRule
 
-_DEFAULT_STOPPING = StoppingRule()
 # Gaps are shown with four digits.
 _ENOUGH_FOR_A_GAP = 1e-5
 
@@ -42,12 +41,12 @@ class BudgetSolver:
         return [self.names.index(name) for name in budgets], list(budgets.values())
 
     def minimise(
-        self, objective: np.ndarray, budgets: Mapping[str, float], stopping: StoppingRule = _DEFAULT_STOPPING
+        self, objective: np.ndarray, budgets: Mapping[str, float], stopping: StoppingRule = DEFAULT_STOPPING
     ) -> Mixture[np.ndarray]:
         return self.constrained.minimise(objective, *self.limits(budgets), stopping)
 
     def within(
-        self, objective: np.ndarray, budgets: Mapping[str, float], stopping: StoppingRule = _DEFAULT_STOPPING
+        self, objective: np.ndarray, budgets: Mapping[str, float], stopping: StoppingRule = DEFAULT_STOPPING
     ) -> Mixture[np.ndarray]:
         """As `minimise`, but budgets are refused if it is proven that they cannot be met."""
         mixture = self.minimise(objective, budgets, stopping)

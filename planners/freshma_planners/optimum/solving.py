@@ -34,9 +34,10 @@ from freshma_planners.products.results import NetworkSolution
 from freshma_planners.products.solving import network_optimum
 from freshma_planners.solver.horizon import action_type, induction
 from freshma_planners.solver.solver import Certificate, Solver, StoppingRule
+from freshma_planners.solver.stopping import DEFAULT_STOPPING
 
 SOLVERS = ("freshma", "mdptoolbox")
-_DEFAULT_STOPPING, _MAX_SWEEPS = StoppingRule(), 100_000
+_MAX_SWEEPS = 100_000
 # A horizon's policy may have this many entries for each state that `max_states` allows: 1 GB by default.
 _SLOTS_PER_STATE = 100
 _EPISODIC = (
@@ -94,7 +95,7 @@ def _evaluate(problem: Problem, policy: TablePolicy, best: Certificate) -> Evalu
 
 
 def solve_without_budgets(
-    problem: Problem, stopping: StoppingRule = _DEFAULT_STOPPING, solver: str = "freshma", max_sweeps: int = _MAX_SWEEPS
+    problem: Problem, stopping: StoppingRule = DEFAULT_STOPPING, solver: str = "freshma", max_sweeps: int = _MAX_SWEEPS
 ) -> Solution:
     if solver == "freshma" and (form := form_of(problem)):
         return _solve_network(problem, form, stopping, max_sweeps)

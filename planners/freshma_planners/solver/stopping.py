@@ -50,3 +50,6 @@ class StoppingRule:
         return bool(
             width <= self.allowed(lower, upper) or (not self.tolerance and width <= _CANCELLED * typical_size(costs))
         )
+
+
+DEFAULT_STOPPING = StoppingRule()
